@@ -1,0 +1,132 @@
+// The XLA binding. native/__init__.py sends the buffers in the order they are read here.
+#include "xla/ffi/api/ffi.h"
+
+#include <atomic>
+#include <cstring>
+
+#if defined(__linux__)
+#include <sys/mman.h>
+#endif
+
+#include "task.h"
+#include "threads.h"
+
+namespace esoc {
+namespace {
+
+namespace ffi = xla::ffi;
+
+std::atomic<const Variant*> variant{SupportedVariants()[0]};
+
+// Bits of the `flags` attribute.
+enum Flag {
+  kPacked = 1,
+  kNegate = 2,
+  kPrimal = 4,
+  kDual = 8,
+  kSloped = 16,
+  kActiveSet = 32,
+};
+
+// A large result is fresh memory, and faulting it in by small pages costs more than the
+// projection does. NumPy gives the same advice for its large arrays.
+ffi::AnyBuffer AdviseHugePages(ffi::AnyBuffer buffer) {
+#if defined(MADV_HUGEPAGE)
+  constexpr uintptr_t kHugePage = 2 << 20;
+  if (buffer.size_bytes() >= 4 * kHugePage) {
+    const auto data = reinterpret_cast<uintptr_t>(buffer.untyped_data());
+    const uintptr_t begin = (data + kHugePage - 1) & -kHugePage;
+    const uintptr_t end = (data + buffer.size_bytes()) & -kHugePage;
+    madvise(reinterpret_cast<void*>(begin), end - begin, MADV_HUGEPAGE);
+  }
+#endif
+  return buffer;
+}
+
+ffi::Error Call(ffi::ThreadPool pool, ffi::RemainingArgs args, ffi::RemainingRets results,
+                int64_t operation, int64_t p, int64_t q, int64_t flags) {
+  Task task;
+  task.operation = static_cast<Operation>(operation);
+  task.p = p;
+  task.q = q;
+  task.packed = flags & kPacked;
+  task.negate = flags & kNegate;
+
+  size_t next_arg = 0, next_result = 0;
+  const auto arg = [&] { return *args.get<ffi::AnyBuffer>(next_arg++); };
+  const auto result = [&] { return AdviseHugePages(**results.get<ffi::AnyBuffer>(next_result++)); };
+  const auto point = [&](auto next) {
+    return Point{next().untyped_data(), task.packed ? nullptr : next().untyped_data()};
+  };
+
+  const ffi::AnyBuffer z = *args.get<ffi::AnyBuffer>(0);
+  const int64_t rows = z.element_count() / (task.packed ? p + q : p);
+  if (rows == 0) return ffi::Error::Success();
+  switch (z.element_type()) {
+    case ffi::F16:
+      task.storage = Storage::kFloat16;
+      break;
+    case ffi::BF16:
+      task.storage = Storage::kBFloat16;
+      break;
+    case ffi::F32:
+      task.storage = Storage::kFloat32;
+      break;
+    case ffi::F64:
+      task.storage = Storage::kFloat64;
+      break;
+    default:
+      return ffi::Error::InvalidArgument("z must be a float of 16, 32 or 64 bits.");
+  }
+
+  task.input = point(arg);
+  if (flags & kSloped) {
+    const ffi::AnyBuffer slopes = arg();
+    task.slopes = slopes.untyped_data();
+    task.shared_slopes = slopes.dimensions().size() == 1;
+  }
+  if (flags & kPrimal) task.primal = point(result);
+  if (flags & kDual) task.dual = point(result);
+  if (task.operation == Operation::kJacobianProduct) {
+    task.scale = arg().untyped_data();
+    task.cut = arg().untyped_data();
+    task.tangent = point(arg);
+  } else if (flags & kActiveSet) {
+    task.scale = result().untyped_data();
+    task.cut = result().untyped_data();
+  }
+
+  if (RunInParallel(*variant.load(), task, rows, pool)) return ffi::Error::Success();
+  return ffi::Error(ffi::ErrorCode::kResourceExhausted,
+                    "No memory for a working copy of one row of z and w.");
+}
+
+}  // namespace
+}  // namespace esoc
+
+#pragma GCC visibility push(default)
+
+XLA_FFI_DEFINE_HANDLER_SYMBOL(EsocKernel, esoc::Call,
+                              xla::ffi::Ffi::Bind()
+                                  .Ctx<xla::ffi::ThreadPool>()
+                                  .RemainingArgs()
+                                  .RemainingRets()
+                                  .Attr<int64_t>("operation")
+                                  .Attr<int64_t>("p")
+                                  .Attr<int64_t>("q")
+                                  .Attr<int64_t>("flags"));
+
+extern "C" const char* EsocVariant() { return esoc::variant.load()->name; }
+
+// For tests. Returns false if this processor cannot run the variant.
+extern "C" bool EsocSelectVariant(const char* name) {
+  for (auto found = esoc::SupportedVariants(); *found; ++found) {
+    if (std::strcmp((*found)->name, name) == 0) {
+      esoc::variant = *found;
+      return true;
+    }
+  }
+  return false;
+}
+
+#pragma GCC visibility pop

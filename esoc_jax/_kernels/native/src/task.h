@@ -1,0 +1,50 @@
+// The interface between the XLA binding and the per-instruction-set kernels.
+#pragma once
+
+#include <cstddef>
+#include <cstdint>
+
+namespace esoc {
+
+enum class Operation { kProject, kJacobianProduct, kMonotone };
+enum class Storage { kFloat16, kBFloat16, kFloat32, kFloat64 };
+
+// Row-major arrays z (rows, p) and w (rows, q). When the task is packed, z is the one
+// array (rows, p + q) and w is unused.
+struct Point {
+  void* z = nullptr;
+  void* w = nullptr;
+};
+
+struct Task {
+  Operation operation = Operation::kProject;
+  Storage storage = Storage::kFloat32;
+  int64_t p = 0;
+  int64_t q = 0;
+  bool packed = false;
+  bool negate = false;  // work at (-z, -w), which turns the polar part into P_M(z, w)
+  Point input;
+  Point tangent;
+  Point primal;  // the outputs; a null z skips one
+  Point dual;
+  // These three are optional, and are float32 unless the storage is float64.
+  const void* slopes = nullptr;  // (p) if shared, else (rows, p)
+  void* scale = nullptr;  // (rows): the active set, see ActiveSet in operations.py
+  void* cut = nullptr;    // (rows)
+  bool shared_slopes = false;
+};
+
+constexpr size_t kScratchAlignment = 64;
+
+// One build of the kernel.
+struct Variant {
+  const char* name;
+  size_t (*scratch_bytes)(const Task&);
+  // Touches no memory outside rows [begin, end), so threads may share a task.
+  void (*run)(const Task&, int64_t begin, int64_t end, void* scratch);
+};
+
+// The variants that this processor can run, fastest first, then a null pointer.
+const Variant* const* SupportedVariants();
+
+}  // namespace esoc

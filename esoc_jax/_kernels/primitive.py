@@ -1,0 +1,115 @@
+"""One primitive for every kernel: its types, batching, linearity and lowering."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+
+from .._alignment import align
+from .choice import check_size, choose
+from .jacobian import jacobian_product
+from .operations import Operands, Operation, Results, RowFunction
+from .partitioning import lower_per_device
+
+rowwise_p = Primitive("esoc")
+rowwise_p.multiple_results = True
+
+
+def run(operation: Operation | RowFunction, operands: Operands) -> Any:
+    """Applies an operation to every row. Only Jacobian products are differentiable."""
+    if operands.slopes is not None and operands.slopes.ndim == 1:
+        operands = align(operands._replace(slopes=None))._replace(slopes=operands.slopes)
+    else:
+        operands = align(operands)
+    check_size(operation, operands)
+    leaves, structure = jax.tree.flatten(operands)
+    results = rowwise_p.bind(*leaves, operation=operation, structure=structure)
+    result_types = operation.result_types(map(jax.typeof, operands.point))
+    return jax.tree.unflatten(jax.tree.structure(result_types), results)
+
+
+@partial(jax.jit, static_argnames=("operation", "structure"))
+def _compiled(*leaves: Array, operation: Operation, structure: Any) -> list[Array]:
+    return rowwise_p.bind(*leaves, operation=operation, structure=structure)
+
+
+@rowwise_p.def_impl
+def _evaluate(*leaves: Array, **params: Any) -> list[Array]:
+    with jax.disable_jit(False):
+        return _compiled(*leaves, **params)
+
+
+@rowwise_p.def_abstract_eval
+def _result_types(*types: Any, operation: Operation, structure: Any) -> list[Any]:
+    return jax.tree.leaves(operation.result_types(structure.unflatten(types).point))
+
+
+def _batch(
+    leaves: Any, axes: Any, *, operation: Operation, structure: Any
+) -> tuple[list[Array], list[int]]:
+    rank = leaves[0].ndim + (axes[0] is None)
+
+    def to_front(a: Array, axis: int | None) -> Array:
+        if axis is None:
+            return a  # `run` broadcasts it
+        return jnp.expand_dims(jnp.moveaxis(a, axis, 0), range(1, 1 + rank - a.ndim))
+
+    operands = structure.unflatten(map(to_front, leaves, axes))
+    results = jax.tree.leaves(run(operation, operands))
+    return results, [0] * len(results)
+
+
+def _jvp(primals: Any, tangents: Any, *, operation: Operation, structure: Any) -> Any:
+    """Second derivatives: a Jacobian product changes with its tangent and its point."""
+    if operation.kind != "jacobian_product":
+        raise NotImplementedError("Projections are differentiated by their custom_jvp.")
+    at, change = structure.unflatten(primals), structure.unflatten(tangents)
+    terms = []
+    if not all(isinstance(a, ad.Zero) for a in change.tangent):
+        tangent = tuple(map(ad.instantiate_zeros, change.tangent))
+        terms.append(run(operation, at._replace(tangent=tangent)))
+    moves = (change.point, change.slopes)
+    if not terms or not all(isinstance(a, ad.Zero) for a in jax.tree.leaves(moves)):
+
+        def formula(point: Any, slopes: Any) -> Results:
+            return jacobian_product(operation, at._replace(point=point, slopes=slopes))
+
+        moves = jax.tree.map(ad.instantiate_zeros, moves)
+        terms.append(jax.jvp(formula, (at.point, at.slopes), moves)[1])
+    total = terms[0] if len(terms) == 1 else jax.tree.map(jnp.add, *terms)
+    return jax.tree.leaves(run(operation, at)), jax.tree.leaves(total)
+
+
+def _transpose(cotangents: Any, *leaves: Any, operation: Operation, structure: Any) -> Any:
+    """The Jacobian is symmetric. The tangent's arrays come last among the operands."""
+    count = len(cotangents)
+    tangent = tuple(map(ad.instantiate_zeros, cotangents))
+    images = jax.tree.leaves(run(operation, structure.unflatten((*leaves[:-count], *tangent))))
+    return [None] * (len(leaves) - count) + [
+        image if ad.is_undefined_primal(leaf) else None
+        for image, leaf in zip(images, leaves[-count:], strict=True)
+    ]
+
+
+def _lower(
+    platform: str | None, ctx: Any, *values: Any, operation: Any, structure: Any
+) -> Any:
+    exporting = ctx.module_context.lowering_parameters.for_export
+    kernel, opaque = choose(operation, structure.unflatten(ctx.avals_in), platform, exporting)
+
+    def flat_kernel(*leaves: Array) -> list[Array]:
+        return jax.tree.leaves(kernel(structure.unflatten(leaves)))
+
+    return lower_per_device(flat_kernel, opaque, ctx, values)
+
+
+batching.primitive_batchers[rowwise_p] = _batch
+ad.primitive_jvps[rowwise_p] = _jvp
+ad.primitive_transposes[rowwise_p] = _transpose
+mlir.register_lowering(rowwise_p, partial(_lower, None))
+for _platform in ("cpu", "cuda", "tpu"):
+    mlir.register_lowering(rowwise_p, partial(_lower, _platform), platform=_platform)

@@ -1,0 +1,137 @@
+"""Finds the linear piece of g(t) = t - r + Σ a² (t - b)⁺ that holds its root.
+
+The b are the breakpoints z / a. `native/src/search.h` is the same algorithm in C++, and
+`docs/mathematics.md` explains it.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._numerics import to_bits
+
+_NEWTON_STEPS = 24
+
+
+class Piece(NamedTuple):
+    """A point c below the root, with no breakpoint between the two."""
+
+    c: Array
+    excess: Array  # Σ a² (c - b) over b <= c
+    weight: Array  # Σ a² over b <= c
+    inside: Array  # the point is in the cone, and the rest means nothing
+
+    def shortfall(self, r: Array) -> Array:
+        """-g(c): positive in case 3, where the root is c + shortfall / (1 + weight)."""
+        return (r - self.c) - self.excess
+
+
+def terms(c: Array, b: Array, weights: Any) -> tuple[Array, Array]:
+    """What entries add to the excess and the weight. A NaN in b reaches the excess."""
+    above = b > c
+    if weights is None:
+        return jnp.where(above, 0, c - b), jnp.where(above, 0, jnp.ones_like(b))
+    return jnp.where(above, 0, weights * (c - b)), jnp.where(above, 0, weights)
+
+
+def try_every_breakpoint(b: Sequence[Array], weights: Sequence[Any], r: Array) -> Piece:
+    """For a few columns, with no loop: keeps the last breakpoint where g < 0."""
+
+    def evaluate(c: Array) -> tuple[Array, Array, Array]:
+        excess, weight = terms(c, b[0], weights[0])
+        for column in zip(b[1:], weights[1:], strict=True):
+            more_excess, more_weight = terms(c, *column)
+            excess, weight = excess + more_excess, weight + more_weight
+        return c, excess, weight
+
+    best, smallest = evaluate(jnp.zeros_like(r)), r
+    for column in b:
+        smallest = lax.min(smallest, column)
+        c, excess, weight = evaluate(lax.min(column, r))
+        better = ((c - r) + excess < 0) & (c > best[0])
+        best = (
+            lax.select(better, c, best[0]),
+            lax.select(better, excess, best[1]),
+            lax.select(better, weight, best[2]),
+        )
+    return Piece(*best, smallest >= r)
+
+
+def step_cap(dtype: Any) -> int:
+    """The Newton budget, and then one bisection for each bit."""
+    return _NEWTON_STEPS + jnp.finfo(dtype).bits + 1
+
+
+class _Bracket(NamedTuple):
+    c: Array  # the next point to try, or -1 once the row is done
+    low: Array  # -1 until a point below the root is known
+    excess: Array  # at low
+    weight: Array  # at low
+    high: Array
+    high_weight: Array
+    reach: Array  # how far above low the root is thought to be
+    steps: Array
+
+
+def hybrid(
+    evaluate: Callable[[Array], tuple[Array, Array]],
+    r: Array,
+    largest: Callable[[Array], Array] = jnp.max,
+    max_steps: int | None = None,
+) -> tuple[Piece, Array, Array]:
+    """Newton from r, aimed a little low so that it ends below the root.
+
+    Bisection of the bit patterns takes over when a step leaves the bracket or the budget
+    is spent. A row is done when its bracket holds no breakpoint. `evaluate(c)` gives the
+    excess and the weight, and `largest` reduces all rows to a scalar. Returns the piece,
+    each row's count of passes, and the next point to try, which is -1 if it is done.
+    """
+    eps = float(jnp.finfo(r.dtype).eps)
+    cap = step_cap(r.dtype) if max_steps is None else max_steps
+
+    def advance(carry: tuple[Array, _Bracket]) -> tuple[Array, _Bracket]:
+        step, old = carry
+        c, is_open = old.c, old.c >= 0
+        excess, weight = evaluate(c)
+        g = (c - r) + excess
+        below = g < 0
+        # Inside the cone, or with a NaN, the first pass is the last.
+        settled = (c == r) & ~(excess > 0)
+        keep = is_open & (below | (c == 0) | settled)
+        low = jnp.where(keep, c, old.low)
+        low_weight = jnp.where(keep, weight, old.weight)
+        high = jnp.where(is_open & ~below, c, old.high)
+        high_weight = jnp.where(below, old.high_weight, weight)
+        middle_bits = to_bits(low) + ((to_bits(high) - to_bits(low)) >> 1)
+        middle = jnp.where(low < 0, 0, lax.bitcast_convert_type(middle_bits, r.dtype))
+
+        newton = g / (1 + weight)
+        nudge = eps * (c + newton)
+        proposal = jnp.where(below, c + old.reach, jnp.maximum((c - newton) - nudge, 0))
+        budget = jnp.where(old.steps < _NEWTON_STEPS, high, 0)
+        following = jnp.where((proposal > low) & (proposal < budget), proposal, middle)
+        stays_open = is_open & (low_weight != high_weight) & (middle > low)
+        return step + 1, _Bracket(
+            jnp.where(stays_open, following, -1),
+            low,
+            jnp.where(keep, excess, old.excess),
+            low_weight,
+            high,
+            high_weight,
+            2 * jnp.where(below, old.reach, nudge),
+            jnp.where(is_open, old.steps + 1, old.steps),
+        )
+
+    # Derived from r, so that the loop's state takes its layout and placement.
+    zero = jnp.where(r < 0, r, 0)
+    unknown = zero - 1
+    first = jnp.where(r < jnp.inf, r, -1)
+    _, end = lax.while_loop(
+        lambda carry: (carry[0] < cap) & (largest(carry[1].c) >= 0),
+        advance,
+        (jnp.int32(0), _Bracket(first, unknown, zero, unknown, r, zero, zero, zero)),
+    )
+    inside = (end.low == r) & (end.excess == 0)
+    return Piece(jnp.maximum(end.low, 0), end.excess, end.weight, inside), end.steps, end.c

@@ -1,0 +1,84 @@
+"""What makes the loop fast under XLA's CPU compiler.
+
+Blocks of rows stay in cache for all their passes, and stop as soon as their own rows are
+done. XLA vectorizes additions of slices far better than reductions of short rows.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._numerics import combine_pairwise, row_sum
+from .operations import Operands, Results
+from .rows import Layout
+from .search import Piece, hybrid, terms
+
+_BLOCK_SIZE = 1 << 15  # entries of z
+_SLICES = 16
+_MAX_TRANSPOSED_P = 48
+
+
+class CpuLayout(Layout):
+    def search(self, b: Array, weights: Array | None, r: Array) -> Piece:
+        transposed = b.shape[-1] <= _MAX_TRANSPOSED_P
+
+        def arrange(a: Array, fill: float) -> Array:
+            if transposed:
+                return jnp.moveaxis(a, -1, 0)
+            padding = [(0, 0)] * (a.ndim - 1) + [(0, -a.shape[-1] % _SLICES)]
+            return jnp.pad(a, padding, constant_values=fill)
+
+        arranged = arrange(b, jnp.inf), None if weights is None else arrange(weights, 0)
+        count, axis = (b.shape[-1], 0) if transposed else (_SLICES, -1)
+
+        one = jnp.where(r < 0, r, 1)
+
+        def evaluate(c: Array) -> tuple[Array, Array]:
+            at = jnp.moveaxis(c, -1, axis)
+            slices: Any = (
+                [None] * count if a is None else jnp.split(a, count, axis) for a in arranged
+            )
+            pairs = (terms(at, *each) for each in zip(*slices, strict=True))
+            excess, weight = (
+                row_sum(jnp.moveaxis(combine_pairwise(each, jnp.add), axis, -1))
+                for each in zip(*pairs, strict=True)
+            )
+            # Without a division XLA would repeat these sums for each of their uses.
+            return excess / one, weight / one
+
+        return hybrid(evaluate, r, self.largest)[0]
+
+
+def in_blocks(kernel: Callable[[Operands], Results], operands: Operands) -> Results:
+    """Runs a kernel on one block of rows after another."""
+    *batch, width = operands.point[0].shape
+    if not all(isinstance(size, int) for size in batch):
+        return kernel(operands)
+    rows, block = math.prod(batch), max(_BLOCK_SIZE // width, 1)
+    if rows <= 2 * block:
+        return kernel(operands)
+    flat = jax.tree.map(lambda a: a if a.ndim == 1 else a.reshape(rows, a.shape[-1]), operands)
+
+    def run_block(start: Any) -> Results:
+        def take(a: Array) -> Array:
+            return a if a.ndim == 1 else lax.dynamic_slice_in_dim(a, start, block)
+
+        return kernel(jax.tree.map(take, flat))
+
+    # Dynamic slices clamp their start, so the last block overlaps the one before.
+    def write_block(i: Any, results: Results) -> Results:
+        def put(whole: Array, part: Array) -> Array:
+            return lax.dynamic_update_slice_in_dim(whole, part, i * block, 0)
+
+        return jax.tree.map(put, results, run_block(i * block))
+
+    empty = jax.tree.map(
+        lambda a: jnp.zeros_like(flat.point[0], a.dtype, (rows, a.shape[-1])),
+        jax.eval_shape(run_block, 0),
+    )
+    results = lax.fori_loop(0, -(-rows // block), write_block, empty)
+    return jax.tree.map(lambda a: a.reshape(*batch, a.shape[-1]), results)
