@@ -48,7 +48,9 @@ def count_kernels(hlo: str) -> tuple[int, int]:
         r"|ConcatBitcast"
     )
     kernels = 0
-    for name, body in re.findall(r"^(?:ENTRY )?(%[\w.-]+) .*\{\n((?:  .*\n)*)", hlo, re.M):
+    for name, body in re.findall(
+        r"^(?:ENTRY )?(%[\w.-]+) .*\{\n((?:  .*\n)*)", hlo, re.M
+    ):
         if name not in inlined:
             kernels += sum(not free.search(line) for line in body.splitlines())
     return kernels, len(re.findall(r" while\(", hlo))
@@ -84,7 +86,11 @@ def programs() -> list[tuple[str, str, Callable[..., Any], int]]:
 
 def compiler_for(target: str) -> Callable[..., Any]:
     """A function that compiles `function(*arguments)` for one chip of the target."""
-    if [name for _, name in socket.if_nameindex() if not re.match("lo|sit|tunl|ip6", name)]:
+    if [
+        name
+        for _, name in socket.if_nameindex()
+        if not re.match("lo|sit|tunl|ip6", name)
+    ]:
         sys.exit("Refusing to load a compiler with a network. Run without --inside.")
     import jax
     from jax.experimental.topologies import get_topology_desc
@@ -94,13 +100,16 @@ def compiler_for(target: str) -> Callable[..., Any]:
         topology = get_topology_desc("v5e:2x2", "tpu")
         chip = AbstractDevice(topology.devices[0].device_kind, 1, "tpu")
     else:
-        topology = get_topology_desc("h100", "cuda", target_config=H100, topology="1x1x1")
+        topology = get_topology_desc(
+            "h100", "cuda", target_config=H100, topology="1x1x1"
+        )
         chip = AbstractDevice("NVIDIA H100", None, "cuda")
     sharding = jax.sharding.make_single_device_sharding(topology.devices[0])
 
     def compile_it(function: Callable[..., Any], *arguments: Any) -> Any:
         placed = jax.tree.map(
-            lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=sharding), arguments
+            lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=sharding),
+            arguments,
         )
         with jax.sharding.use_abstract_mesh(AbstractMesh((), (), abstract_device=chip)):
             return jax.jit(function).lower(*placed).compile()
@@ -123,7 +132,11 @@ def report(target: str) -> int:
         product = ("jacobian.mv", "float32", lambda J, *d: J.mv(*d), 3)
         for name, dtype, function, moved in (*programs(), product):
             z, w = (jax.ShapeDtypeStruct((n, k), dtype) for k in (p, q))
-            point = (z, w) if name != "jacobian.mv" else (jax.eval_shape(esoc.jacobian, z, w),)
+            point = (
+                (z, w)
+                if name != "jacobian.mv"
+                else (jax.eval_shape(esoc.jacobian, z, w),)
+            )
             label = f"{f'{n}, {p}, {q}':20} {name:14}"
             try:
                 compiled = compile_it(function, *point, z, w)
@@ -138,14 +151,19 @@ def report(target: str) -> int:
             if target == "v5e" and not loops and "pallas" not in name:
                 accessed = compiled.cost_analysis()["bytes accessed"]
                 traffic = f"{accessed / (moved * size):.2f}"
-            print(f"{label} {kernels:7} {loops:5} {temporaries:11.2f} {traffic:>11}", flush=True)
+            print(
+                f"{label} {kernels:7} {loops:5} {temporaries:11.2f} {traffic:>11}",
+                flush=True,
+            )
     return failures
 
 
 def run_isolated(target: str, environments: Path) -> int:
     python = environments / target / "bin" / "python"
     if not python.exists():
-        subprocess.run([sys.executable, "-m", "venv", environments / target], check=True)
+        subprocess.run(
+            [sys.executable, "-m", "venv", environments / target], check=True
+        )
     install = [python, "-m", "pip", "install", "-q", REQUIREMENTS[target], "absl-py"]
     subprocess.run(install, check=True)
     variables = {"JAX_PLATFORMS": "cpu", "PYTHONPATH": str(ROOT), **TPU_ENVIRONMENT}

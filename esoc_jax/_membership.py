@@ -1,5 +1,6 @@
 """Tests of membership that allow for rounding."""
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -39,7 +40,8 @@ def tolerances(
     return jnp.asarray(rtol, working.dtype), jnp.asarray(atol, working.dtype)
 
 
-def _compare(
+@partial(jax.jit, static_argnums=0)
+def is_member(
     dual: bool, x: Array, u: Array, slopes: Array | None, rtol: Any, atol: Any
 ) -> Array:
     (x, u), slopes = normalize(x, u, slopes, "y v" if dual else "x u")
@@ -54,9 +56,6 @@ def _compare(
         room = room * slopes if dual else room / slopes
         holds &= slope_in_range(slopes)
     return jnp.all(holds & ((row_sum(room) if dual else room) >= needed), axis=-1)
-
-
-_compare_compiled = jax.jit(_compare, static_argnums=0)
 
 
 def contains(
@@ -86,7 +85,7 @@ def contains(
         [ True False]
     """
     check_tolerances(rtol, atol)
-    return _compare_compiled(False, *as_pair(x, u, slopes, "x u"), rtol, atol)
+    return is_member(False, *as_pair(x, u, slopes, "x u"), rtol, atol)
 
 
 def contains_dual(
@@ -106,4 +105,4 @@ def contains_dual(
         [ True False]
     """
     check_tolerances(rtol, atol)
-    return _compare_compiled(True, *as_pair(y, v, slopes, "y v"), rtol, atol)
+    return is_member(True, *as_pair(y, v, slopes, "y v"), rtol, atol)

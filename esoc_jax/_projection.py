@@ -11,7 +11,15 @@ from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from jax.typing import ArrayLike
 
 from ._arguments import as_pair, normalize
-from ._kernels import Operands, Operation, Part, Point, Results, check_implementation, run
+from ._kernels import (
+    Operands,
+    Operation,
+    Part,
+    Point,
+    Results,
+    check_implementation,
+    run,
+)
 from ._kernels.jacobian import slope_terms
 from ._numerics import norm, widen
 

@@ -19,8 +19,8 @@ from .rows import Layout
 def _total(term: Callable[..., Array], *arrays: Array) -> Array:
     """The sum of `term` along rows, in a form that XLA fuses with its neighbours."""
     parts = zip(*map(Layout().parts, arrays), strict=True)
-    sums = [jnp.sum(term(*map(widen, each)), axis=-1, keepdims=True) for each in parts]
-    return combine_pairwise(sums, jnp.add)
+    total = combine_pairwise([term(*map(widen, each)) for each in parts], jnp.add)
+    return total if total.shape[-1] == 1 else jnp.sum(total, axis=-1, keepdims=True)
 
 
 class _SmoothPiece(NamedTuple):
@@ -52,7 +52,9 @@ class _SmoothPiece(NamedTuple):
         """r, t and the slope of g. Outside case 3, r = 1 and t = 0."""
         between = self.cut > 0
         squares = _total(lambda w: jnp.square(w * self.scale), self.w)
-        weight = _total(lambda z, a: jnp.where(self.is_active(z, a), a * a, 0), self.z, self.a)
+        weight = _total(
+            lambda z, a: jnp.where(self.is_active(z, a), a * a, 0), self.z, self.a
+        )
         moment = _total(lambda z, a: a * self.active_part(z, a), self.z, self.a)
         r = jnp.sqrt(jnp.where(between, squares, 1))
         return r, jnp.where(between, r + moment, 0) / (1 + weight), 1 + weight

@@ -56,7 +56,9 @@ def _automatic_context(module_context: Any) -> Any:
     return dataclasses.replace(context, device_assignment=devices)
 
 
-def _split_by_rows(kernel: Kernel, inputs: Sequence[Any], outputs: Sequence[Any]) -> Any:
+def _split_by_rows(
+    kernel: Kernel, inputs: Sequence[Any], outputs: Sequence[Any]
+) -> Any:
     rank = inputs[0].ndim
 
     def partition(mesh: Any, operands: Any, results: Any) -> Any:

@@ -22,7 +22,9 @@ rowwise_p.multiple_results = True
 def run(operation: Operation | RowFunction, operands: Operands) -> Any:
     """Applies an operation to every row. Only Jacobian products are differentiable."""
     if operands.slopes is not None and operands.slopes.ndim == 1:
-        operands = align(operands._replace(slopes=None))._replace(slopes=operands.slopes)
+        operands = align(operands._replace(slopes=None))._replace(
+            slopes=operands.slopes
+        )
     else:
         operands = align(operands)
     check_size(operation, operands)
@@ -63,32 +65,40 @@ def _batch(
     return results, [0] * len(results)
 
 
+def _is_zero(tangent: Any) -> bool:
+    return isinstance(tangent, ad.Zero)
+
+
 def _jvp(primals: Any, tangents: Any, *, operation: Operation, structure: Any) -> Any:
     """Second derivatives: a Jacobian product changes with its tangent and its point."""
     if operation.kind != "jacobian_product":
         raise NotImplementedError("Projections are differentiated by their custom_jvp.")
     at, change = structure.unflatten(primals), structure.unflatten(tangents)
     terms = []
-    if not all(isinstance(a, ad.Zero) for a in change.tangent):
+    if not all(map(_is_zero, change.tangent)):
         tangent = tuple(map(ad.instantiate_zeros, change.tangent))
         terms.append(run(operation, at._replace(tangent=tangent)))
     moves = (change.point, change.slopes)
-    if not terms or not all(isinstance(a, ad.Zero) for a in jax.tree.leaves(moves)):
+    if not terms or not all(map(_is_zero, jax.tree.leaves(moves, _is_zero))):
 
         def formula(point: Any, slopes: Any) -> Results:
             return jacobian_product(operation, at._replace(point=point, slopes=slopes))
 
-        moves = jax.tree.map(ad.instantiate_zeros, moves)
+        moves = jax.tree.map(ad.instantiate_zeros, moves, is_leaf=_is_zero)
         terms.append(jax.jvp(formula, (at.point, at.slopes), moves)[1])
     total = terms[0] if len(terms) == 1 else jax.tree.map(jnp.add, *terms)
     return jax.tree.leaves(run(operation, at)), jax.tree.leaves(total)
 
 
-def _transpose(cotangents: Any, *leaves: Any, operation: Operation, structure: Any) -> Any:
+def _transpose(
+    cotangents: Any, *leaves: Any, operation: Operation, structure: Any
+) -> Any:
     """The Jacobian is symmetric. The tangent's arrays come last among the operands."""
     count = len(cotangents)
     tangent = tuple(map(ad.instantiate_zeros, cotangents))
-    images = jax.tree.leaves(run(operation, structure.unflatten((*leaves[:-count], *tangent))))
+    images = jax.tree.leaves(
+        run(operation, structure.unflatten((*leaves[:-count], *tangent)))
+    )
     return [None] * (len(leaves) - count) + [
         image if ad.is_undefined_primal(leaf) else None
         for image, leaf in zip(images, leaves[-count:], strict=True)
@@ -99,7 +109,9 @@ def _lower(
     platform: str | None, ctx: Any, *values: Any, operation: Any, structure: Any
 ) -> Any:
     exporting = ctx.module_context.lowering_parameters.for_export
-    kernel, opaque = choose(operation, structure.unflatten(ctx.avals_in), platform, exporting)
+    kernel, opaque = choose(
+        operation, structure.unflatten(ctx.avals_in), platform, exporting
+    )
 
     def flat_kernel(*leaves: Array) -> list[Array]:
         return jax.tree.leaves(kernel(structure.unflatten(leaves)))

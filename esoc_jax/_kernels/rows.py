@@ -5,7 +5,16 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from .._numerics import UNROLLED_WIDTH, columns, combine_pairwise, power_of_two_scale, row_max, row_sum, slope_in_range, widen
+from .._numerics import (
+    UNROLLED_WIDTH,
+    columns,
+    combine_pairwise,
+    power_of_two_scale,
+    row_max,
+    row_sum,
+    slope_in_range,
+    widen,
+)
 from .operations import ActiveSet, Operation, Results
 from .search import Piece, hybrid, terms, try_every_breakpoint
 
@@ -57,12 +66,18 @@ def _breakpoints(layout: Layout, z: Array, slopes: Array | None, scale: Array) -
     b = z * layout.spread(scale, z)
     if slopes is None:
         return b
-    # The selection also keeps the compiler from fusing this rounding into a later one.
-    return jnp.where(slope_in_range(slopes), b * (1 / slopes), jnp.nan)
+    # The maximum keeps the compiler from fusing this product into some of its uses, which
+    # would round the terms of Σ a y unlike the sum.
+    b = jnp.maximum(b * (1 / slopes), float(jnp.finfo(b.dtype).min))
+    return jnp.where(slope_in_range(slopes), b, jnp.nan)
 
 
 def project_rows(
-    layout: Layout, operation: Operation, z: Array, w: Array, slopes: Array | None = None
+    layout: Layout,
+    operation: Operation,
+    z: Array,
+    w: Array,
+    slopes: Array | None = None,
 ) -> Results:
     """Results are pairs in the working dtype. `slopes` has the shape of `z`."""
 
@@ -77,7 +92,10 @@ def project_rows(
 
     z_parts = list(map(signed, layout.parts(z)))
     a_parts: Any = [None] * len(z_parts) if slopes is None else layout.parts(slopes)
-    b = [_breakpoints(layout, *each, scale) for each in zip(z_parts, a_parts, strict=True)]
+    b = [
+        _breakpoints(layout, *each, scale)
+        for each in zip(z_parts, a_parts, strict=True)
+    ]
     weights = [None if a is None else a * a for a in a_parts]
     if layout.unrolls(z):
         piece = try_every_breakpoint(b, weights, r)

@@ -134,4 +134,8 @@ def hybrid(
         (jnp.int32(0), _Bracket(first, unknown, zero, unknown, r, zero, zero, zero)),
     )
     inside = (end.low == r) & (end.excess == 0)
-    return Piece(jnp.maximum(end.low, 0), end.excess, end.weight, inside), end.steps, end.c
+    return (
+        Piece(jnp.maximum(end.low, 0), end.excess, end.weight, inside),
+        end.steps,
+        end.c,
+    )

@@ -40,7 +40,8 @@ class CpuLayout(Layout):
         def evaluate(c: Array) -> tuple[Array, Array]:
             at = jnp.moveaxis(c, -1, axis)
             slices: Any = (
-                [None] * count if a is None else jnp.split(a, count, axis) for a in arranged
+                [None] * count if a is None else jnp.split(a, count, axis)
+                for a in arranged
             )
             pairs = (terms(at, *each) for each in zip(*slices, strict=True))
             excess, weight = (
@@ -61,7 +62,9 @@ def in_blocks(kernel: Callable[[Operands], Results], operands: Operands) -> Resu
     rows, block = math.prod(batch), max(_BLOCK_SIZE // width, 1)
     if rows <= 2 * block:
         return kernel(operands)
-    flat = jax.tree.map(lambda a: a if a.ndim == 1 else a.reshape(rows, a.shape[-1]), operands)
+    flat = jax.tree.map(
+        lambda a: a if a.ndim == 1 else a.reshape(rows, a.shape[-1]), operands
+    )
 
     def run_block(start: Any) -> Results:
         def take(a: Array) -> Array:

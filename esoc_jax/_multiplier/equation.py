@@ -30,7 +30,9 @@ class Equation(NamedTuple):
     def solve_with(self, active: Array) -> Array:
         """The root if these entries are the active ones: the step (16)."""
         weights = jnp.where(active, self.weights, 0)
-        return row_sum(weights * (self.r - self.b)) / (self.r + row_sum(weights * self.b))
+        return row_sum(weights * (self.r - self.b)) / (
+            self.r + row_sum(weights * self.b)
+        )
 
     def is_solved_by(self, multiplier: Array) -> Array:
         """Whether g(t) is as small as rounding t = r / (1 + λ) can leave it."""
@@ -59,7 +61,8 @@ def iterate(
         count, state, steps, stopped = carry
         following, stop = step(state)
         state = tuple(
-            jnp.where(stopped, old, new) for old, new in zip(state, following, strict=True)
+            jnp.where(stopped, old, new)
+            for old, new in zip(state, following, strict=True)
         )
         return count + 1, state, jnp.where(stopped, steps, steps + 1), stopped | stop
 

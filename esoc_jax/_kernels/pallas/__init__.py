@@ -66,7 +66,9 @@ def run(operation: Operation, platform: str | None, operands: Operands) -> Resul
     if platform == "cuda":
         results = gpu.project(operation, flatten(z), flatten(w), slopes)
     else:
-        results = tpu.project(operation, flatten(z), flatten(w), slopes, platform == "cpu")
+        results = tpu.project(
+            operation, flatten(z), flatten(w), slopes, platform == "cpu"
+        )
     results = jax.tree.map(lambda a: a.reshape(*batch, a.shape[-1]), results)
     primal, dual = (pair and (pair[0], pair[1][..., :q]) for pair in results[:2])
     return operation.pack(Results(primal, dual, results.active_set), operands.point)

@@ -33,7 +33,11 @@ class _Registers(ChipLayout):
 
 
 def project(
-    operation: Operation, z: Array, w: Array, slopes: Array | None, interpret: Any = None
+    operation: Operation,
+    z: Array,
+    w: Array,
+    slopes: Array | None,
+    interpret: Any = None,
 ) -> Results:
     types, structure = jax.tree.flatten(operation.result_types(map(jax.typeof, (z, w))))
     tiled = z.shape[1] + w.shape[1] <= _MAX_TILE_WIDTH
@@ -69,7 +73,9 @@ def project(
             ref[here] = result.astype(ref.dtype)
 
     pairs = operation.has_primal + operation.has_dual
-    shapes = [a.shape for a in inputs[:2]] * pairs + [(rows,)] * 2 * operation.active_set
+    shapes = [a.shape for a in inputs[:2]] * pairs + [
+        (rows,)
+    ] * 2 * operation.active_set
     outputs = plgpu.kernel(
         kernel,
         out_type=[

@@ -1,0 +1,50 @@
+"""The cones of linear equations and inequalities."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._arguments import as_count
+from .._membership import Tolerance, tolerances
+from .._numerics import widen
+from ._base import Cone, Rows
+
+
+class _Entrywise(Cone):
+    _rigidity = 0
+
+    def __init__(self, dim: int) -> None:
+        self.dim = as_count(dim, "dim", 0)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self.dim})"
+
+    def _contains(
+        self, s: Array, dual: bool, rtol: Tolerance, atol: Tolerance
+    ) -> Array:
+        _, atol = tolerances(s.dtype, 0, rtol, atol)
+        return jnp.all(jnp.abs(widen(self._project(-s, not dual))) <= atol, axis=-1)
+
+    def _rows(self) -> Rows:
+        rigidity = np.full(self.dim, self._rigidity)
+        return Rows(np.arange(self.dim) == 0, np.ones(self.dim, bool), rigidity)
+
+
+class Zero(_Entrywise):
+    r"""$\{0\}$, for equations. Its dual is the whole space, for free variables."""
+
+    _rigidity = 1
+
+    def _project(self, s: Array, dual: bool) -> Array:
+        return s if dual else jnp.where(jnp.isnan(s), s, 0)
+
+
+class Nonnegative(_Entrywise):
+    r"""$\{s : s \ge 0\}$, which is its own dual. At $s_i = 0$ the derivative is 1/2."""
+
+    @property
+    def dual(self) -> Cone:
+        return self
+
+    def _project(self, s: Array, dual: bool) -> Array:
+        return jnp.maximum(s, 0)

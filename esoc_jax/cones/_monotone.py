@@ -1,0 +1,147 @@
+"""The monotone extended second order cone, its dual, and their derivative."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._kernels import Operands, Operation, run
+from .._membership import Tolerance, is_member, tolerances
+from .._numerics import power_of_two_scale, row_max, row_sum, scaled_norm, widen
+from ._extended import PairCone
+
+
+def _pools(z: Array, x: Array, ratio: Array) -> Array:
+    """Whether each of x_1 ... x_p is averaged with the next entry, the last being ‖w‖.
+
+    Ties count as pooled, except in the cone, where the derivative is the identity.
+    """
+    inside = jnp.all(x == z, axis=-1, keepdims=True) & (ratio == 1)
+    ties = (x[..., :-1] == x[..., 1:]) & (x[..., 1:] < jnp.inf) & ~inside
+    return jnp.concatenate([ties, ratio < 1], axis=-1)
+
+
+def _shrinkage(x: Array, w: Array) -> tuple[Array, Array]:
+    """‖u‖ / ‖w‖, which is NaN in a bad row, and the direction of w."""
+    r, scale, _ = scaled_norm(w)
+    last = x[..., -1:]
+    keeps = last * scale >= r
+    r = jnp.where(r > 0, r, 1)
+    return jnp.where(keeps, 1, jnp.where(keeps, 0, last) * scale / r), w * scale / r
+
+
+@partial(jnp.vectorize, signature="(n),(n)->(n)")
+def _average(values: Array, labels: Array) -> Array:
+    def total(a: Array) -> Array:
+        return jax.ops.segment_sum(a, labels, len(labels), indices_are_sorted=True)[
+            labels
+        ]
+
+    return total(values) / total(jnp.ones_like(values))
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _project(operation: Operation, s: Array) -> Array:
+    return run(operation, Operands((s,))).primal[0]
+
+
+@_project.defjvp
+def _project_jvp(operation: Operation, primals: Any, tangents: Any) -> Any:
+    """Within each pool of (z, ‖w‖) the tangent is averaged, and at zero it is dropped."""
+    projected = _project(operation, *primals)
+    (z, w), (dz, dw) = operation.split(primals), operation.split(tangents)
+    x = projected[..., : operation.p]
+    ratio, direction = _shrinkage(x, w)
+    # At w = 0 a last entry held at zero also holds u there.
+    is_held = (x[..., -1:] == 0) & jnp.any((x == 0) & (z != 0), axis=-1, keepdims=True)
+    ratio = jnp.where(is_held, 0, ratio)
+    inside = jnp.all(x == z, axis=-1, keepdims=True) & (ratio == 1)
+    opens = jnp.pad(~_pools(z, x, ratio), [(0, 0)] * (x.ndim - 1) + [(1, 0)])
+    labels = jnp.cumsum(opens, axis=-1, dtype=jnp.int32)
+
+    dr = jnp.sum(direction * dw, axis=-1, keepdims=True)
+    averages = _average(jnp.concatenate([dz, dr], axis=-1), labels)
+    dx = jnp.where((x > 0) | inside, averages[..., :-1], 0)
+    dt = jnp.where(ratio > 0, averages[..., -1:], 0)
+    du = ratio * dw + direction * (dt - ratio * dr)
+    one_or_nan = jnp.where(ratio == ratio, 1, ratio)
+    return projected, jnp.concatenate([dx, du], axis=-1) * one_or_nan
+
+
+def _polar(operation: Operation, s: Array) -> Array:
+    """P(s) - s, which is the projection of -s onto the dual cone."""
+    z, w = operation.split((s,))
+    projected = _project(operation, s)
+    masked = jnp.isposinf(s) & jnp.isposinf(projected)
+    polar = projected - jnp.where(masked, 0, s)
+    polar = jnp.where(masked, 0, polar)
+
+    # Pooled means are rounded up, or the difference of two large numbers could fall
+    # outside the cone by more than its own size allows. This moves no derivative.
+    x, w = lax.stop_gradient((projected[..., : operation.p], w))
+    ratio, _ = _shrinkage(x, w)
+    pooled = _pools(z, x, ratio)
+    pooled |= jnp.pad(pooled[..., :-1], [(0, 0)] * (x.ndim - 1) + [(1, 0)])
+    margin = 3 * jnp.finfo(s.dtype).eps
+    lift = jnp.where(pooled, margin * x, 0)
+    y = polar[..., : operation.p] + lift
+    v = -w * jnp.maximum(1 - ratio - margin * ratio, 0)
+    exact_v = polar[..., operation.p :]
+    return jnp.concatenate([y, v + (exact_v - lax.stop_gradient(exact_v))], axis=-1)
+
+
+class MonotoneExtendedSecondOrder(PairCone):
+    r"""$\{[x, u] : x_1 \ge \dots \ge x_p \ge \|u\|\}$, with `dim = p + q`.
+
+    Its dual holds the `[y, v]` whose partial sums of `y` are nonnegative, with a total
+    of at least $\|v\|$.
+
+    Args:
+        p: The length of `x`, at least 1.
+        q: The length of `u`.
+        implementation: `"xla"`, `"native"`, or `None` for the best one.
+
+    Examples:
+        >>> print(cones.MonotoneExtendedSecondOrder(3, 1).project([5.0, 7.0, 1.0, 3.0]))
+        [6. 6. 2. 2.]
+
+    References:
+        Ferreira, Gao and Németh, arXiv:2102.02040.
+    """
+
+    def __init__(self, p: int, q: int, *, implementation: str | None = None) -> None:
+        super().__init__(p, q, implementation=implementation)
+        if implementation == "pallas":
+            raise ValueError(
+                "implementation='pallas' has no kernel for the monotone cone. Pass None."
+            )
+        if self.p >= 2**24:
+            raise ValueError(
+                f"p is {p}, too many to count in float32. Keep it below 2^24."
+            )
+
+    def _project(self, s: Array, dual: bool) -> Array:
+        operation = Operation("monotone", "primal", self.p, self.implementation)
+        projected = (
+            _polar(operation, -widen(s)) if dual else _project(operation, widen(s))
+        )
+        return projected.astype(s.dtype)
+
+    def _contains(
+        self, s: Array, dual: bool, rtol: Tolerance, atol: Tolerance
+    ) -> Array:
+        x, u = s[..., : self.p], s[..., self.p :]
+        rtol, atol = tolerances(s.dtype, self.q, rtol, atol)
+        if not dual:
+            ordered = widen(x[..., :-1]) + atol >= widen(x[..., 1:]) * (1 - rtol)
+            return ordered.all(-1) & is_member(False, x[..., -1:], u, None, rtol, atol)
+        # Each partial sum may be off by rtol times the size of its terms.
+        finite = jnp.where(jnp.isinf(s), 0, widen(s))
+        scale, _ = power_of_two_scale(row_max(jnp.abs(finite)))
+        y = widen(x) * scale
+        room = y * jnp.where(y > 0, 1 + rtol, 1 - rtol) + atol * scale
+        sums = lax.associative_scan(jnp.add, room, axis=y.ndim - 1)
+        r = jnp.sqrt(row_sum(jnp.square(widen(u) * scale)))[..., 0]
+        return (sums >= 0).all(-1) & (sums[..., -1] >= r * (1 - rtol)) & (r < jnp.inf)

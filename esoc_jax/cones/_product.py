@@ -1,0 +1,166 @@
+"""Products of cones, with the alike ones batched into one call."""
+
+import copy
+from collections.abc import Callable, Iterable, Iterator
+from functools import cached_property
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._membership import Tolerance
+from ._base import Cone, Rows, check_cone
+
+
+class _Arrangement:
+    """Which group each factor is in, and where its entries lie.
+
+    A product that repeats one pattern is viewed as `(repeats, period)`, so that its
+    groups can be sliced out and need not be gathered.
+    """
+
+    def __init__(self, groups: list[int], dims: list[int]) -> None:
+        self.groups, self.dims = np.array(groups, int), np.array(dims, int)
+        self.counts: list[int] = np.bincount(self.groups).tolist()
+        self.dim = int(self.dims[self.groups].sum())
+        self._key = self.groups.tobytes(), self.dims.tobytes()
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Arrangement) and self._key == other._key
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    @cached_property
+    def repeats(self) -> int:
+        common = int(np.gcd.reduce(self.counts))
+        candidates = (k for k in range(common, 0, -1) if common % k == 0)
+        patterns = (self.groups.reshape(k, -1) for k in candidates)
+        return next(len(each) for each in patterns if (each == each[0]).all())
+
+    @cached_property
+    def order(self) -> np.ndarray:
+        """The entries of one period, listed group by group."""
+        pattern = self.groups[: len(self.groups) // self.repeats]
+        return np.argsort(np.repeat(pattern, self.dims[pattern]), kind="stable")
+
+    def split(self, s: Array) -> Iterator[Array]:
+        """One array `(..., count, dim)` for each group."""
+        batch = s.shape[:-1]
+        s = _permute(s.reshape(*batch, self.repeats, len(self.order)), self.order)
+        start = 0
+        for count, dim in zip(self.counts, self.dims.tolist(), strict=True):
+            stop = start + count * dim // self.repeats
+            yield s[..., start:stop].reshape(*batch, count, dim)
+            start = stop
+
+    def join(self, parts: list[Array]) -> Array:
+        batch = parts[0].shape[:-2]
+        periods = [
+            a.reshape(*batch, self.repeats, a.shape[-2] * a.shape[-1] // self.repeats)
+            for a in parts
+        ]
+        joined = _permute(jnp.concatenate(periods, axis=-1), np.argsort(self.order))
+        return joined.reshape(*batch, self.dim)
+
+
+def _permute(a: Array, order: np.ndarray) -> Array:
+    if (order == np.arange(len(order))).all():
+        return a
+    return a.at[..., order].get(unique_indices=True, mode="promise_in_bounds")
+
+
+def _stack(*leaves: Any) -> Any:
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
+        return jnp.stack(leaves)
+    return np.stack(leaves)
+
+
+class Product(Cone):
+    """The Cartesian product of cones, whose vectors lie end to end.
+
+    Factors of the same kind and shape are projected in one call, wherever they stand.
+    Their slopes are stacked into one leaf of the pytree.
+
+    Examples:
+        >>> K = cones.Product(cones.Zero(1), cones.SecondOrder(2))
+        >>> print(K.dim, K.project([9.0, 0.0, 4.0]), K.dual)
+        3 [0. 2. 2.] Product(Zero(1).dual, SecondOrder(2))
+    """
+
+    _children = ("_groups",)
+
+    def __init__(self, *cones: Cone) -> None:
+        if not cones:
+            raise ValueError("cones is empty. For no constraint, use Zero(0).")
+        groups: dict[Any, tuple[int, list[Cone]]] = {}
+        indices = []
+        for i, cone in enumerate(cones):
+            check_cone(cone, f"cones[{i}]")
+            leaves, structure = jax.tree.flatten(cone)
+            key = hash(cone), structure, *map(np.shape, leaves)
+            index, members = groups.setdefault(key, (len(groups), []))
+            members.append(cone)
+            indices.append(index)
+        self._groups = tuple(
+            jax.tree.map(_stack, *alike) for _, alike in groups.values()
+        )
+        self._arrangement = _Arrangement(
+            indices, [a[0].dim for _, a in groups.values()]
+        )
+
+    @property
+    def dim(self) -> int:  # type: ignore[override]
+        return self._arrangement.dim
+
+    @property
+    def dual(self) -> Cone:
+        return self._with_groups(group.dual for group in self._groups)
+
+    def _with_groups(self, groups: Iterable[Cone]) -> Cone:
+        product = copy.copy(self)
+        product._groups = tuple(groups)
+        return product
+
+    def _factors(self) -> Iterator[Cone]:
+        seen = [0] * len(self._groups)
+        for index in self._arrangement.groups:
+            yield jax.tree.map(lambda a, i=seen[index]: a[i], self._groups[index])
+            seen[index] += 1
+
+    def __repr__(self) -> str:
+        if not all(np.ndim(leaf) for leaf in jax.tree.leaves(self)):  # placeholders
+            return f"Product(of {self._groups})"
+        return f"Product({', '.join(map(repr, self._factors()))})"
+
+    def _map(self, function: Callable[[Cone, Array], Array], s: Array) -> list[Array]:
+        """Applies `function` to each group. The factors' axis follows the batch."""
+        mapped = jax.vmap(function, in_axes=(0, -2), out_axes=s.ndim - 1)
+        return [
+            (mapped if jax.tree.leaves(group) else function)(group, part)
+            for group, part in zip(
+                self._groups, self._arrangement.split(s), strict=True
+            )
+        ]
+
+    def _project(self, s: Array, dual: bool) -> Array:
+        return self._arrangement.join(self._map(lambda k, a: k._project(a, dual), s))
+
+    def _contains(
+        self, s: Array, dual: bool, rtol: Tolerance, atol: Tolerance
+    ) -> Array:
+        holds = self._map(lambda k, a: k._contains(a, dual, rtol, atol), s)
+        return jnp.concatenate(holds, axis=-1).all(axis=-1)
+
+    def _rows(self) -> Rows:
+        by_group = [group._rows() for group in self._groups]
+        by_factor = (by_group[index] for index in self._arrangement.groups)
+        return Rows(*map(np.concatenate, zip(*by_factor, strict=True)))
+
+    def _rescaled(self, factors: Array) -> Cone:
+        rescale = jax.vmap(lambda cone, part: cone._rescaled(part))
+        return self._with_groups(
+            map(rescale, self._groups, self._arrangement.split(factors))
+        )

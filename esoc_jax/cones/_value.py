@@ -1,0 +1,67 @@
+"""A base class for pytrees that compare and print by their attributes."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+
+def _holds_arrays(value: Any) -> bool:
+    leaves = jax.tree.leaves(value, is_leaf=lambda each: isinstance(each, Value))
+    return any(isinstance(leaf, (jax.Array, np.ndarray, Value)) for leaf in leaves)
+
+
+def _equal_leaves(a: Any, b: Any) -> bool:
+    if isinstance(a, jax.core.Tracer) or isinstance(b, jax.core.Tracer):
+        return a is b
+    return np.array_equal(a, b)
+
+
+def as_written(value: Any) -> str:
+    return repr(value.tolist() if isinstance(value, np.ndarray | np.generic) else value)
+
+
+class Value:
+    """Attributes that hold arrays or other values are children. The rest is static."""
+
+    # A class may name its children. An instance that JAX rebuilds always does, since
+    # JAX may fill it with placeholders.
+    _children: tuple[str, ...] | None = None
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        jax.tree_util.register_pytree_node(cls, cls._flatten, cls._unflatten)
+
+    def _attributes(self) -> dict[str, Any]:
+        return {
+            name: value for name, value in vars(self).items() if name != "_children"
+        }
+
+    def _flatten(self) -> tuple[list[Any], Any]:
+        attributes, names = self._attributes(), self._children
+        if names is None:
+            names = tuple(sorted(k for k, v in attributes.items() if _holds_arrays(v)))
+        children = [attributes.pop(name) for name in names]
+        static, structure = jax.tree.flatten(attributes)
+        return children, (names, tuple(static), structure)
+
+    @classmethod
+    def _unflatten(cls, aux: Any, children: Any) -> Any:
+        names, static, structure = aux
+        value = object.__new__(cls)
+        vars(value).update(zip(names, children, strict=True), _children=names)
+        vars(value).update(structure.unflatten(static))
+        return value
+
+    def __eq__(self, other: object) -> bool:
+        if type(self) is not type(other):
+            return NotImplemented
+        (mine, shape), (theirs, other_shape) = map(jax.tree.flatten, (self, other))
+        return shape == other_shape and all(map(_equal_leaves, mine, theirs))
+
+    def __hash__(self) -> int:
+        return hash((type(self), self._flatten()[1]))
+
+    def __repr__(self) -> str:
+        fields = (f"{k}={as_written(v)}" for k, v in self._attributes().items())
+        return f"{type(self).__name__}({', '.join(fields)})"

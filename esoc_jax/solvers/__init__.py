@@ -1,0 +1,17 @@
+"""Differentiable solvers for problems over the cones of `esoc_jax.cones`."""
+
+from .._extras import importing_extra
+
+with importing_extra("solvers"):
+    from ._complementarity import solve_complementarity
+    from ._conic import solve_conic
+
+from ._solution import ComplementaritySolution, ConicSolution, Status
+
+__all__ = [
+    "ComplementaritySolution",
+    "ConicSolution",
+    "Status",
+    "solve_complementarity",
+    "solve_conic",
+]

@@ -1,0 +1,74 @@
+"""What the solvers return."""
+
+import enum
+from dataclasses import dataclass
+
+import jax
+from jax import Array
+
+
+class Status(enum.IntEnum):
+    """How a problem ended. Compare `solution.status` with these."""
+
+    SOLVED = 0
+    """The residuals are within the tolerance."""
+    INFEASIBLE = 1
+    """No point meets the constraints."""
+    UNBOUNDED = 2
+    """The objective falls without limit along a direction that the constraints allow."""
+    OUT_OF_STEPS = 3
+    """Nothing was decided in `max_steps`. The solution holds the last iterate."""
+    NON_FINITE_INPUT = 4
+    """The input holds a NaN, an infinity or a bad slope. The solution holds zeros."""
+
+
+@dataclass(frozen=True, eq=False)
+class _Solution:
+    x: Array
+    status: Array
+    steps: Array
+
+    @property
+    def success(self) -> Array:
+        """Whether the status is `SOLVED`. Where it is not, all derivatives are zero."""
+        return self.status == int(Status.SOLVED)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class ConicSolution(_Solution):
+    """The result of `solve_conic`.
+
+    Attributes:
+        x: The minimizer. If the problem is unbounded, a direction of descent.
+        y: The multipliers, in the dual cone, with `Px + c + A'y = 0`. If the problem is
+            infeasible, a certificate: `A'y = 0` and `b'y < 0`.
+        s: The slack `b - Ax`, in the cone.
+        objective: The value at `x`; `inf` if infeasible, `-inf` if unbounded, and NaN
+            for non-finite input.
+        status: A `Status`, as an integer array.
+        success: Whether the status is `SOLVED`.
+        steps: The iterations taken.
+    """
+
+    y: Array
+    s: Array
+    objective: Array
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class ComplementaritySolution(_Solution):
+    """The result of `solve_complementarity`.
+
+    Attributes:
+        x: The solution, in the cone.
+        y: `fn(x, args)`.
+        residual: The largest entry of the natural residual, in the units of `x`.
+        status: A `Status`, as an integer array. It is never `INFEASIBLE` or `UNBOUNDED`.
+        success: Whether the status is `SOLVED`.
+        steps: The iterations taken.
+    """
+
+    y: Array
+    residual: Array

@@ -1,0 +1,252 @@
+// Runs every variant that this processor has over small shapes, odd batches and
+// misaligned buffers, against a plain reference. `sanitize.sh` builds and runs it.
+#include <algorithm>
+#include <cmath>
+#include <cstdio>
+#include <cstdlib>
+#include <cstring>
+#include <random>
+#include <thread>
+#include <vector>
+
+#include "task.h"
+#include "threads.h"
+
+namespace {
+
+using esoc::Operation;
+using esoc::Storage;
+using Row = std::vector<long double>;
+
+std::mt19937_64 random_bits(0);
+
+// A multiple of 1/16 in [-2, 4), which every format holds exactly.
+long double Draw() { return int(random_bits() % 96) / 16.0L - 2; }
+
+// Ends where its allocation does, so that the sanitizer sees any overrun, and starts at
+// an odd address.
+class Buffer {
+ public:
+  Buffer(Storage storage, int64_t count)
+      : storage_(storage),
+        size_(storage == Storage::kFloat64 ? 8 : storage == Storage::kFloat32 ? 4 : 2),
+        bytes_(count * size_ + 1, '\xff') {}  // NaNs
+
+  void* data() { return bytes_.data() + 1; }
+  bool FirstByteIntact() const { return bytes_[0] == '\xff'; }
+
+  void Set(int64_t i, double value) {
+    const float single = value;
+    uint32_t bits;
+    std::memcpy(&bits, &single, 4);
+    uint16_t half = bits >> 16;
+    if (storage_ == Storage::kFloat16 && value != 0) {
+      half = (half & 0x8000) | (((bits & 0x7fffffff) >> 13) - ((127 - 15) << 10));
+    }
+    const void* from = size_ == 8 ? (void*)&value : size_ == 4 ? (void*)&single : &half;
+    std::memcpy(&bytes_[1 + i * size_], from, size_);
+  }
+
+  long double Get(int64_t i) const {
+    if (size_ == 8) return Read<double>(i);
+    if (size_ == 4) return Read<float>(i);
+    const int bits = Read<uint16_t>(i), mantissa = storage_ == Storage::kFloat16 ? 10 : 7;
+    const int top = 0x7fff >> mantissa, exponent = (bits & 0x7fff) >> mantissa;
+    if (exponent == top) return NAN;
+    const int digits = (bits & ((1 << mantissa) - 1)) + (exponent ? 1 << mantissa : 0);
+    return std::ldexp(bits >> 15 ? -digits : digits,
+                      std::max(exponent, 1) - top / 2 - mantissa);
+  }
+
+ private:
+  template <class T>
+  T Read(int64_t i) const {
+    T value;
+    std::memcpy(&value, &bytes_[1 + i * size_], sizeof(T));
+    return value;
+  }
+
+  Storage storage_;
+  int size_;
+  std::vector<char> bytes_;
+};
+
+class Points {
+ public:
+  Points(const esoc::Task& task, int64_t rows)
+      : p_(task.packed ? task.p + task.q : task.p),
+        q_(task.p + task.q - p_),
+        z_(task.storage, rows * p_),
+        w_(task.storage, rows * q_) {}
+
+  esoc::Point point() { return {z_.data(), w_.data()}; }
+  bool Intact() const { return z_.FirstByteIntact() && w_.FirstByteIntact(); }
+  void Set(int64_t row, int64_t i, double value) {
+    i < p_ ? z_.Set(row * p_ + i, value) : w_.Set(row * q_ + i - p_, value);
+  }
+  Row Get(int64_t row) const {
+    Row values;
+    for (int64_t i = 0; i < p_; ++i) values.push_back(z_.Get(row * p_ + i));
+    for (int64_t i = 0; i < q_; ++i) values.push_back(w_.Get(row * q_ + i));
+    return values;
+  }
+
+ private:
+  int64_t p_, q_;
+  Buffer z_, w_;
+};
+
+long double NormFrom(const Row& s, size_t p) {
+  long double squares = 0;
+  for (size_t i = p; i < s.size(); ++i) squares += s[i] * s[i];
+  return std::sqrt(squares);
+}
+
+// Plain Newton, which ends in at most p steps.
+Row Project(Row s, const Row& a) {
+  const size_t p = a.size();
+  const long double r = NormFrom(s, p);
+  long double t = r;
+  for (long double before = INFINITY; t < before;) {
+    long double top = r, bottom = 1;
+    for (size_t i = 0; i < p; ++i) {
+      if (s[i] < a[i] * t) top += a[i] * s[i], bottom += a[i] * a[i];
+    }
+    before = t, t = std::min(t, top / bottom);
+  }
+  t = std::max(t, 0.0L);
+  for (size_t i = 0; i < s.size(); ++i) {
+    s[i] = i < p ? std::max(s[i], a[i] * t) : (r > 0 ? s[i] * t / r : 0);
+  }
+  return s;
+}
+
+// Each level is the largest mean of a prefix of what remains.
+Row ProjectMonotone(Row s, size_t p) {
+  Row h(s.begin(), s.begin() + p);
+  const long double r = NormFrom(s, p);
+  h.push_back(r);
+  for (size_t start = 0, stop = 0; start <= p; start = stop) {
+    long double sum = 0, best = -INFINITY;
+    for (size_t i = start; i <= p; ++i) {
+      const long double mean = (sum += h[i]) / (i + 1 - start);
+      if (mean >= best) best = mean, stop = i + 1;
+    }
+    std::fill(h.begin() + start, h.begin() + stop, std::max(best, 0.0L));
+  }
+  for (size_t i = 0; i < s.size(); ++i) s[i] = i < p ? h[i] : (r > 0 ? s[i] * h[p] / r : 0);
+  return s;
+}
+
+struct Threads {
+  int64_t num_threads() const { return 3; }
+  template <class Work>
+  void Schedule(Work work) {
+    running.emplace_back(work);
+  }
+  ~Threads() {
+    for (auto& thread : running) thread.join();
+  }
+  std::vector<std::thread> running;
+};
+
+// Returns whether every operation agrees with the reference.
+bool Check(const esoc::Variant& variant, Storage storage, int64_t rows, int64_t p,
+           int64_t q) {
+  esoc::Task task;
+  task.storage = storage, task.p = p, task.q = q;
+  task.packed = random_bits() % 2, task.negate = random_bits() % 3 == 0;
+  task.shared_slopes = random_bits() % 2;
+  const bool sloped = random_bits() % 2;
+  const Storage wide = storage == Storage::kFloat64 ? storage : Storage::kFloat32;
+  Buffer slopes(wide, task.shared_slopes ? p : rows * p), scale(wide, rows), cut(wide, rows);
+  Points input(task, rows), primal(task, rows), dual(task, rows), product(task, rows),
+      monotone(task, rows);
+  for (int64_t row = 0; row < rows; ++row) {
+    const bool positive = random_bits() % 2;
+    for (int64_t i = 0; i < p + q; ++i) {
+      input.Set(row, i, (task.negate ? -1 : 1) * (positive ? std::abs(Draw()) : Draw()));
+    }
+  }
+  for (int64_t i = 0; i < (task.shared_slopes ? p : rows * p); ++i) {
+    slopes.Set(i, sloped ? 1 + Draw() / 4 : 1);
+  }
+
+  const auto run = [&] {
+    Threads threads;
+    return esoc::RunInParallel(variant, task, rows, threads);
+  };
+  task.input = task.tangent = input.point();
+  task.slopes = sloped ? slopes.data() : nullptr;
+  task.scale = scale.data(), task.cut = cut.data();
+  task.dual = dual.point();
+  if (!task.negate) task.primal = primal.point();
+  bool good = run();
+
+  // The projection is homogeneous, so J(v) v = P(v).
+  task.operation = Operation::kJacobianProduct;
+  task.primal = task.dual = {};
+  (task.negate ? task.dual : task.primal) = product.point();
+  good &= run();
+
+  task.operation = Operation::kMonotone, task.slopes = nullptr;
+  task.primal = monotone.point();
+  good &= run();
+
+  const double tolerance = storage == Storage::kFloat64   ? 1e-14
+                           : storage == Storage::kFloat32 ? 4e-6
+                                                          : 4e-3;
+  for (int64_t row = 0; row < rows; ++row) {
+    Row s = input.Get(row), a;
+    const long double size = 4 + NormFrom(s, p);
+    const auto expect = [&](const Points& points, const Row& expected) {
+      const Row got = points.Get(row);
+      for (size_t i = 0; i < got.size(); ++i) {
+        good &= std::abs(got[i] - expected[i]) <= tolerance * size && points.Intact();
+      }
+    };
+    expect(monotone, ProjectMonotone(s, p));
+    for (int64_t i = 0; i < p; ++i) a.push_back(slopes.Get(i + !task.shared_slopes * row * p));
+    for (auto& value : s) value *= task.negate ? -1 : 1;
+    const Row x = Project(s, a);
+    Row y = x;
+    for (size_t i = 0; i < y.size(); ++i) y[i] -= s[i];
+    if (!task.negate) expect(primal, x);
+    expect(dual, y);
+    expect(product, task.negate ? y : x);
+  }
+  if (!good) {
+    std::printf("FAILED: %s, storage %d, rows %d, p %d, q %d\n", variant.name, int(storage),
+                int(rows), int(p), int(q));
+  }
+  return good;
+}
+
+}  // namespace
+
+int main() {
+  std::vector<int64_t> widths = {31, 32, 33, 63, 64, 65, 80, 531};
+  for (int width = 0; width <= 18; ++width) widths.push_back(width);
+  int passed = 0, failed = 0;
+  for (auto variant = esoc::SupportedVariants(); *variant; ++variant) {
+    std::printf("%s\n", (*variant)->name);
+    const auto check = [&](Storage storage, int64_t rows, int64_t p, int64_t q) {
+      ++(Check(**variant, storage, rows, p, q) ? passed : failed);
+    };
+    for (const Storage storage :
+         {Storage::kFloat16, Storage::kBFloat16, Storage::kFloat32, Storage::kFloat64}) {
+      for (const int64_t p : widths) {
+        for (const int64_t q : widths) {
+          if (p == 0) continue;
+          for (const int64_t rows : {1, 16, 35}) {
+            check(storage, std::max(p, q) > 64 ? rows % 3 + 1 : rows, p, q);
+          }
+        }
+      }
+      check(storage, 20011, 3, 5);  // enough for several threads
+      check(storage, 701, 70, 75);
+    }
+  }
+  std::printf("kernel: %d passed, %d failed\n", passed, failed);
+  return failed != 0;
+}

@@ -1,0 +1,135 @@
+"""Answers from outside the library, and inputs to ask about."""
+
+import itertools
+from collections import Counter
+
+import jax
+import mpmath
+import numpy as np
+
+import esoc_jax as esoc
+
+mpmath.mp.prec = 300
+
+B = np.array([1.0, 7.0]), np.array([3.0, 4.0])
+PROJECTED_B = np.array([3.0, 7.0]), np.array([1.8, 2.4])
+JACOBIAN_AT_B = np.array(
+    [
+        [0.5, 0, 0.3, 0.4],
+        [0, 1, 0, 0],
+        [0.3, 0, 0.564, -0.048],
+        [0.4, 0, -0.048, 0.536],
+    ]
+)
+
+# One shape for each way that the kernels hold a row.
+SHAPES = [(1, 2), (3, 3), (7, 1), (19, 33), (150, 70)]
+
+
+def mixed_points(rng, n, p, q, dtype=np.float64):
+    """Rows in all three cases."""
+    w = rng.standard_normal((n, q))
+    shape = rng.uniform(-0.5, 1.5, (n, 1)) + 0.5 * rng.standard_normal((n, p))
+    shape[::4] = np.abs(shape[::4]) + rng.uniform(0, 2, shape[::4, :1].shape)
+    shape[1::4] = np.where(shape[1::4] < 0, shape[1::4] / p, shape[1::4])
+    z = (np.linalg.norm(w, axis=-1, keepdims=True) if q else 1) * shape
+    return z.astype(dtype), w.astype(dtype)
+
+
+def exact_root(z, w, a):
+    """t and r of one row in 300-bit arithmetic, by sorting. Repeats are grouped."""
+    r = mpmath.sqrt(mpmath.fsum(k * mpmath.mpf(x) ** 2 for x, k in Counter(w).items()))
+    if -np.inf in z:
+        return mpmath.mpf(0), r
+    t, top, bottom = r, r, mpmath.mpf(1)
+    groups = Counter(zip(z, a, strict=True)).items()
+    for (entry, slope), k in sorted(
+        groups, key=lambda g: mpmath.mpf(g[0][0]) / g[0][1]
+    ):
+        if entry >= slope * t:
+            break
+        top += k * mpmath.mpf(slope) * entry
+        bottom += k * mpmath.mpf(slope) ** 2
+        t = top / bottom
+    return max(t, mpmath.mpf(0)), r
+
+
+def _as_rows(*arrays):
+    return zip(
+        *(np.atleast_2d(a).astype(np.float64).tolist() for a in arrays), strict=True
+    )
+
+
+def worst_error(z, w, answer, *, dual=False, slopes=None):
+    """The largest error of `answer` in units of eps times the contract's scale."""
+    info = jax.numpy.finfo(answer[0].dtype)
+    eps, tiny = float(info.eps), float(info.tiny)
+    sign = -1 if dual else 1
+    a = np.broadcast_to(1.0 if slopes is None else slopes, np.shape(z))
+    worst = 0.0
+    for zs, ws, slope_row, xs, us in _as_rows(sign * z, sign * w, a, *answer):
+        t, r = exact_root(zs, ws, slope_row)
+        ratio = t / r if r else mpmath.mpf(1)
+        firsts = (
+            (got, max(s * t - entry, 0) if dual else max(entry, s * t))
+            for entry, s, got in set(zip(zs, slope_row, xs, strict=True))
+        )
+        seconds = (
+            (got, entry * (ratio - 1 if dual else ratio))
+            for entry, got in set(zip(ws, us, strict=True))
+        )
+        for got, exact in itertools.chain(firsts, seconds):
+            if np.isnan(got):
+                return np.inf
+            if got != exact and abs(got - exact) > tiny:  # XLA flushes subnormals
+                scale = max(r, abs(exact)) if dual or slopes is not None else r
+                worst = max(
+                    worst, float(abs(got - exact) / scale / eps) if scale else np.inf
+                )
+    return worst
+
+
+def assert_contract(z, w, implementation, slopes=None):
+    """Both projections are within 8 eps and in their cones, and x is not negative."""
+    options = {"implementation": implementation, "slopes": slopes}
+    x, u = esoc.project(z, w, **options)
+    y, v = esoc.project_dual(-z, -w, **options)
+    assert x.dtype == u.dtype == y.dtype == v.dtype == z.dtype
+    assert worst_error(z, w, (x, u), slopes=slopes) <= 8
+    assert worst_error(-z, -w, (y, v), dual=True, slopes=slopes) <= 8
+    assert np.all(np.asarray(x, np.float64) >= 0) and np.all(
+        np.asarray(y, np.float64) >= 0
+    )
+    assert np.all(esoc.contains(x, u, slopes=slopes))
+    assert np.all(esoc.contains_dual(y, v, slopes=slopes))
+
+
+def assert_close(actual, expected, tolerance=1e-12):
+    """Compares pytrees, absolutely and relatively."""
+    for a, b in zip(jax.tree.leaves(actual), jax.tree.leaves(expected), strict=True):
+        np.testing.assert_allclose(
+            np.asarray(a, np.float64),
+            b,
+            rtol=tolerance,
+            atol=tolerance,
+            equal_nan=False,
+        )
+
+
+def packed(function, p, **options):
+    """`function` as a map between vectors [z, w]."""
+
+    def wrapped(s):
+        parts = jax.tree.leaves(function(s[..., :p], s[..., p:], **options))
+        return jax.numpy.concatenate(parts, axis=-1)
+
+    return wrapped
+
+
+def finite_jacobian(function, s, step=1e-6):
+    """Central differences; the last axis is the input's."""
+    shifts = step * np.eye(len(s))
+    differences = [
+        np.asarray(function(s + e)) - np.asarray(function(s - e)) for e in shifts
+    ]
+    return np.stack(differences, axis=-1) / (2 * step)

@@ -1,0 +1,205 @@
+"""solve_conic: answers, statuses, batches and derivatives."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import lineax as lx
+import numpy as np
+import pytest
+from _conic_problems import seeded_problem, solve_with_clarabel
+from _svm import KNOWN_OPTIMA, digits, train
+from reference import JACOBIAN_AT_B, PROJECTED_B, B, assert_close, finite_jacobian
+
+from esoc_jax import cones
+from esoc_jax.solvers import Status, solve_conic
+
+# Five kinds, as linear and as quadratic problems, on two cones.
+SEEDS = [*range(5), *range(20, 25), 43, 44, *range(15, 20)]
+CONE = cones.ExtendedSecondOrder(2, 2)
+
+
+def nearest_point(target, **options):
+    identity = jnp.eye(4, dtype=target.dtype)
+    return solve_conic(identity, -target, -identity, 0 * target, CONE, **options)
+
+
+def as_operator(matrix):
+    structure = jax.ShapeDtypeStruct(matrix.shape[1:], matrix.dtype)
+    return lx.FunctionLinearOperator(lambda x: matrix @ x, structure)
+
+
+@pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
+@pytest.mark.parametrize("seed", SEEDS)
+def test_seeded_problems(seed):
+    problem, kind, status, optimum = seeded_problem(seed)
+    P, c, A, b, cone = problem.arguments()
+    solution = solve_conic(P, c, A, b, cone)
+    x, y, s = map(np.asarray, (solution.x, solution.y, solution.s))
+    assert int(solution.status) == status
+    assert float(solution.objective) == pytest.approx(optimum, rel=1e-4)
+    if kind in ("regular", "degenerate"):
+        assert solve_with_clarabel(problem)[1] == pytest.approx(optimum, rel=1e-6)
+        assert_close((A @ x + s, P @ x + A.T @ y, s @ y), (b, -c, 0), 1e-4)
+        assert cone.contains(s) and cone.dual.contains(y, atol=1e-12)
+    if status == Status.INFEASIBLE:
+        assert b @ y < 0 and np.all(np.abs(y @ A) <= 1e-6 * (np.abs(y) @ np.abs(A)))
+    if status == Status.UNBOUNDED:
+        assert c @ x < 0 and cone.distance(-A @ x) <= 1e-6 * np.linalg.norm(A @ x)
+
+
+@pytest.mark.parametrize("seed", [0, 1, 2, 21, 23])
+def test_float32(seed):
+    problem, _, status, optimum = seeded_problem(seed)
+    solution = solve_conic(*problem.arguments("float32"))
+    assert int(solution.status) == status and solution.x.dtype == np.float32
+    assert float(solution.objective) == pytest.approx(optimum, rel=2e-3)
+
+
+def test_warm_start_and_max_steps():
+    P, c, A, b, cone = seeded_problem(20)[0].arguments()
+    cold = solve_conic(P, c, A, b, cone)
+    warm = solve_conic(P, c, A, b * (1 + 1e-7), cone, warm_start=cold)
+    assert warm.success and warm.steps <= cold.steps // 3
+    short = solve_conic(P, c, A, b, cone, max_steps=3)
+    assert int(short.status) == Status.OUT_OF_STEPS and short.steps == 3
+
+
+def test_special_data():
+    """No cost, no right-hand side, a huge loose bound, and tiny units."""
+    A, cone = np.array([[-1.0, 0], [0, -1], [1, 1]]), cones.Nonnegative(3)
+    for c, b, optimum in [
+        ([0.0, 0], [-1.0, -1, 3], 0),
+        ([1.0, 2], [0.0, 0, 0], 0),
+        ([1.0, 2], [-1.0, -1, 1e9], 3),
+        ([1e-12, 2e-12], [-1e-12, -1e-12, 3e-12], 3e-24),
+    ]:
+        solution = solve_conic(None, c, A, b, cone)
+        assert solution.success
+        assert float(solution.objective) == pytest.approx(
+            optimum, rel=1e-3, abs=1e-5 * (optimum == 0)
+        )
+    barely = solve_conic(None, [1.0, 2], A, [-1.0, -1, 1.999], cone)
+    assert int(barely.status) == Status.INFEASIBLE
+
+
+def test_no_constraints():
+    solution = solve_conic(
+        2 * np.eye(2), [2.0, -4.0], np.zeros((0, 2)), np.zeros(0), cones.Zero(0)
+    )
+    assert_close(solution.x, np.array([-1, 2]), 1e-5)
+
+
+def test_derivatives_of_a_projection_to_second_order():
+    def solve(target):
+        return nearest_point(target, tolerance=1e-11).x
+
+    target = np.concatenate(B)
+    assert_close(solve(target), np.concatenate(PROJECTED_B), 1e-9)
+    assert_close(jax.jacrev(solve)(target), JACOBIAN_AT_B, 1e-8)
+    hessian = jax.jit(jax.hessian(lambda target: solve(target)[0]))(target)
+    assert_close(hessian[2:, 2:], np.array([[0.064, -0.048], [-0.048, 0.036]]), 1e-7)
+
+
+@pytest.mark.parametrize("wrap", [jnp.asarray, as_operator])
+def test_finite_differences_in_all_the_data(wrap, rng):
+    n, m = 3, 7
+    A, x = rng.standard_normal((m, n)), rng.standard_normal(n)
+    data = [rng.standard_normal((n, n)), 9 * rng.standard_normal(n), A]
+    data += [A @ x + [0, 1, 1, 1, 1, 0.3, 0.2], np.array([0.5, 1, 2])]
+    directions = [rng.standard_normal((5, *a.shape)) for a in data]
+
+    def solve(amounts):
+        root, c, A, b, slopes = (
+            a + amounts[i] * directions[i][i] for i, a in enumerate(data)
+        )
+        cone = cones.Product(
+            cones.Zero(1), cones.Nonnegative(1), cones.ExtendedSecondOrder(3, 2, slopes)
+        )
+        solution = solve_conic(
+            wrap(root.T @ root), c, wrap(A), b, cone, tolerance=1e-12
+        )
+        parts = solution.x, solution.y, solution.s, solution.objective[None]
+        return jnp.concatenate(parts)
+
+    expected = finite_jacobian(jax.jit(solve), np.zeros(5), 1e-5)
+    assert (np.abs(expected).max(axis=0) > 1e-2).all()
+    for mode in (jax.jacfwd, jax.jacrev):
+        assert_close(jax.jit(mode(solve))(np.zeros(5)), expected, 2e-5)
+
+
+def test_bad_problems_leave_a_batch_alone():
+    """Minimize c x with lo <= a x <= hi. The first and last are good, and a is shared."""
+    rows = [[1, 2, 4], [1, 4, 2], [np.nan, 2, 4], [1, -np.inf, 4], [-1, 2, 4]]
+    rows = np.tile(rows, (150, 1))  # more than one chunk
+
+    def solve(a, row):
+        c, lo, hi = row
+        A = jnp.stack([-a, a])[:, None]
+        return solve_conic(None, c[None], A, jnp.stack([-lo, hi]), cones.Nonnegative(2))
+
+    def loss(a, rows):
+        solution = jax.vmap(solve, (None, 0))(a, rows)
+        return solution.x.sum() + solution.objective.sum(
+            where=solution.success
+        ), solution
+
+    (da, d_rows), solution = jax.jit(jax.grad(loss, (0, 1), has_aux=True))(2.0, rows)
+    bad = [Status.INFEASIBLE, Status.NON_FINITE_INPUT, Status.NON_FINITE_INPUT]
+    assert solution.status.tolist() == [Status.SOLVED, *bad, Status.SOLVED] * 150
+    assert_close(solution.x[-5::4, 0], np.array([1, 2]), 1e-4)
+    assert_close(da / 150, -1, 1e-4)
+    assert_close(d_rows[:5], np.array([[1, 1, 0], *[[0] * 3] * 3, [2, 0, 0]]), 1e-4)
+
+
+def test_memory_of_gradients_does_not_grow_with_steps():
+    def memory(max_steps):
+        gradient = jax.grad(
+            lambda target: nearest_point(target, max_steps=max_steps).x[0]
+        )
+        return (
+            jax.jit(gradient)
+            .lower(np.ones(4))
+            .compile()
+            .memory_analysis()
+            .temp_size_in_bytes
+        )
+
+    assert memory(100_000) == memory(100)
+
+
+def test_robust_svms_on_the_digits():
+    samples, labels = digits()
+    signs = np.array(
+        [np.where(labels == digit, 1.0, -1.0) for digit, _ in KNOWN_OPTIMA]
+    )
+    radii = np.array([radius for _, radius in KNOWN_OPTIMA])
+    solution = jax.jit(jax.vmap(partial(train, samples)))(signs, radii)
+    assert solution.success.all()
+    np.testing.assert_allclose(
+        solution.objective, list(KNOWN_OPTIMA.values()), rtol=1e-4
+    )
+
+
+@pytest.mark.parametrize(
+    ("changes", "error", "message"),
+    [
+        ({"A": np.ones((3, 4))}, ValueError, r"A has shape \(3, 4\)"),
+        ({"P": as_operator(np.ones((3, 3)))}, ValueError, r"P has shape \(3, 3\)"),
+        ({"c": np.ones((2, 4))}, ValueError, "use jax.vmap"),
+        ({"cone": cones.Zero(3)}, ValueError, "cone has dim 3"),
+        ({"cone": "soc"}, TypeError, "cone is a str"),
+        ({"tolerance": 0}, ValueError, "tolerance is 0"),
+        ({"warm_start": np.ones(4)}, TypeError, "warm_start is a ndarray"),
+    ],
+)
+def test_errors(changes, error, message):
+    arguments = {
+        "P": None,
+        "c": np.ones(4),
+        "A": np.eye(4),
+        "b": np.ones(4),
+        "cone": CONE,
+    }
+    with pytest.raises(error, match=message):
+        solve_conic(**arguments | changes)

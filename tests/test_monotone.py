@@ -1,0 +1,115 @@
+"""The monotone cone on hard numbers. Its laws are in test_cones.py."""
+
+import jax
+import jax.numpy as jnp
+import mpmath
+import numpy as np
+import pytest
+from reference import assert_close, finite_jacobian, mixed_points
+
+import esoc_jax as esoc
+from esoc_jax.cones import MonotoneExtendedSecondOrder
+
+
+@pytest.fixture(params=[name for name in esoc.implementations() if name != "pallas"])
+def make(request):
+    return lambda p, q: MonotoneExtendedSecondOrder(p, q, implementation=request.param)
+
+
+def exact(s, p):
+    """Each level is the largest mean of a prefix of what remains."""
+    s = [mpmath.mpf(value) for value in s.tolist()]
+    r = mpmath.norm(s[p:])
+    rest, levels = [*s[:p], r], []
+    while rest:
+        mean, count = max((total / k, k) for k, total in enumerate(np.cumsum(rest), 1))
+        levels += [max(mean, 0)] * count
+        rest = rest[count:]
+    return np.array(
+        [*levels[:p], *(value * levels[p] / r for value in s[p:])]
+    ), np.array(s)
+
+
+@pytest.mark.parametrize(("p", "q"), [(1, 2), (5, 3), (90, 70)])
+def test_high_precision_at_every_scale(p, q, make, dtype, rng):
+    cone, info = make(p, q), np.finfo(dtype)
+    s = np.concatenate(mixed_points(rng, 24, p, q), axis=1)
+    s[::3, :p] = -np.sort(-s[::3, :p])
+    s[1::6, :p] = np.linalg.norm(s[1::6, p:], axis=1, keepdims=True)
+    s[1::6, :p] *= 1 + info.eps * rng.integers(-9, 9, (4, p))
+    top = np.log10(info.max) - 0.01
+    s *= (
+        10 ** np.linspace(6 - top, top, 24)[:, None]
+        / np.abs(s).max(axis=1, keepdims=True)
+        / 9
+    )
+    s = s.astype(dtype)
+    x, y = cone.project(s), cone.dual.project(-s)
+    assert cone.contains(x).all() and cone.dual.contains(y).all()
+    assert (np.diff(np.asarray(x)[:, :p]) <= 0).all()
+    for row, x_row, y_row in zip(s, x.tolist(), y.tolist(), strict=True):
+        answer, point = exact(row, p)
+        bound = 8 * float(info.eps) * max(
+            mpmath.norm(point[p:]), *abs(point[:p])
+        ) + float(info.tiny)
+        assert (
+            max(abs(answer - x_row)) <= bound
+            and max(abs(answer - point - y_row)) <= bound
+        )
+
+
+def test_one_long_pool(make):
+    p = 100_000
+    s = np.append(np.full(p, 0.7, np.float32), np.float32(1000))
+    expected = (p * float(s[0]) + 1000) / (p + 1)
+    assert_close(make(p, 1).project(s), expected, 2 * np.finfo(np.float32).eps)
+
+
+def test_half_precision(make):
+    x = make(3, 1).project(jnp.array([500, 700, 100, 300], jnp.float16))
+    assert x.dtype == jnp.float16 and x.tolist() == [600, 600, 200, 200]
+
+
+def test_masks_and_bad_rows(make):
+    inf, nan, cone = np.inf, np.nan, make(3, 1)
+    s = np.array(
+        [
+            [inf, inf, 1, 3],
+            [4, -inf, 9, 3],
+            [1, inf, 1, 3],
+            [nan, 1, 1, 3],
+            [3, 2, 1, inf],
+        ]
+    )
+    x, dx = jax.jvp(cone.project, (s,), (np.ones_like(s),))
+    assert x[:2].tolist() == [[inf, inf, 2, 2], [4, 0, 0, 0]]
+    assert dx[:2].tolist() == [[1, 1, 1, 1], [1, 0, 0, 0]]
+    assert np.isnan(x[2:]).all() and np.isnan(dx[2:]).all()
+    y = cone.dual.project(-s)
+    assert_close(y[:2], np.array([[0, 0, 1, -1], [0, inf, -9, -3]]))
+    assert (
+        np.isnan(y[2:]).all() and cone.contains(x).tolist() == [True] * 2 + [False] * 3
+    )
+
+
+def test_derivatives_at_zero_w(make):
+    cone = make(2, 2)
+    jacobian, hessian = (
+        jax.jit(jax.jacrev(cone.project)),
+        jax.jit(jax.hessian(cone.project)),
+    )
+    for z in ([2, 1], [1, 2], [2, -1], [-2, 1]):
+        s = np.array([*z, 0.0, 0.0])
+        assert_close(jacobian(s), finite_jacobian(cone.project, s), 1e-7)
+        assert np.isfinite(hessian(s)).all()
+    for s in (np.zeros(4), np.array([5.0, 5, 3, 4])):  # on the cone's boundary
+        assert_close(jacobian(s), np.eye(4))
+
+
+@pytest.mark.parametrize("dual", [False, True])
+def test_second_derivatives(dual, make, rng):
+    cone = make(4, 2).dual if dual else make(4, 2)
+    first = jax.jit(jax.jacrev(cone.project))
+    second = jax.jit(jax.jacrev(first))
+    for s in rng.standard_normal((8, 6)):
+        assert_close(second(s), finite_jacobian(first, s), 1e-6)

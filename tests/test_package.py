@@ -1,0 +1,71 @@
+"""Importing the package, its main job, and its messages when a part is missing."""
+
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from reference import PROJECTED_B, B
+
+from esoc_jax import __main__ as main_job
+
+
+def run(code):
+    result = subprocess.run(
+        [sys.executable, "-c", code], capture_output=True, text=True
+    )
+    return result.returncode, result.stdout + result.stderr
+
+
+def test_import_is_light_and_quiet():
+    code = """
+import sys, jax, numpy
+def packages(): return {name.split(".")[0] for name in sys.modules} - sys.stdlib_module_names
+before, settings = packages(), dict(jax.config.values)
+import esoc_jax, esoc_jax.cones
+assert packages() - before == {"esoc_jax"}, packages() - before
+assert all(jax.config.values[name] == value for name, value in settings.items())
+jax.config.update("jax_num_cpu_devices", 3)  # raises if a backend has started
+"""
+    assert run(code) == (0, "")
+
+
+@pytest.mark.parametrize(
+    ("extra", "package"), [("optax", "optax"), ("solvers", "lineax")]
+)
+def test_a_missing_extra_names_the_command(extra, package):
+    status, output = run(
+        f"import sys; sys.modules['{package}'] = None; import esoc_jax.{extra}"
+    )
+    assert status and f'pip install ".[{extra}]"' in output
+
+
+def test_a_kernel_that_fails_to_load_is_reported_once():
+    code = """
+import ctypes, jax, esoc_jax as esoc
+jax.config.update("jax_platforms", "cpu")
+def refuse(path): raise OSError("wrong ELF class")
+ctypes.CDLL = refuse
+print(esoc.implementations(), esoc.project([0.0], [4.0])[0], esoc.project([0.0, 9], [4.0])[0])
+esoc.project([0.0], [4.0], implementation="native")
+"""
+    status, output = run(code)
+    assert status and "('xla', 'pallas') [2.] [2. 9.]" in output
+    assert output.count("using implementation='xla'") == 1
+    assert "unavailable: the fast CPU kernel failed to load (wrong ELF class)" in output
+
+
+def test_the_main_job(capsys):
+    assert main_job.main() == 0
+    assert "times the time of a copy" in capsys.readouterr().out
+
+
+def test_the_main_job_fails_on_a_wrong_answer(monkeypatch):
+    monkeypatch.setattr(main_job, "_PAIRS", 1000)
+    monkeypatch.setattr(main_job, "project", lambda z, w: (z, w))
+    assert main_job.main() == 1
+    x, u = PROJECTED_B
+    assert max(main_job.optimality_errors(*B, x, u).values()) < 2
+    assert (
+        main_job.optimality_errors(*B, x + np.array([0, 1e-9]), u)["orthogonal"] > 1e5
+    )

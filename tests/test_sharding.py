@@ -1,0 +1,159 @@
+"""Sharded batches need no collective, on four CPU devices and on two processes."""
+
+import os
+import re
+import socket
+import subprocess
+import sys
+from functools import partial
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+from jax.sharding import AxisType, Mesh, NamedSharding
+from jax.sharding import PartitionSpec as P
+from reference import assert_close, mixed_points
+
+import esoc_jax as esoc
+from esoc_jax import cones
+
+COLLECTIVE = re.compile("all-(gather|reduce|to-all)|collective-|reduce-scatter")
+ROWS = P(("a", "b"))
+
+
+@pytest.fixture(params=["xla", "native", "pallas"])
+def implementation(request):
+    return request.param
+
+
+def cpu_mesh(*kinds):
+    devices = np.reshape(jax.devices("cpu"), (2, 2))
+    return Mesh(devices, ("a", "b"), axis_types=kinds * (2 // len(kinds)))
+
+
+def everything(implementation, z, w):
+    """Every public function, with gradients."""
+    options = {"implementation": implementation}
+    value, pull = jax.vjp(partial(esoc.decompose, **options), z, w)
+    return (
+        value,
+        pull(value),
+        esoc.project_dual(z, w, slopes=np.linspace(1, 2, z.shape[-1]), **options),
+        jax.vmap(jax.grad(partial(esoc.distance, **options)))(z, w),
+        esoc.jacobian(z, w, **options).mv(z, w),
+        esoc.contains(z, w),
+        esoc.solve_multiplier(z, w).threshold,
+    )
+
+
+def check(function, point, mesh, spec=ROWS, reference=None):
+    with jax.default_device(jax.devices("cpu")[0]):
+        expected = jax.jit(reference or function)(*point)
+    sharding = NamedSharding(mesh, spec)
+    placed = jax.device_put(point, sharding)
+    compiled = jax.jit(function).lower(*placed).compile()
+    answer = compiled(*placed)
+    assert_close(answer, expected)
+    if len(spec) < point[0].ndim:
+        assert not COLLECTIVE.search(compiled.as_text())
+        for leaf in jax.tree.leaves(answer):
+            assert leaf.sharding.is_equivalent_to(sharding, leaf.ndim)
+
+
+@pytest.mark.parametrize("p", [3, 20])
+@pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
+def test_sharded_batch(p, kind, implementation, rng):
+    check(
+        partial(everything, implementation), mixed_points(rng, 24, p, 4), cpu_mesh(kind)
+    )
+
+
+def test_shard_map(implementation, rng):
+    local, mesh = partial(everything, implementation), cpu_mesh(AxisType.Auto)
+    mapped = jax.shard_map(
+        local, mesh=mesh, in_specs=ROWS, out_specs=ROWS, check_vma=True
+    )
+    check(mapped, mixed_points(rng, 24, 20, 4), mesh, reference=local)
+
+
+@pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
+def test_two_batch_axes(kind, implementation, rng):
+    point = [a.reshape(4, 6, -1) for a in mixed_points(rng, 24, 20, 4)]
+    check(
+        partial(esoc.project, implementation=implementation),
+        point,
+        cpu_mesh(kind),
+        P("b", "a"),
+    )
+
+
+@pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
+def test_sharded_rows(kind, implementation, rng):
+    point = mixed_points(rng, 24, 100, 72)
+    check(partial(everything, implementation), point, cpu_mesh(kind), P("a", "b"))
+
+
+@pytest.mark.parametrize(
+    "style", ["auto", "explicit", "mixed", "manual", "half manual"]
+)
+def test_shared_parameters(style, implementation, rng):
+    """One z and one set of slopes for a sharded w: their gradients are sums."""
+
+    def loss(z, slopes, w):
+        return esoc.distance(z, w, slopes=slopes, implementation=implementation)
+
+    z, slopes, w = (
+        rng.standard_normal(20),
+        rng.uniform(1, 2, 20),
+        9 * rng.standard_normal((24, 4)),
+    )
+    kinds = {
+        "explicit": [AxisType.Explicit],
+        "mixed": [AxisType.Explicit, AxisType.Auto],
+    }
+    mesh, sharded = cpu_mesh(*kinds.get(style, [AxisType.Auto])), loss
+    if "manual" in style:
+        spec, names = (P("a"), {"a"}) if "half" in style else (ROWS, {"a", "b"})
+        sharded = jax.shard_map(
+            loss, mesh=mesh, in_specs=(P(), P(), spec), out_specs=spec, axis_names=names
+        )
+
+    def gradient(loss):
+        return jax.jit(jax.grad(lambda *args: loss(*args).sum(), (0, 1, 2)))
+
+    expected = jax.device_get(gradient(loss)(z, slopes, w))
+    with jax.set_mesh(mesh):
+        assert_close(gradient(sharded)(z, slopes, jax.device_put(w, ROWS)), expected)
+
+
+@pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
+def test_cones(kind, rng):
+    monotone = cones.MonotoneExtendedSecondOrder(5, 2)
+    cone = cones.Product(monotone.dual, cones.ExtendedSecondOrder(9, 2), monotone)
+
+    def value_and_gradient(s):
+        value, pull = jax.vjp(cone.project, s)
+        return value, pull(s)
+
+    check(value_and_gradient, [rng.standard_normal((24, cone.dim))], cpu_mesh(kind))
+
+
+def test_two_processes():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = str(probe.getsockname()[1])
+    script = Path(__file__).with_name("distributed_worker.py")
+    # A proxy would take the loopback traffic elsewhere.
+    variables = {
+        k: v for k, v in os.environ.items() if not k.lower().endswith("_proxy")
+    }
+    workers = [
+        subprocess.Popen([sys.executable, script, port, rank], env=variables)
+        for rank in "01"
+    ]
+    try:
+        assert [worker.wait(timeout=240) for worker in workers] == [0, 0]
+    finally:
+        for worker in workers:
+            worker.kill()
