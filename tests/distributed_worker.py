@@ -6,12 +6,16 @@ from functools import partial
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxlib import _jax
 
 import esoc_jax as esoc
 
 address = f"127.0.0.1:{sys.argv[1]}"
 jax.config.update("jax_platforms", "cpu")
-jax.config.update("jax_cpu_collectives_implementation", None)  # none may be needed
+# Left alone, Gloo would listen on whatever address the host name has.
+_jax.make_gloo_tcp_collectives = partial(
+    _jax.make_gloo_tcp_collectives, hostname="127.0.0.1"
+)
 jax.distributed.initialize(
     address,
     num_processes=2,

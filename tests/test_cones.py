@@ -112,8 +112,8 @@ def test_cvxpy(factors, dual, rng):
 
 @pytest.mark.filterwarnings("ignore::SyntaxWarning", "ignore::DeprecationWarning")
 def test_second_order_agrees_with_diffcp(rng):
-    import _diffcp
     import diffcp
+    from diffcp import _diffcp
 
     kinks = [[5, 3, 4], [-5, 3, 4], [0, 0, 0], [1, 0, 0], [-1, 0, 0]]
     their_cone = [_diffcp.Cone(_diffcp.ConeType.SOC, [3])]

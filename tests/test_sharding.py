@@ -69,6 +69,16 @@ def test_sharded_batch(p, kind, implementation, rng):
     )
 
 
+@pytest.mark.parametrize("spec", [P("b"), P("a", "b")])
+def test_shardings_that_only_jit_knows(spec, implementation, rng):
+    point, project = mixed_points(rng, 24, 20, 4), partial(esoc.project, implementation=implementation)
+    sharding = NamedSharding(cpu_mesh(AxisType.Auto), spec)
+    program = jax.jit(project, in_shardings=sharding, out_shardings=sharding)
+    compiled = program.lower(*point).compile()
+    assert_close(compiled(*point), esoc.project(*point))
+    assert len(spec) == 2 or not COLLECTIVE.search(compiled.as_text())
+
+
 def test_shard_map(implementation, rng):
     local, mesh = partial(everything, implementation), cpu_mesh(AxisType.Auto)
     mapped = jax.shard_map(

@@ -32,22 +32,20 @@ def _pool_row(values: Array, begin: Array, end: Array) -> tuple[Array, Array]:
 
     # A finished pool is stored at its last index. The open one spans start..i.
     def move(_: Any, state: Any) -> Any:
-        pools, pool, start, i = state
-        left = pools[jnp.maximum(start - 1, 0)]
+        pools, left, pool, start, i = state
         violated = (i < end) & (start > begin) & (left[0] * pool[2] < pool[0] * left[2])
         pools = pools.at[jnp.where(violated | (i >= end), size, i)].set(
             pool, mode="drop"
         )
         following = jnp.minimum(i + 1, end)
-        return (
-            pools,
-            jnp.where(violated, _merge(left, pool), single(following)),
-            jnp.where(violated, start - left[2].astype(i.dtype), following),
-            jnp.where(violated, i, following),
-        )
+        pool = jnp.where(violated, _merge(left, pool), single(following))
+        start = jnp.where(violated, start - left[2].astype(i.dtype), following)
+        # Reading only after the write lets XLA update the pools in place.
+        left = pools[jnp.maximum(start - 1, 0)]
+        return pools, left, pool, start, jnp.where(violated, i, following)
 
-    empty = jnp.zeros_like(values, shape=(size, 3))
-    pools = lax.fori_loop(0, 2 * size, move, (empty, single(begin), begin, begin))[0]
+    empty, first = jnp.zeros_like(values, shape=(size, 3)), single(begin)
+    pools = lax.fori_loop(0, 2 * size, move, (empty, first, first, begin, begin))[0]
 
     def expand(carry: Any, entry: Any) -> Any:
         (mean, count, start), (pool, i) = carry, entry

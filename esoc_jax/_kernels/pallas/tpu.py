@@ -86,7 +86,7 @@ def project(
             jax.ShapeDtypeStruct(
                 each.shape[::-1] if is_narrow(each.shape[1]) else each.shape,
                 each.dtype,
-                manual_axis_type=each.manual_axis_type,
+                manual_axis_type=each.manual_axis_type,  # shard_map asks for one
             )
             for each in types
         ],

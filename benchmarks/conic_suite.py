@@ -1,0 +1,88 @@
+"""Runs 200 seeded conic problems beside Clarabel, and the complementarity problems.
+
+    python benchmarks/conic_suite.py
+
+Each problem's status and optimum are known by construction. Fails on a wrong status, or
+if less than 95 % are decided in float64.
+"""
+
+import sys
+import warnings
+from functools import partial
+
+import jax
+import numpy as np
+from _complementarity_problems import affine, monotone_problem
+from _conic_problems import KINDS, Problem, seeded_problem, solve_with_clarabel
+from _expansion import expand
+from _timing import timed
+
+from esoc_jax.solvers import Status, solve_complementarity, solve_conic
+
+CLARABEL_STATUS = {
+    "optimal": Status.SOLVED,
+    "infeasible": Status.INFEASIBLE,
+    "unbounded": Status.UNBOUNDED,
+}
+
+
+def attempt(solver: str, problem: Problem) -> tuple[int, float, float]:
+    """The status, the objective and the seconds, compilation apart."""
+    if solver == "Clarabel":
+        (status, value), seconds = timed(partial(solve_with_clarabel, problem))
+        return CLARABEL_STATUS.get(status, Status.OUT_OF_STEPS), value, seconds
+    P, c, A, b, cone = problem.arguments("float32" if solver == "float32" else "float64")
+    if solver == "expanded":
+        rows, cone = expand(problem.factors)
+        A, b = A[rows], b[rows]
+    solve_conic(P, c, A, b, cone).x.block_until_ready()
+    solution, seconds = timed(partial(solve_conic, P, c, A, b, cone))
+    return int(solution.status), float(solution.objective), seconds
+
+
+def run_conic() -> bool:
+    problems = [seeded_problem(seed) for seed in range(200)]
+    print("solver    kind          right undecided wrong  worst error  median ms")
+    passed = True
+    for solver in ("float64", "float32", "expanded", "Clarabel"):
+        decided = 0
+        for kind in KINDS:
+            chosen = [each for each in problems if each[1] == kind]
+            status, value, seconds = np.array([attempt(solver, each[0]) for each in chosen]).T
+            known, optimum = np.array([each[2:] for each in chosen]).T
+            right, undecided = status == known, status == Status.OUT_OF_STEPS
+            wrong, solved = np.sum(~right & ~undecided), right & (known == Status.SOLVED)
+            error = np.abs(value[solved] / optimum[solved] - 1).max(initial=0)
+            print(
+                f"{solver:9} {kind:13} {right.sum():5} {undecided.sum():9} {wrong:5} "
+                f"{error:12.1e} {1e3 * np.median(seconds):10.1f}",
+                flush=True,
+            )
+            decided += right.sum()
+            passed &= solver == "Clarabel" or not wrong
+        passed &= solver != "float64" or decided >= 0.95 * len(problems)
+    return passed
+
+
+def run_complementarity() -> bool:
+    print("\nmonotone complementarity: dim  solved  worst error  most steps  median ms")
+    passed = True
+    for dim, count in ((10, 50), (100, 20), (1000, 3)):
+        results = []
+        for seed in range(count):
+            cone, args, x = monotone_problem(seed, dim)
+            solution, seconds = timed(partial(solve_complementarity, affine, cone, 0 * x, args))
+            results.append((solution.success, abs(solution.x - x).max(), solution.steps, seconds))
+        solved, error, steps, seconds = np.array(results).T
+        print(
+            f"{dim:29} {solved.sum():4.0f}/{count:<2} {error.max():12.1e} {steps.max():11.0f} "
+            f"{1e3 * np.median(seconds):10.1f}"
+        )
+        passed &= solved.all()
+    return passed
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    warnings.filterwarnings("ignore", "Solution may be inaccurate")
+    sys.exit(not all([run_conic(), run_complementarity()]))

@@ -1,0 +1,39 @@
+site_name: esoc-jax
+site_description: Exact, differentiable projections onto extended second order cones in JAX.
+strict: true
+use_directory_urls: false
+theme:
+  name: material
+  font: false
+  features: [content.code.copy]
+nav:
+  - Getting started: index.md
+  - Recognizing the cone: modelling.md
+  - Cones and optimizers: cones.md
+  - Solvers: solvers.md
+  - Mathematics: mathematics.md
+  - Numerical contract: contract.md
+  - Platforms and sharding: platforms.md
+  - Performance: performance.md
+  - API: api.md
+  - Contributing: contributing.md
+validation:
+  anchors: warn
+markdown_extensions:
+  - tables
+  - pymdownx.superfences
+  - pymdownx.arithmatex:
+      generic: true
+hooks: [scripts/render_formulas.py]
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            show_root_heading: true
+            show_source: false
+            show_bases: false
+            heading_level: 3
+            separate_signature: true
+            members_order: source

@@ -1,0 +1,40 @@
+"""Runs every example in the README, the manual and the docstrings."""
+
+import doctest
+import importlib
+import pkgutil
+import re
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import pytest
+
+import esoc_jax as esoc
+from esoc_jax import cones
+
+ROOT = Path(__file__).parent.parent
+CODE = re.compile(r"^```python\n(.*?)^```", re.M | re.S)
+PAGES = [p for p in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if CODE.search(p.read_text())]
+
+
+@pytest.fixture(autouse=True)
+def default_settings(standard_promotion):
+    with jax.enable_x64(False):
+        yield
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_page(page):
+    exec(compile("\n".join(CODE.findall(page.read_text())), page.name, "exec"), {})
+
+
+def test_docstrings():
+    names = {"jnp": jnp, "esoc": esoc, "cones": cones}
+    results = [
+        doctest.testmod(importlib.import_module(module.name), extraglobs=names)
+        for module in pkgutil.walk_packages(esoc.__path__, "esoc_jax.")
+        if not module.name.startswith(("esoc_jax._kernels.native.", "esoc_jax._kernels.pallas."))
+    ]
+    assert sum(result.attempted for result in results) > 30
+    assert not any(result.failed for result in results)
