@@ -61,9 +61,7 @@ def constraints(cone: cones.Cone, s: Any) -> list[Any]:
 def product_constraints(factors: list[cones.Cone], s: Any) -> list[Any]:
     ends = np.cumsum([cone.dim for cone in factors])
     pairs = zip(factors, ends, strict=True)
-    return [
-        c for cone, end in pairs for c in constraints(cone, s[end - cone.dim : end])
-    ]
+    return [c for cone, end in pairs for c in constraints(cone, s[end - cone.dim : end])]
 
 
 def solve_with_clarabel(problem: Problem) -> tuple[str, float]:
@@ -117,8 +115,7 @@ def seeded_problem(seed: int) -> tuple[Problem, str, Status, float]:
     if kind == "badly scaled" or (status != Status.SOLVED and seed // 40 % 2):
         entrywise = cones.Zero, cones.Nonnegative
         exponents = [
-            rng.uniform(-3, 3, k.dim if isinstance(k, entrywise) else 1)
-            * np.ones(k.dim)
+            rng.uniform(-3, 3, k.dim if isinstance(k, entrywise) else 1) * np.ones(k.dim)
             for k in factors
         ]
         rows, columns = 10 ** np.concatenate(exponents), 10 ** rng.uniform(-3, 3, n)
@@ -129,7 +126,5 @@ def seeded_problem(seed: int) -> tuple[Problem, str, Status, float]:
             cost * columns * c,
             cost * optimum,
         )
-    optimum = {Status.INFEASIBLE: np.inf, Status.UNBOUNDED: -np.inf}.get(
-        status, optimum
-    )
+    optimum = {Status.INFEASIBLE: np.inf, Status.UNBOUNDED: -np.inf}.get(status, optimum)
     return Problem(P, c, A, b, factors), kind, status, float(optimum)

@@ -21,7 +21,9 @@ def draw(rows: list[dict[str, Any]], path: Path) -> None:
         bars = axes.bar(places + 0.28 * (i - 1), ratios, 0.27, label=label, color=colour)
         axes.bar_label(bars, fmt="%.1f", fontsize=8)
     axes.axhline(1, color="black", linewidth=0.8, linestyle=":", zorder=0)
-    axes.set_xticks(places, ["n = {:,}\np = {}, q = {}".format(*row["shape"]) for row in rows])
+    axes.set_xticks(
+        places, ["n = {:,}\np = {}, q = {}".format(*row["shape"]) for row in rows]
+    )
     axes.tick_params(labelsize=8)
     axes.set(yscale="log", ylim=(0.3, None), ylabel="time / time of a copy")
     axes.spines[["top", "right"]].set_visible(False)

@@ -6,7 +6,6 @@ Minimize mean(ξ) with y_i (a_i·w + b) - 1 + ξ_i >= ρ ‖w‖ and ξ >= 0. Th
 
 from typing import Any
 
-import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import lineax as lx
@@ -36,7 +35,7 @@ def digits() -> tuple[np.ndarray, np.ndarray]:
 def train(
     samples: Any, signs: Any, radius: Any, expanded: bool = False, **options: Any
 ) -> ConicSolution:
-    """`expanded` writes the one extended cone out as a second order cone for each sample."""
+    """`expanded` writes the extended cone out as one second order cone a sample."""
     n, d = samples.shape
     features = jnp.concatenate([samples, jnp.ones_like(samples[:, :1])], axis=1)
     if expanded:
@@ -60,9 +59,7 @@ def train(
         on_margin, on_u, on_slack = jax.linear_transpose(stack, *zeros)(weights)
         compliance = 1 / (on_margin + on_slack + shift[d + 1 :])
         share = signs * on_margin * compliance
-        schur = (
-            features.T * (on_margin * (1 - on_margin * compliance))[None]
-        ) @ features
+        schur = (features.T * (on_margin * (1 - on_margin * compliance))[None]) @ features
         schur += jnp.diag(shift[: d + 1] + jnp.pad(radius**2 * on_u, (0, 1)))
         inverse = jnp.linalg.inv(schur)
 
@@ -77,14 +74,4 @@ def train(
     A = lx.FunctionLinearOperator(constraints, jax.eval_shape(lambda: c))
     b = stack(-jnp.ones_like(signs), jnp.zeros_like(samples[0]), jnp.zeros_like(signs))
     options = {"factorize": factorize} | options
-    return solve_conic(
-        None, c, A, b, cones.Product(cone, cones.Nonnegative(n)), **options
-    )
-
-
-def cvxpy_model(samples: np.ndarray, signs: np.ndarray, radius: float) -> cp.Problem:
-    """CVXPY shares the one norm among the constraints."""
-    w, b = cp.Variable(samples.shape[1]), cp.Variable()
-    slack = cp.Variable(len(signs), nonneg=True)
-    margins = cp.multiply(signs, samples @ w + b) - 1 + slack
-    return cp.Problem(cp.Minimize(cp.mean(slack)), [margins >= radius * cp.norm(w)])
+    return solve_conic(None, c, A, b, cones.Product(cone, cones.Nonnegative(n)), **options)

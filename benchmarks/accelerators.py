@@ -48,9 +48,7 @@ def count_kernels(hlo: str) -> tuple[int, int]:
         r"|ConcatBitcast"
     )
     kernels = 0
-    for name, body in re.findall(
-        r"^(?:ENTRY )?(%[\w.-]+) .*\{\n((?:  .*\n)*)", hlo, re.M
-    ):
+    for name, body in re.findall(r"^(?:ENTRY )?(%[\w.-]+) .*\{\n((?:  .*\n)*)", hlo, re.M):
         if name not in inlined:
             kernels += sum(not free.search(line) for line in body.splitlines())
     return kernels, len(re.findall(r" while\(", hlo))
@@ -86,11 +84,7 @@ def programs() -> list[tuple[str, str, Callable[..., Any], int]]:
 
 def compiler_for(target: str) -> Callable[..., Any]:
     """A function that compiles `function(*arguments)` for one chip of the target."""
-    if [
-        name
-        for _, name in socket.if_nameindex()
-        if not re.match("lo|sit|tunl|ip6", name)
-    ]:
+    if [name for _, name in socket.if_nameindex() if not re.match("lo|sit|tunl|ip6", name)]:
         sys.exit("Refusing to load a compiler with a network. Run without --inside.")
     import jax
     from jax.experimental.topologies import get_topology_desc
@@ -100,9 +94,7 @@ def compiler_for(target: str) -> Callable[..., Any]:
         topology = get_topology_desc("v5e:2x2", "tpu")
         chip = AbstractDevice(topology.devices[0].device_kind, 1, "tpu")
     else:
-        topology = get_topology_desc(
-            "h100", "cuda", target_config=H100, topology="1x1x1"
-        )
+        topology = get_topology_desc("h100", "cuda", target_config=H100, topology="1x1x1")
         chip = AbstractDevice("NVIDIA H100", None, "cuda")
     sharding = jax.sharding.make_single_device_sharding(topology.devices[0])
 
@@ -133,9 +125,7 @@ def report(target: str) -> int:
         for name, dtype, function, moved in (*programs(), product):
             z, w = (jax.ShapeDtypeStruct((n, k), dtype) for k in (p, q))
             point = (
-                (z, w)
-                if name != "jacobian.mv"
-                else (jax.eval_shape(esoc.jacobian, z, w),)
+                (z, w) if name != "jacobian.mv" else (jax.eval_shape(esoc.jacobian, z, w),)
             )
             label = f"{f'{n}, {p}, {q}':20} {name:14}"
             try:
@@ -161,9 +151,7 @@ def report(target: str) -> int:
 def run_isolated(target: str, environments: Path) -> int:
     python = environments / target / "bin" / "python"
     if not python.exists():
-        subprocess.run(
-            [sys.executable, "-m", "venv", environments / target], check=True
-        )
+        subprocess.run([sys.executable, "-m", "venv", environments / target], check=True)
     install = [python, "-m", "pip", "install", "-q", REQUIREMENTS[target], "absl-py"]
     subprocess.run(install, check=True)
     variables = {"JAX_PLATFORMS": "cpu", "PYTHONPATH": str(ROOT), **TPU_ENVIRONMENT}

@@ -48,10 +48,15 @@ def run_conic() -> bool:
         decided = 0
         for kind in KINDS:
             chosen = [each for each in problems if each[1] == kind]
-            status, value, seconds = np.array([attempt(solver, each[0]) for each in chosen]).T
+            status, value, seconds = np.array(
+                [attempt(solver, each[0]) for each in chosen]
+            ).T
             known, optimum = np.array([each[2:] for each in chosen]).T
             right, undecided = status == known, status == Status.OUT_OF_STEPS
-            wrong, solved = np.sum(~right & ~undecided), right & (known == Status.SOLVED)
+            wrong, solved = (
+                np.sum(~right & ~undecided),
+                right & (known == Status.SOLVED),
+            )
             error = np.abs(value[solved] / optimum[solved] - 1).max(initial=0)
             print(
                 f"{solver:9} {kind:13} {right.sum():5} {undecided.sum():9} {wrong:5} "
@@ -71,12 +76,16 @@ def run_complementarity() -> bool:
         results = []
         for seed in range(count):
             cone, args, x = monotone_problem(seed, dim)
-            solution, seconds = timed(partial(solve_complementarity, affine, cone, 0 * x, args))
-            results.append((solution.success, abs(solution.x - x).max(), solution.steps, seconds))
+            solution, seconds = timed(
+                partial(solve_complementarity, affine, cone, 0 * x, args)
+            )
+            results.append(
+                (solution.success, abs(solution.x - x).max(), solution.steps, seconds)
+            )
         solved, error, steps, seconds = np.array(results).T
         print(
-            f"{dim:29} {solved.sum():4.0f}/{count:<2} {error.max():12.1e} {steps.max():11.0f} "
-            f"{1e3 * np.median(seconds):10.1f}"
+            f"{dim:29} {solved.sum():4.0f}/{count:<2} {error.max():12.1e} "
+            f"{steps.max():11.0f} {1e3 * np.median(seconds):10.1f}"
         )
         passed &= solved.all()
     return passed

@@ -84,9 +84,7 @@ def main() -> None:
         )
     for name in ("cvxpylayers", "esoc-jax"):
         pairs = zip(answers[name][1], exact, strict=True)
-        gaps = np.max(
-            [np.abs(a - b).reshape(BATCH, -1).max(1) for a, b in pairs], axis=0
-        )
+        gaps = np.max([np.abs(a - b).reshape(BATCH, -1).max(1) for a, b in pairs], axis=0)
         print(
             f"{name} gradients against cvxpylayers' dense mode: median gap "
             f"{np.median(gaps):.1e}, {np.mean(gaps < 1e-3):.1%} within 1e-3"

@@ -39,7 +39,9 @@ def risk_model() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     returns = prices[1:] / prices[:-1] - 1
     by_year = [returns[years == year] for year in np.unique(years)]
     volatility = np.array([each.mean(axis=1).std() for each in by_year])
-    slopes = volatility / returns.mean(axis=1).std() / np.sqrt([len(each) for each in by_year])
+    slopes = (
+        volatility / returns.mean(axis=1).std() / np.sqrt([len(each) for each in by_year])
+    )
     means = np.array([each.mean(axis=0) for each in by_year])
     return means, np.linalg.cholesky(np.cov(returns.T)).T, slopes
 
@@ -49,19 +51,33 @@ def conic_forms(means: Any, factor: Any, slopes: Any) -> dict[str, Any]:
     years, n = means.shape
 
     def data(divisors: Any) -> tuple[np.ndarray, ...]:
-        budget, margins = np.append(np.ones(n), 0), np.column_stack([means, -np.ones(years)])
+        budget, margins = (
+            np.append(np.ones(n), 0),
+            np.column_stack([means, -np.ones(years)]),
+        )
         A = -np.vstack(
-            [budget, np.eye(n, n + 1), margins / divisors, np.pad(factor, [(0, 0), (0, 1)])]
+            [
+                budget,
+                np.eye(n, n + 1),
+                margins / divisors,
+                np.pad(factor, [(0, 0), (0, 1)]),
+            ]
         )
         return -np.eye(n + 1)[n], A, -np.eye(len(A))[0]
 
     linear = [cones.Zero(1), cones.Nonnegative(n)]
-    extended = (*data(1), cones.Product(*linear, cones.ExtendedSecondOrder(years, n, slopes)))
+    extended = (
+        *data(1),
+        cones.Product(*linear, cones.ExtendedSecondOrder(years, n, slopes)),
+    )
     c, A, b = data(slopes[:, None])
     rows, cone = expand([*linear, cones.ExtendedSecondOrder(years, n)])
     return {
         "one extended cone": extended,
-        "the same in float32": (*(a.astype("float32") for a in extended[:3]), extended[3]),
+        "the same in float32": (
+            *(a.astype("float32") for a in extended[:3]),
+            extended[3],
+        ),
         f"{years} second order cones": (c, A[rows], b[rows], cone),
     }
 
@@ -79,13 +95,16 @@ def main() -> None:
     rivals = {name: run for name, (run, _) in built.items()}
     times = best_times(rivals | {"CVXPY": partial(model.solve, cp.CLARABEL)})
 
-    print(f"CVXPY with Clarabel: worst daily return {model.value:.6e}, {1e3 * times['CVXPY']:.1f} ms")
+    print(f"Clarabel: worst daily return {model.value:.6e}, {1e3 * times['CVXPY']:.1f} ms")
     for name, (run, seconds) in built.items():
         solution = run()
-        error, gap = abs(-solution.objective / model.value - 1), abs(solution.x[:-1] - x.value).max()
+        error, gap = (
+            abs(-solution.objective / model.value - 1),
+            abs(solution.x[:-1] - x.value).max(),
+        )
         print(
-            f"{name}: relative error {error:.1e}, weights within {gap:.1e}, {solution.steps} "
-            f"steps, {1e3 * times[name]:.1f} ms after {seconds:.1f} s of compiling"
+            f"{name}: relative error {error:.1e}, weights within {gap:.1e}, "
+            f"{solution.steps} steps, {1e3 * times[name]:.1f} ms, compile {seconds:.1f} s"
         )
         if not (solution.success and error < (1e-3 if "float32" in name else 1e-4)):
             sys.exit("The optima do not agree.")

@@ -91,7 +91,10 @@ def one_pair() -> Iterator[Row]:
             function(*point)[0].block_until_ready()
 
     times = best_times({f: partial(calls, jax.jit(f)) for f in (copy, esoc.project)})
-    yield {"copy µs": times[copy] / 200e-6, "project": times[esoc.project] / times[copy]}
+    yield {
+        "copy µs": times[copy] / 200e-6,
+        "project": times[esoc.project] / times[copy],
+    }
 
 
 def growth() -> Iterator[Row]:
@@ -122,13 +125,20 @@ def cvxpy() -> Iterator[Row]:
         }
         times = best_times(rivals)
         per_point = times["theirs"] / 8
-        yield {"shape": (n, p, q), "CVXPY ms": 1e3 * per_point, "speedup": per_point * n / times["ours"]}
+        yield {
+            "shape": (n, p, q),
+            "CVXPY ms": 1e3 * per_point,
+            "speedup": per_point * n / times["ours"],
+        }
 
 
 def monotone() -> Iterator[Row]:
     for n, p, q in SIX_SHAPES:
         z, w = points(n, p, q)
-        s, cone = np.concatenate([z, w], axis=1), cones.MonotoneExtendedSecondOrder(p, q)
+        s, cone = (
+            np.concatenate([z, w], axis=1),
+            cones.MonotoneExtendedSecondOrder(p, q),
+        )
         times = best_times(
             {
                 "copy": compiled(copy, z, w)[0],
@@ -154,7 +164,11 @@ def product() -> Iterator[Row]:
         run, seconds = compiled(lambda s, k=factors: cones.Product(*k).project(s), s)
         times = best_times({"batched": compiled(esoc.project, z, w)[0], "product": run})
         ratio = times["product"] / times["batched"]
-        yield {"10,000 cones": name, "against batched": ratio, "build and compile s": seconds}
+        yield {
+            "10,000 cones": name,
+            "against batched": ratio,
+            "build and compile s": seconds,
+        }
 
 
 SECTIONS: dict[str, Callable[[], Iterator[Row]]] = {

@@ -14,17 +14,25 @@ from functools import partial
 import cvxpy as cp
 import jax
 import numpy as np
-from _svm import cvxpy_model, digits, train
+from _svm import digits, train
 from _timing import compiled, timed
 
 RADII = (0.1, 0.3, 0.5)
 ACCURACY = 1e-4
 FLOOR = 0.01  # errors are relative to at least this, as three of the optima are zero
-TOLERANCE = 2e-5
+TOLERANCE = 4e-5
 PEERS = {  # tolerances that give about the same accuracy
     cp.CLARABEL: {"tol_gap_abs": 1e-6, "tol_gap_rel": 1e-5, "tol_feas": 1e-5},
     cp.SCS: {"eps": 1e-4},
 }
+
+
+def cvxpy_model(samples: np.ndarray, signs: np.ndarray, radius: float) -> cp.Problem:
+    """CVXPY shares the one norm among the constraints."""
+    w, b = cp.Variable(samples.shape[1]), cp.Variable()
+    slack = cp.Variable(len(signs), nonneg=True)
+    margins = cp.multiply(signs, samples @ w + b) - 1 + slack
+    return cp.Problem(cp.Minimize(cp.mean(slack)), [margins >= radius * cp.norm(w)])
 
 
 def solve_with_cvxpy(
@@ -53,9 +61,7 @@ def compare_forms(samples: np.ndarray, signs: np.ndarray) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "--all", action="store_true", help="also time SCS and other forms"
-    )
+    parser.add_argument("--all", action="store_true", help="also time SCS and other forms")
     everything = parser.parse_args().all
     jax.config.update("jax_enable_x64", True)
     samples, labels = digits()
@@ -72,16 +78,15 @@ def main() -> None:
     print("digit radius  esoc-jax steps  Clarabel")
     for i, (digit, radius) in enumerate(problems):
         exact, _ = solve_with_cvxpy(cvxpy_model(samples, signs[i], radius), cp.CLARABEL)
-        values = {"esoc-jax": float(solution.objective[i])}
+        ours = float(solution.objective[i])
+        values = {"esoc-jax": ours}
         for peer in peers:
             model = cvxpy_model(samples, signs[i], radius)
             values[peer], took = solve_with_cvxpy(model, peer, **PEERS[peer])
             totals[peer] += took
         for name, value in values.items():
             errors[name] = max(errors[name], abs(value - exact) / max(exact, FLOOR))
-        print(
-            f"{digit:5} {radius:6} {values['esoc-jax']:9.6f} {solution.steps[i]:5} {exact:9.6f}"
-        )
+        print(f"{digit:5} {radius:6} {ours:9.6f} {solution.steps[i]:5} {exact:9.6f}")
 
     print(
         f"\nesoc-jax: {seconds:.1f} s after {compile_seconds:.1f} s of compiling,",

@@ -33,9 +33,7 @@ def optimality_errors(z: Any, w: Any, x: Any, u: Any) -> dict[str, float]:
 def main() -> int:
     rng = np.random.default_rng(0)
     w = rng.standard_normal((_PAIRS, _Q), np.float32)
-    shape = rng.uniform(-0.5, 1.5, (_PAIRS, 1)) + 0.5 * rng.standard_normal(
-        (_PAIRS, _P)
-    )
+    shape = rng.uniform(-0.5, 1.5, (_PAIRS, 1)) + 0.5 * rng.standard_normal((_PAIRS, _P))
     z = (np.linalg.norm(w, axis=-1, keepdims=True) * shape).astype(np.float32)
     point = jax.device_put((z, w))
 

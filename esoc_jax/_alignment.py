@@ -61,6 +61,4 @@ def _batch_spec(types: Sequence[Any], rank: int) -> PartitionSpec:
 def _place(a: Array, shape: tuple[int, ...], sharding: NamedSharding) -> Array:
     if a.shape != shape:
         return jnp.broadcast_to(a, shape, out_sharding=sharding)
-    return (
-        a if jax.typeof(a).sharding == sharding else jax.sharding.reshard(a, sharding)
-    )
+    return a if jax.typeof(a).sharding == sharding else jax.sharding.reshard(a, sharding)

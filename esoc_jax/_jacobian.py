@@ -71,9 +71,7 @@ def _linearize(
     implementation: str | None, z: Array, w: Array, slopes: Array | None
 ) -> Jacobian:
     at = Operands(*normalize(z, w, slopes))
-    operation = Operation(
-        "project", "none", z.shape[-1], implementation, active_set=True
-    )
+    operation = Operation("project", "none", z.shape[-1], implementation, active_set=True)
     active_set = run(operation, lax.stop_gradient(at)).active_set
     return Jacobian(at._replace(active_set=active_set), operation.linearized())
 

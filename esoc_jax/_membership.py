@@ -28,9 +28,7 @@ def check_tolerances(rtol: Tolerance, atol: Tolerance) -> None:
             )
 
 
-def tolerances(
-    dtype: Any, q: int, rtol: Tolerance, atol: Tolerance
-) -> tuple[Array, Array]:
+def tolerances(dtype: Any, q: int, rtol: Tolerance, atol: Tolerance) -> tuple[Array, Array]:
     """By default, what rounding and underflow can do to an entry and a norm of q more."""
     stored, working = jnp.finfo(dtype), jnp.finfo(working_dtype(dtype))
     if rtol is None:

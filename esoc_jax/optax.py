@@ -43,9 +43,7 @@ def keep_params_in(cone: Any) -> optax.GradientTransformation:
         -1.0 [2. 2.]
     """
     cones = {}
-    for path, leaf in jax.tree.leaves_with_path(
-        cone, lambda each: isinstance(each, Cone)
-    ):
+    for path, leaf in jax.tree.leaves_with_path(cone, lambda each: isinstance(each, Cone)):
         if not isinstance(leaf, Cone):
             raise TypeError(
                 f"cone{jax.tree_util.keystr(path)} is a {type(leaf).__name__}. Pass a cone "
@@ -88,11 +86,9 @@ def _names(path: Any) -> tuple[str, ...]:
 def _projected_change(cone: Cone, old: Array, change: Array, names: Any) -> Array:
     if jnp.shape(old)[-1:] != (cone.dim,):
         raise ValueError(
-            f"params{''.join(f'/{name}' for name in names)} has shape {jnp.shape(old)}, but "
+            f"{'/'.join(('params', *names))} has shape {jnp.shape(old)}, but "
             f"its cone has dim {cone.dim}. A cone acts on the last axis; to constrain only "
             "some parameters, pass a pytree of cones."
         )
     start = widen(jnp.asarray(old))
-    return (cone.project(start + change.astype(start.dtype)) - start).astype(
-        change.dtype
-    )
+    return (cone.project(start + change.astype(start.dtype)) - start).astype(change.dtype)

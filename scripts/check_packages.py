@@ -2,8 +2,8 @@
 
     python scripts/check_packages.py
 
-Checks the last commit, on Linux. Needs git, a C++ compiler, and Pythons 3.11 and 3.13 that
-uv can find. Each check gets a fresh environment.
+Checks the last commit, on Linux, with a fresh environment for each check. Needs git, a
+C++ compiler, and Pythons 3.11 and 3.13 that uv can find.
 """
 
 import json
@@ -49,9 +49,14 @@ class Workshop:
             sys.exit(f"FAILED: {command}\n{result.stdout}{result.stderr}")
         return result.stdout + result.stderr
 
-    def install(self, installer: str, version: str, *requirements: object, **variables: str) -> Path:
+    def install(
+        self, installer: str, version: str, *requirements: object, **variables: str
+    ) -> Path:
         self.count += 1
-        python, uv = self.folder / f"env{self.count}" / "bin" / "python", self.tools / "uv"
+        python, uv = (
+            self.folder / f"env{self.count}" / "bin" / "python",
+            self.tools / "uv",
+        )
         self.run(uv, "venv", "--seed", "--python", version, python.parent.parent)
         if installer == "uv":
             self.run(uv, "pip", "install", "--python", python, *requirements, **variables)
@@ -70,22 +75,38 @@ class Workshop:
 def check(shop: Workshop) -> None:
     shop.run("git", "clone", ROOT, "source")
     shop.run(shop.tools / "uv", "build", "--python", "3.11", "--out-dir", "dist", "source")
-    (wheel,), (sdist,) = shop.folder.glob("dist/*.whl"), shop.folder.glob("dist/*.tar.gz")
+    (wheel,), (sdist,) = (
+        shop.folder.glob("dist/*.whl"),
+        shop.folder.glob("dist/*.tar.gz"),
+    )
     output = shop.run(shop.tools / "auditwheel", "show", "--json", wheel)
     audit = json.JSONDecoder().raw_decode(output, output.index("{"))[0]
     if audit["external_libs"] or "manylinux" not in audit["overall_tag"]:
         sys.exit(f"FAILED: the wheel needs more than the system's libraries:\n{output}")
     print(f"ok: auditwheel finds the wheel fit for {audit['overall_tag']}")
 
-    sources = {"wheel": wheel, "sdist": sdist, "git URL": f"git+file://{shop.folder}/source"}
+    sources = {
+        "wheel": wheel,
+        "sdist": sdist,
+        "git URL": f"git+file://{shop.folder}/source",
+    }
     for name, source in sources.items():
-        for installer, version, jax in (("pip", "3.11", OLDEST_JAX), ("uv", "3.13", "jax")):
+        for installer, version, jax in (
+            ("pip", "3.11", OLDEST_JAX),
+            ("uv", "3.13", "jax"),
+        ):
             python = shop.install(installer, version, source, jax)
             label = f"{name} with {installer}, Python {version}, {jax}"
             shop.expect(label, python, "implementation: native")
 
     shop.run(python, "-c", BREAK_KERNEL)
-    shop.expect("a broken kernel", python, "implementation: xla", "failed to load (", "too short")
+    shop.expect(
+        "a broken kernel",
+        python,
+        "implementation: xla",
+        "failed to load (",
+        "too short",
+    )
     # Without the cache, which would hold the wheel built above.
     python = shop.install("pip", "3.11", "--no-cache-dir", sdist, CXX="/no/compiler")
     shop.expect("no compiler", python, "implementation: xla", "install a C++17 compiler")

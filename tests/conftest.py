@@ -13,6 +13,22 @@ jax.config.update("jax_default_matmul_precision", "highest")
 jax.config.update("jax_num_cpu_devices", 4)
 
 
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_call():
+    try:
+        return (yield)
+    except TypeError as error:
+        if jax.default_backend() != "cpu" and "has no float64" in str(error):
+            pytest.skip("the Pallas kernel has no float64 on accelerators")
+        raise
+
+
+@pytest.fixture
+def on_cpu():
+    with jax.default_device(jax.devices("cpu")[0]):
+        yield
+
+
 @pytest.fixture(params=esoc.implementations())
 def implementation(request):
     return request.param
@@ -20,10 +36,6 @@ def implementation(request):
 
 @pytest.fixture(params=["float32", "float64"])
 def dtype(request):
-    on_chip = jax.default_backend() != "cpu"
-    wants_pallas = request.node.callspec.params.get("implementation") == "pallas"
-    if request.param == "float64" and on_chip and wants_pallas:
-        pytest.skip("the Pallas kernel has no float64 on accelerators")
     return np.dtype(request.param)
 
 
@@ -40,7 +52,9 @@ def standard_promotion():
 
 
 @pytest.fixture(scope="module", autouse=True)
-def forget_compiled_programs():
-    """Thousands of live executables would exhaust the process's memory maps."""
+def compilation(request):
+    """Modules that test structure, not rounding, skip LLVM's slow optimizations."""
+    quick = getattr(request.module, "QUICK_COMPILE", False)
+    jax.config.update("jax_disable_most_optimizations", quick)
     yield
-    jax.clear_caches()
+    jax.clear_caches()  # thousands of executables would exhaust the memory maps

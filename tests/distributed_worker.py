@@ -42,7 +42,5 @@ for name in ("xla", "native", "pallas"):
     assert not u.is_fully_addressable and u.sharding.is_equivalent_to(sharding, 2)
     (shard,) = u.addressable_shards
     np.testing.assert_allclose(shard.data, scales[shard.index] * [1.8, 2.4], rtol=1e-6)
-    np.testing.assert_allclose(
-        gradient.addressable_data(0), [[0.3, 0.4]] * 4, rtol=1e-6
-    )
+    np.testing.assert_allclose(gradient.addressable_data(0), [[0.3, 0.4]] * 4, rtol=1e-6)
 jax.distributed.shutdown()

@@ -43,9 +43,7 @@ def exact_root(z, w, a):
         return mpmath.mpf(0), r
     t, top, bottom = r, r, mpmath.mpf(1)
     groups = Counter(zip(z, a, strict=True)).items()
-    for (entry, slope), k in sorted(
-        groups, key=lambda g: mpmath.mpf(g[0][0]) / g[0][1]
-    ):
+    for (entry, slope), k in sorted(groups, key=lambda g: mpmath.mpf(g[0][0]) / g[0][1]):
         if entry >= slope * t:
             break
         top += k * mpmath.mpf(slope) * entry
@@ -55,9 +53,7 @@ def exact_root(z, w, a):
 
 
 def _as_rows(*arrays):
-    return zip(
-        *(np.atleast_2d(a).astype(np.float64).tolist() for a in arrays), strict=True
-    )
+    return zip(*(np.atleast_2d(a).astype(np.float64).tolist() for a in arrays), strict=True)
 
 
 def worst_error(z, w, answer, *, dual=False, slopes=None):
@@ -97,9 +93,7 @@ def assert_contract(z, w, implementation, slopes=None):
     assert x.dtype == u.dtype == y.dtype == v.dtype == z.dtype
     assert worst_error(z, w, (x, u), slopes=slopes) <= 8
     assert worst_error(-z, -w, (y, v), dual=True, slopes=slopes) <= 8
-    assert np.all(np.asarray(x, np.float64) >= 0) and np.all(
-        np.asarray(y, np.float64) >= 0
-    )
+    assert np.all(np.asarray(x, np.float64) >= 0) and np.all(np.asarray(y, np.float64) >= 0)
     assert np.all(esoc.contains(x, u, slopes=slopes))
     assert np.all(esoc.contains_dual(y, v, slopes=slopes))
 

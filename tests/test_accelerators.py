@@ -18,11 +18,9 @@ KERNEL_CALLS = {"cuda": "mosaic_gpu_v2", "tpu": "tpu_custom_call"}
 
 def lower(function, platform, *shapes, dtype="float32"):
     types = [jax.ShapeDtypeStruct(shape, dtype) for shape in shapes]
-    chip = AbstractMesh(
-        (), (), abstract_device=AbstractDevice(*CHIPS[platform], platform)
-    )
+    chip = AbstractMesh((), (), abstract_device=AbstractDevice(*CHIPS[platform], platform))
     allowed = [jax.export.DisabledSafetyCheck.custom_call(KERNEL_CALLS[platform])]
-    with use_abstract_mesh(chip), jax.enable_x64(dtype == "float64"):
+    with use_abstract_mesh(chip):
         export = jax.export.export(
             jax.jit(function), platforms=[platform], disabled_checks=allowed
         )
@@ -50,9 +48,7 @@ def test_the_monotone_cone_lowers(platform):
 
 
 @pytest.mark.parametrize("platform", CHIPS)
-@pytest.mark.parametrize(
-    ("p", "q", "dtype"), [(3, 3, "float32"), (500, 70, "bfloat16")]
-)
+@pytest.mark.parametrize(("p", "q", "dtype"), [(3, 3, "float32"), (500, 70, "bfloat16")])
 def test_pallas_is_one_kernel(platform, p, q, dtype):
     run = partial(
         lower, partial(with_vjp, "pallas"), platform, (999, p), (999, q), dtype=dtype
@@ -63,8 +59,7 @@ def test_pallas_is_one_kernel(platform, p, q, dtype):
     else:
         text = run()
         assert (
-            text.count(f"@{KERNEL_CALLS[platform]}") == 1
-            and "stablehlo.while" not in text
+            text.count(f"@{KERNEL_CALLS[platform]}") == 1 and "stablehlo.while" not in text
         )
 
 
@@ -82,15 +77,13 @@ def test_what_a_platform_cannot_run_is_refused():
 
 
 def test_none_never_picks_the_interpreter():
-    assert "esoc_project" not in jax.jit(esoc.project).lower(*B).as_text(
-        debug_info=True
-    )
+    assert "esoc_project" not in jax.jit(esoc.project).lower(*B).as_text(debug_info=True)
 
 
 @pytest.mark.skipif(pallas.obstacle("cuda") is not None, reason="needs a newer JAX")
 @pytest.mark.parametrize(("n", "p", "q"), [(70, 5, 3), (3, 9, 16), (3, 330, 5)])
 @pytest.mark.parametrize("part", ["primal", "dual"])
-def test_gpu_blocks_in_the_gpu_interpreter(n, p, q, part, rng, standard_promotion):
+def test_gpu_blocks_in_the_gpu_interpreter(n, p, q, part, rng, standard_promotion, on_cpu):
     from jax.experimental.pallas.mosaic_gpu import InterpretGPUParams
 
     from esoc_jax._kernels.pallas import gpu
@@ -100,8 +93,6 @@ def test_gpu_blocks_in_the_gpu_interpreter(n, p, q, part, rng, standard_promotio
     slopes = rng.uniform(0.5, 2, p).astype(np.float32) if dual else None
     z = -z if dual else z
     project = partial(gpu.project, Operation("project", part, p, "pallas"))
-    with jax.enable_x64(False), jax.default_device(jax.devices("cpu")[0]):
-        results = jax.jit(partial(project, interpret=InterpretGPUParams()))(
-            z, w, slopes
-        )
+    with jax.enable_x64(False):
+        results = jax.jit(partial(project, interpret=InterpretGPUParams()))(z, w, slopes)
     assert worst_error(z, w, getattr(results, part), dual=dual, slopes=slopes) <= 8

@@ -23,9 +23,7 @@ CONE = cones.ExtendedSecondOrder(3, 2)
 
 def test_a_problem_that_is_not_monotone(rng):
     starts = np.concatenate([np.zeros((1, 5)), rng.standard_normal((30, 5))])
-    solution = jax.vmap(lambda x0: solve_complementarity(affine, CONE, x0, LINEAR))(
-        starts
-    )
+    solution = jax.vmap(lambda x0: solve_complementarity(affine, CONE, x0, LINEAR))(starts)
     gaps = np.abs(np.asarray(solution.x)[:, None] - LINEAR_SOLUTIONS).max(axis=-1)
     assert solution.success.all() and gaps.min(axis=1).max() < 1e-8
     assert set(gaps.argmin(axis=1)) == {0, 1}
@@ -105,9 +103,7 @@ def test_bad_problems_leave_a_batch_alone():
         Status.SOLVED,
     ]
     assert solution.status.tolist() == expected
-    assert_close(
-        (da, d_rows), (-1, np.array([[-2, 0.5], [0, 0], [0, 0], [0, 0]])), 1e-8
-    )
+    assert_close((da, d_rows), (-1, np.array([[-2, 0.5], [0, 0], [0, 0], [0, 0]])), 1e-8)
 
 
 def test_errors():

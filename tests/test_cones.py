@@ -31,6 +31,7 @@ class Ray(cones.Cone):
         return self.direction * jnp.maximum(self.direction @ s, 0)
 
 
+QUICK_COMPILE = True
 FACTORS = [
     Zero(2),
     Nonnegative(3),
@@ -60,9 +61,7 @@ def join(factors):
 CONES = [*map(join, BUILT_IN), Product(Ray(np.array([0.6, 0.8])), Product(*MIXED[:3]))]
 
 
-@pytest.fixture(
-    params=[(cone, dual) for cone in CONES for dual in (False, True)], ids=str
-)
+@pytest.fixture(params=[(cone, dual) for cone in CONES for dual in (False, True)], ids=str)
 def cone(request):
     cone, dual = request.param
     return cone.dual if dual else cone
@@ -76,15 +75,12 @@ def test_moreau_idempotence_and_membership(cone, rng):
     assert_close(distance, np.linalg.norm(y, axis=-1))
     assert cone.contains(x).all()
     assert (
-        cone.contains(s).tolist()
-        == (distance < 1e-8 * np.linalg.norm(s, axis=-1)).tolist()
+        cone.contains(s).tolist() == (distance < 1e-8 * np.linalg.norm(s, axis=-1)).tolist()
     )
 
 
 def test_jacobian(cone, rng):
-    forward, reverse = (
-        jax.jit(mode(cone.project)) for mode in (jax.jacfwd, jax.jacrev)
-    )
+    forward, reverse = (jax.jit(mode(cone.project)) for mode in (jax.jacfwd, jax.jacrev))
     for s in rng.standard_normal((8, cone.dim)) + np.linspace(1, 0, cone.dim):
         matrix = forward(s)
         assert_close((reverse(s), matrix.T), (matrix, matrix))
@@ -143,9 +139,7 @@ def test_cones_as_arguments_of_vmap_and_grad():
     """x_0 = 5 a / (1 + a²) for the point (0, 5)."""
     s, slopes = np.array([0.0, 5.0, 1.0]), np.array([1.0, 2.0])
     batch = jax.vmap(lambda a: Product(ExtendedSecondOrder(1, 1, a), Zero(1)))(slopes)
-    values, gradients = jax.vmap(jax.value_and_grad(lambda cone: cone.project(s)[0]))(
-        batch
-    )
+    values, gradients = jax.vmap(jax.value_and_grad(lambda cone: cone.project(s)[0]))(batch)
     assert_close(values, 5 * slopes / (1 + slopes**2))
     assert_close(
         jax.tree.leaves(gradients)[0][:, 0], 5 * (1 - slopes**2) / (1 + slopes**2) ** 2

@@ -116,9 +116,7 @@ def test_finite_differences_in_all_the_data(wrap, rng):
         cone = cones.Product(
             cones.Zero(1), cones.Nonnegative(1), cones.ExtendedSecondOrder(3, 2, slopes)
         )
-        solution = solve_conic(
-            wrap(root.T @ root), c, wrap(A), b, cone, tolerance=1e-12
-        )
+        solution = solve_conic(wrap(root.T @ root), c, wrap(A), b, cone, tolerance=1e-12)
         parts = solution.x, solution.y, solution.s, solution.objective[None]
         return jnp.concatenate(parts)
 
@@ -140,9 +138,7 @@ def test_bad_problems_leave_a_batch_alone():
 
     def loss(a, rows):
         solution = jax.vmap(solve, (None, 0))(a, rows)
-        return solution.x.sum() + solution.objective.sum(
-            where=solution.success
-        ), solution
+        return solution.x.sum() + solution.objective.sum(where=solution.success), solution
 
     (da, d_rows), solution = jax.jit(jax.grad(loss, (0, 1), has_aux=True))(2.0, rows)
     bad = [Status.INFEASIBLE, Status.NON_FINITE_INPUT, Status.NON_FINITE_INPUT]
@@ -154,9 +150,7 @@ def test_bad_problems_leave_a_batch_alone():
 
 def test_memory_of_gradients_does_not_grow_with_steps():
     def memory(max_steps):
-        gradient = jax.grad(
-            lambda target: nearest_point(target, max_steps=max_steps).x[0]
-        )
+        gradient = jax.grad(lambda target: nearest_point(target, max_steps=max_steps).x[0])
         return (
             jax.jit(gradient)
             .lower(np.ones(4))
@@ -170,15 +164,11 @@ def test_memory_of_gradients_does_not_grow_with_steps():
 
 def test_robust_svms_on_the_digits():
     samples, labels = digits()
-    signs = np.array(
-        [np.where(labels == digit, 1.0, -1.0) for digit, _ in KNOWN_OPTIMA]
-    )
+    signs = np.array([np.where(labels == digit, 1.0, -1.0) for digit, _ in KNOWN_OPTIMA])
     radii = np.array([radius for _, radius in KNOWN_OPTIMA])
     solution = jax.jit(jax.vmap(partial(train, samples)))(signs, radii)
     assert solution.success.all()
-    np.testing.assert_allclose(
-        solution.objective, list(KNOWN_OPTIMA.values()), rtol=1e-4
-    )
+    np.testing.assert_allclose(solution.objective, list(KNOWN_OPTIMA.values()), rtol=1e-4)
 
 
 @pytest.mark.parametrize(

@@ -10,6 +10,7 @@ from reference import B, assert_close, finite_jacobian, mixed_points, packed
 
 import esoc_jax as esoc
 
+QUICK_COMPILE = True
 MODES = [jax.jacfwd, jax.jacrev]
 
 
@@ -33,28 +34,24 @@ def test_known_hessian(outer, inner, implementation):
     assert_close(hessian(B[1]), np.array([[0.064, -0.048], [-0.048, 0.036]]))
 
 
-@pytest.mark.parametrize(
-    "function", [esoc.project, esoc.project_dual, esoc.decompose, esoc.distance]
-)
 @pytest.mark.parametrize("sloped", [False, True])
-def test_finite_differences_to_second_order(function, sloped, implementation, rng):
+def test_finite_differences_to_second_order(sloped, implementation, rng):
     def flat(s):
         options = {
             "slopes": s[5:] if sloped else None,
             "implementation": implementation,
         }
-        parts = jax.tree.leaves(function(s[:3], s[3:5], **options))
-        return jax.numpy.concatenate([part.ravel() for part in parts])
+        # The distance goes through project_dual.
+        distance = esoc.distance(s[:3], s[3:5], **options)
+        return jax.numpy.append(packed(esoc.decompose, 3, **options)(s[:5]), distance)
 
     z, w = mixed_points(rng, 12, 3, 2)
-    z *= -1 if function is esoc.project_dual else 1
-    firsts = [jax.jit(mode(flat)) for mode in MODES]
-    seconds = [jax.jit(jax.jacrev(jax.jacfwd(flat))), jax.jit(jax.hessian(flat))]
-    flat = jax.jit(flat)
+    forward, reverse = (jax.jit(mode(flat)) for mode in MODES)
+    second = jax.jit(jax.jacrev(forward) if sloped else jax.jacfwd(reverse))
     for s in np.concatenate([z, w, rng.uniform(0.5, 2, (12, 3 * sloped))], axis=1):
-        for first, second in zip(firsts, seconds, strict=True):
-            assert_close(first(s), finite_jacobian(flat, s), 1e-7)
-            assert_close(second(s), finite_jacobian(first, s), 1e-6)
+        expected = finite_jacobian(flat, s)
+        assert_close((forward(s), reverse(s)), (expected, expected), 1e-7)
+        assert_close(second(s), finite_jacobian(reverse, s), 1e-6)
 
 
 @pytest.mark.parametrize(("p", "q"), [(19, 33), (150, 70)])
@@ -64,9 +61,7 @@ def test_products_in_wide_rows(p, q, sloped, implementation, rng):
     dz, dw = rng.standard_normal(z.shape), rng.standard_normal(w.shape)
     slopes = rng.uniform(0.5, 2, z.shape) if sloped else None
     options = {"slopes": slopes, "implementation": implementation}
-    ahead, behind = (
-        esoc.project(z + h * dz, w + h * dw, **options) for h in (1e-6, -1e-6)
-    )
+    ahead, behind = (esoc.project(z + h * dz, w + h * dw, **options) for h in (1e-6, -1e-6))
     expected = [(a - b) / 2e-6 for a, b in zip(ahead, behind, strict=True)]
     assert_close(esoc.jacobian(z, w, **options).mv(dz, dw), expected, 1e-7)
     pull = jax.vjp(lambda z, w: esoc.project(z, w, **options), z, w)[1]

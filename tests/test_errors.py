@@ -57,9 +57,7 @@ def test_limits_of_size():
     with pytest.raises(ValueError, match="p <= 16"):
         esoc.solve_multiplier(np.ones(17), B[1], "enumerate")
     with pytest.raises(ValueError, match="p and q up to 8192"):
-        jax.eval_shape(
-            lambda: esoc.project(np.ones(8193), B[1], implementation="pallas")
-        )
+        jax.eval_shape(lambda: esoc.project(np.ones(8193), B[1], implementation="pallas"))
 
 
 def test_tangent_of_the_wrong_shape():

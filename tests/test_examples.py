@@ -15,7 +15,11 @@ from esoc_jax import cones
 
 ROOT = Path(__file__).parent.parent
 CODE = re.compile(r"^```python\n(.*?)^```", re.M | re.S)
-PAGES = [p for p in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if CODE.search(p.read_text())]
+PAGES = [
+    p
+    for p in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+    if CODE.search(p.read_text())
+]
 
 
 @pytest.fixture(autouse=True)
@@ -34,7 +38,9 @@ def test_docstrings():
     results = [
         doctest.testmod(importlib.import_module(module.name), extraglobs=names)
         for module in pkgutil.walk_packages(esoc.__path__, "esoc_jax.")
-        if not module.name.startswith(("esoc_jax._kernels.native.", "esoc_jax._kernels.pallas."))
+        if not module.name.startswith(
+            ("esoc_jax._kernels.native.", "esoc_jax._kernels.pallas.")
+        )
     ]
     assert sum(result.attempted for result in results) > 30
     assert not any(result.failed for result in results)

@@ -42,9 +42,7 @@ def test_clusters_around_the_root(p, implementation, dtype, rng):
     """Entries within a few ulps of the root make Newton's stopping rule a trap."""
     eps = np.finfo(dtype).eps
     root = 10 ** rng.uniform(-6, 0, (39, 1))
-    z = root * (
-        1 + eps * rng.integers(-9, 9, (39, p)) * rng.choice([1, 30, 1000], (39, 1))
-    )
+    z = root * (1 + eps * rng.integers(-9, 9, (39, p)) * rng.choice([1, 30, 1000], (39, 1)))
     z[:, :1] = 2 * root - 1
     w = np.tile([0.6, 0.8], (39, 1))
     assert_contract(z.astype(dtype), w.astype(dtype), implementation)
@@ -101,9 +99,7 @@ def test_subnormals(p, implementation, dtype, rng):
     (x, u), (y, v) = esoc.decompose(z, w, implementation=implementation)
     assert np.all(np.asarray(x) >= 0) and np.all(np.asarray(y) >= 0)
     assert np.all(esoc.contains(x, u)) and np.all(esoc.contains_dual(y, v))
-    assert np.isfinite(
-        esoc.jacobian(z, w, implementation=implementation).mv(z, w)[1]
-    ).all()
+    assert np.isfinite(esoc.jacobian(z, w, implementation=implementation).mv(z, w)[1]).all()
 
 
 @pytest.mark.parametrize(("p", "q"), SHAPES)
@@ -112,9 +108,7 @@ def test_unmoved_entries_keep_their_bits(p, q, implementation, dtype, rng):
     x, u = map(np.asarray, esoc.project(z, w, implementation=implementation))
     r = np.linalg.norm(w, axis=-1, keepdims=True)
     clear, inside = z > 1.001 * r, np.all(z > 1.001 * r, axis=-1)
-    assert (
-        inside.any() and (x[clear] == z[clear]).all() and (u[inside] == w[inside]).all()
-    )
+    assert inside.any() and (x[clear] == z[clear]).all() and (u[inside] == w[inside]).all()
     y = np.abs(z) + r
     assert_close(esoc.project_dual(y, w, implementation=implementation), (y, w), 0)
 
@@ -133,9 +127,7 @@ def test_long_rows(kind, implementation, rng):
     z = z.astype(np.float32)
     assert_contract(z, w, implementation)
     _, (y, v) = esoc.decompose(z, w, implementation=implementation)
-    assert np.sum(np.float64(y)) == pytest.approx(
-        np.linalg.norm(np.float64(v)), rel=1e-5
-    )
+    assert np.sum(np.float64(y)) == pytest.approx(np.linalg.norm(np.float64(v)), rel=1e-5)
 
 
 def test_many_ties_stay_active(implementation):
@@ -150,18 +142,16 @@ def test_half_precision(half, implementation, rng):
     z, w = (np.asarray(100 * a, half) for a in B)
     answer = esoc.project(z, w, implementation=implementation)
     assert_close(answer, [100 * a for a in PROJECTED_B], 0)
-    gradient = jax.grad(
-        lambda w: esoc.project(z, w, implementation=implementation)[0][0]
-    )(w)
+    gradient = jax.grad(lambda w: esoc.project(z, w, implementation=implementation)[0][0])(
+        w
+    )
     assert gradient.dtype == half
     assert_close(gradient, np.array([0.3, 0.4]), 2e-3)
     for p, q in [(3, 3), (150, 70)]:
         scales = np.geomspace(1e-6, 1e3, 45)[:, None]
         z, w = ((a * scales).astype(half) for a in mixed_points(rng, 45, p, q))
         assert_contract(z, w, implementation)
-        assert (
-            worst_error(z, w, esoc.project(z, w, implementation=implementation)) < 0.51
-        )
+        assert worst_error(z, w, esoc.project(z, w, implementation=implementation)) < 0.51
 
 
 def test_long_bfloat16_row(implementation):

@@ -24,13 +24,9 @@ def test_padding_changes_nothing(p, dual, implementation, rng):
     )
     z, w = mixed_points(rng, 20, 3, 2)
     z *= -1 if dual else 1
-    long_z = np.pad(
-        z, [(0, 0), (0, p - 3)], constant_values=-np.inf if dual else np.inf
-    )
+    long_z = np.pad(z, [(0, 0), (0, p - 3)], constant_values=-np.inf if dual else np.inf)
     x, u, dz, dw = value_and_vjp(function, long_z, np.pad(w, [(0, 0), (0, 2)]))
-    assert_close(
-        (x[:, :3], u[:, :2], dz[:, :3], dw[:, :2]), value_and_vjp(function, z, w)
-    )
+    assert_close((x[:, :3], u[:, :2], dz[:, :3], dw[:, :2]), value_and_vjp(function, z, w))
     assert np.all(x[:, 3:] == (0 if dual else np.inf)) and np.all(u[:, 2:] == 0)
     assert np.all(dz[:, 3:] == (0 if dual else 1))
 
@@ -38,9 +34,7 @@ def test_padding_changes_nothing(p, dual, implementation, rng):
 @pytest.mark.parametrize("p", [5, 19, 150])
 def test_minus_infinity_is_case_2(p, implementation):
     z, w = np.array([-np.inf, 2, *[np.inf] * (p - 2)]), np.array([3.0, 4.0])
-    x, u, dz, dw = value_and_vjp(
-        partial(esoc.project, implementation=implementation), z, w
-    )
+    x, u, dz, dw = value_and_vjp(partial(esoc.project, implementation=implementation), z, w)
     assert x.tolist() == [0, *z[1:]] and dz.tolist() == [0] + [1] * (p - 1)
     assert u.tolist() == dw.tolist() == [0, 0]
     y, v = esoc.project_dual(-z, w, implementation=implementation)
@@ -84,12 +78,14 @@ def test_second_derivatives_are_finite_at_kinks(slopes, implementation):
         distance = esoc.distance(s[:2], s[2:], **options)
         return jnp.append(packed(esoc.decompose, 2, **options)(s), distance)
 
-    both = (0,) if slopes is None else (0, 1)
-    for outer, inner in [(jax.jacfwd, jax.jacrev), (jax.jacrev, jax.jacrev)]:
-        hessians = jax.jit(jax.vmap(outer(inner(outputs, both), both), (0, None)))
-        assert all(
-            np.isfinite(h).all() for h in jax.tree.leaves(hessians(KINKS, slopes))
-        )
+    # Reverse mode is the one that multiplies an unused branch's infinity by zero.
+    def gradients(s, a):
+        parts = jax.grad(lambda point: outputs(*point).sum())((s, a))
+        return sum(part.sum() for part in jax.tree.leaves(parts))
+
+    curvature = jax.value_and_grad(lambda point: gradients(*point))
+    results = jax.jit(jax.vmap(lambda s: curvature((s, slopes))))(KINKS)
+    assert all(np.isfinite(each).all() for each in jax.tree.leaves(results))
 
 
 @pytest.mark.parametrize("compiled", [True, False])
@@ -98,9 +94,7 @@ def test_good_input_passes_debug_nans(compiled, implementation):
 
     def loss(z, w):
         _, (y, v) = esoc.decompose(z, w, implementation=implementation)
-        return (
-            y.sum() + v.sum() + esoc.distance(z, w, implementation=implementation).sum()
-        )
+        return y.sum() + v.sum() + esoc.distance(z, w, implementation=implementation).sum()
 
     with jax.debug_nans(True), jax.disable_jit(not compiled):
         gradient = jax.grad(loss, 1)

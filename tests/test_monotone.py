@@ -25,9 +25,7 @@ def exact(s, p):
         mean, count = max((total / k, k) for k, total in enumerate(np.cumsum(rest), 1))
         levels += [max(mean, 0)] * count
         rest = rest[count:]
-    return np.array(
-        [*levels[:p], *(value * levels[p] / r for value in s[p:])]
-    ), np.array(s)
+    return np.array([*levels[:p], *(value * levels[p] / r for value in s[p:])]), np.array(s)
 
 
 @pytest.mark.parametrize(("p", "q"), [(1, 2), (5, 3), (90, 70)])
@@ -49,12 +47,11 @@ def test_high_precision_at_every_scale(p, q, make, dtype, rng):
     assert (np.diff(np.asarray(x)[:, :p]) <= 0).all()
     for row, x_row, y_row in zip(s, x.tolist(), y.tolist(), strict=True):
         answer, point = exact(row, p)
-        bound = 8 * float(info.eps) * max(
-            mpmath.norm(point[p:]), *abs(point[:p])
-        ) + float(info.tiny)
+        bound = 8 * float(info.eps) * max(mpmath.norm(point[p:]), *abs(point[:p])) + float(
+            info.tiny
+        )
         assert (
-            max(abs(answer - x_row)) <= bound
-            and max(abs(answer - point - y_row)) <= bound
+            max(abs(answer - x_row)) <= bound and max(abs(answer - point - y_row)) <= bound
         )
 
 
@@ -87,9 +84,7 @@ def test_masks_and_bad_rows(make):
     assert np.isnan(x[2:]).all() and np.isnan(dx[2:]).all()
     y = cone.dual.project(-s)
     assert_close(y[:2], np.array([[0, 0, 1, -1], [0, inf, -9, -3]]))
-    assert (
-        np.isnan(y[2:]).all() and cone.contains(x).tolist() == [True] * 2 + [False] * 3
-    )
+    assert np.isnan(y[2:]).all() and cone.contains(x).tolist() == [True] * 2 + [False] * 3
 
 
 def test_derivatives_at_zero_w(make):

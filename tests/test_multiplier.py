@@ -7,6 +7,7 @@ from reference import B, assert_close, exact_root, mixed_points
 
 import esoc_jax as esoc
 
+QUICK_COMPILE = True
 SURE_METHODS = ["hybrid", "newton", "bisection", "enumerate", "sort"]
 
 
@@ -55,9 +56,7 @@ def test_hard_rows(method):
     rows = [[-0.99, np.inf], [0.2, 0.6], [0.5, 0.5], [np.nan, 1], [-np.inf, 1], [1, 1]]
     for scale in (1, 1e300, 1e-300):
         root = esoc.solve_multiplier(scale * np.array(rows), [scale * 1.0], method)
-        np.testing.assert_allclose(
-            root.multiplier, [199, 2 / 3, 0.5, np.nan, np.inf, 0]
-        )
+        np.testing.assert_allclose(root.multiplier, [199, 2 / 3, 0.5, np.nan, np.inf, 0])
         assert root.converged.tolist() == [True, True, True, False, True, True]
 
 
@@ -66,9 +65,7 @@ def test_case_1_with_zero_w():
     assert (root.case, root.multiplier, root.threshold) == (1, 0, 0)
 
 
-@pytest.mark.parametrize(
-    "method", ["hybrid", "newton", "picard", "bisection", "enumerate"]
-)
+@pytest.mark.parametrize("method", ["hybrid", "newton", "picard", "bisection", "enumerate"])
 def test_running_out_of_steps_is_reported(method):
     root = esoc.solve_multiplier([-0.5, 0.3, 0.6, 0.9], [1.0], method, max_steps=1)
     assert not root.converged and root.steps == 1
@@ -121,3 +118,12 @@ def test_derivatives():
     assert_close(threshold(*B), (np.array([0.5, 0]), np.array([0.3, 0.4])))
     curvature = jax.hessian(lambda z: esoc.solve_multiplier(z, B[1]).multiplier)
     assert_close(curvature(B[0]), np.array([[20 / 6**3, 0], [0, 0]]))
+
+
+@pytest.mark.parametrize("method", ["hybrid", "newton", "bisection", "sort"])
+def test_many_ties_cannot_fake_convergence(method):
+    """The root is 0.5, but from the ties at 0.501 a step of Newton is under an ulp."""
+    z = np.float32([0] + [0.501] * 100_000)
+    root = esoc.solve_multiplier(z, np.float32([1]), method)
+    assert root.converged == (abs(root.threshold - 0.5) < 1e-6)
+    assert root.converged or method == "newton"

@@ -1,7 +1,6 @@
 """The C++ kernel: that it is there, and that each of its builds keeps the contract."""
 
 import os
-import shutil
 
 import jax
 import jax.numpy as jnp
@@ -12,16 +11,7 @@ from reference import SHAPES, assert_contract, mixed_points
 import esoc_jax as esoc
 from esoc_jax._kernels import native
 
-pytestmark = pytest.mark.skipif(
-    native.obstacle() is not None and not shutil.which("c++"),
-    reason="installed without a C++ compiler",
-)
-
-
-@pytest.fixture(autouse=True)
-def on_cpu():
-    with jax.default_device(jax.devices("cpu")[0]):
-        yield
+pytestmark = pytest.mark.usefixtures("on_cpu")
 
 
 def test_it_is_the_default_on_cpu_and_needs_no_temporary():
@@ -63,9 +53,7 @@ def test_every_half_precision_number(half):
 def test_more_than_2_to_the_31_numbers():
     rows = 2**27 + 5
     z = jnp.ones((rows, 1), jnp.bfloat16).at[-1].set(-2)
-    x, u = esoc.project(
-        z, jnp.full((rows, 16), 1, jnp.bfloat16), implementation="native"
-    )
+    x, u = esoc.project(z, jnp.full((rows, 16), 1, jnp.bfloat16), implementation="native")
     x, u = np.asarray(x), np.asarray(u)
     assert u.size > 2**31 and x[-1] == 1 and (u[-1] == 0.25).all()
     assert (x[:-1].view(np.uint16) == np.array(2.5, x.dtype).view(np.uint16)).all()

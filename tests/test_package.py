@@ -11,16 +11,15 @@ from esoc_jax import __main__ as main_job
 
 
 def run(code):
-    result = subprocess.run(
-        [sys.executable, "-c", code], capture_output=True, text=True
-    )
+    result = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     return result.returncode, result.stdout + result.stderr
 
 
 def test_import_is_light_and_quiet():
     code = """
 import sys, jax, numpy
-def packages(): return {name.split(".")[0] for name in sys.modules} - sys.stdlib_module_names
+def packages():
+    return {name.split(".")[0] for name in sys.modules} - sys.stdlib_module_names
 before, settings = packages(), dict(jax.config.values)
 import esoc_jax, esoc_jax.cones
 assert packages() - before == {"esoc_jax"}, packages() - before
@@ -30,9 +29,7 @@ jax.config.update("jax_num_cpu_devices", 3)  # raises if a backend has started
     assert run(code) == (0, "")
 
 
-@pytest.mark.parametrize(
-    ("extra", "package"), [("optax", "optax"), ("solvers", "lineax")]
-)
+@pytest.mark.parametrize(("extra", "package"), [("optax", "optax"), ("solvers", "lineax")])
 def test_a_missing_extra_names_the_command(extra, package):
     status, output = run(
         f"import sys; sys.modules['{package}'] = None; import esoc_jax.{extra}"
@@ -46,7 +43,7 @@ import ctypes, jax, esoc_jax as esoc
 jax.config.update("jax_platforms", "cpu")
 def refuse(path): raise OSError("wrong ELF class")
 ctypes.CDLL = refuse
-print(esoc.implementations(), esoc.project([0.0], [4.0])[0], esoc.project([0.0, 9], [4.0])[0])
+print(esoc.implementations(), *(esoc.project(z, [4.0])[0] for z in ([0.0], [0.0, 9])))
 esoc.project([0.0], [4.0], implementation="native")
 """
     status, output = run(code)
@@ -66,6 +63,4 @@ def test_the_main_job_fails_on_a_wrong_answer(monkeypatch):
     assert main_job.main() == 1
     x, u = PROJECTED_B
     assert max(main_job.optimality_errors(*B, x, u).values()) < 2
-    assert (
-        main_job.optimality_errors(*B, x + np.array([0, 1e-9]), u)["orthogonal"] > 1e5
-    )
+    assert main_job.optimality_errors(*B, x + np.array([0, 1e-9]), u)["orthogonal"] > 1e5

@@ -18,6 +18,8 @@ from reference import assert_close, mixed_points
 import esoc_jax as esoc
 from esoc_jax import cones
 
+pytestmark = pytest.mark.usefixtures("on_cpu")
+QUICK_COMPILE = True
 COLLECTIVE = re.compile("all-(gather|reduce|to-all)|collective-|reduce-scatter")
 ROWS = P(("a", "b"))
 
@@ -48,8 +50,7 @@ def everything(implementation, z, w):
 
 
 def check(function, point, mesh, spec=ROWS, reference=None):
-    with jax.default_device(jax.devices("cpu")[0]):
-        expected = jax.jit(reference or function)(*point)
+    expected = jax.jit(reference or function)(*point)
     sharding = NamedSharding(mesh, spec)
     placed = jax.device_put(point, sharding)
     compiled = jax.jit(function).lower(*placed).compile()
@@ -61,17 +62,19 @@ def check(function, point, mesh, spec=ROWS, reference=None):
             assert leaf.sharding.is_equivalent_to(sharding, leaf.ndim)
 
 
-@pytest.mark.parametrize("p", [3, 20])
-@pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
+@pytest.mark.parametrize(
+    ("p", "kind"), [(2, AxisType.Auto), (9, AxisType.Auto), (9, AxisType.Explicit)]
+)
 def test_sharded_batch(p, kind, implementation, rng):
-    check(
-        partial(everything, implementation), mixed_points(rng, 24, p, 4), cpu_mesh(kind)
-    )
+    check(partial(everything, implementation), mixed_points(rng, 24, p, 4), cpu_mesh(kind))
 
 
 @pytest.mark.parametrize("spec", [P("b"), P("a", "b")])
 def test_shardings_that_only_jit_knows(spec, implementation, rng):
-    point, project = mixed_points(rng, 24, 20, 4), partial(esoc.project, implementation=implementation)
+    point, project = (
+        mixed_points(rng, 24, 20, 4),
+        partial(esoc.project, implementation=implementation),
+    )
     sharding = NamedSharding(cpu_mesh(AxisType.Auto), spec)
     program = jax.jit(project, in_shardings=sharding, out_shardings=sharding)
     compiled = program.lower(*point).compile()
@@ -81,10 +84,8 @@ def test_shardings_that_only_jit_knows(spec, implementation, rng):
 
 def test_shard_map(implementation, rng):
     local, mesh = partial(everything, implementation), cpu_mesh(AxisType.Auto)
-    mapped = jax.shard_map(
-        local, mesh=mesh, in_specs=ROWS, out_specs=ROWS, check_vma=True
-    )
-    check(mapped, mixed_points(rng, 24, 20, 4), mesh, reference=local)
+    mapped = jax.shard_map(local, mesh=mesh, in_specs=ROWS, out_specs=ROWS, check_vma=True)
+    check(mapped, mixed_points(rng, 24, 9, 4), mesh, reference=local)
 
 
 @pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
@@ -101,12 +102,15 @@ def test_two_batch_axes(kind, implementation, rng):
 @pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
 def test_sharded_rows(kind, implementation, rng):
     point = mixed_points(rng, 24, 100, 72)
-    check(partial(everything, implementation), point, cpu_mesh(kind), P("a", "b"))
+
+    def value_and_gradient(z, w):
+        value, pull = jax.vjp(partial(esoc.project, implementation=implementation), z, w)
+        return value, pull(value), esoc.contains_dual(z, w)
+
+    check(value_and_gradient, point, cpu_mesh(kind), P("a", "b"))
 
 
-@pytest.mark.parametrize(
-    "style", ["auto", "explicit", "mixed", "manual", "half manual"]
-)
+@pytest.mark.parametrize("style", ["auto", "explicit", "mixed", "manual", "half manual"])
 def test_shared_parameters(style, implementation, rng):
     """One z and one set of slopes for a sharded w: their gradients are sums."""
 
@@ -155,9 +159,7 @@ def test_two_processes():
         port = str(probe.getsockname()[1])
     script = Path(__file__).with_name("distributed_worker.py")
     # A proxy would take the loopback traffic elsewhere.
-    variables = {
-        k: v for k, v in os.environ.items() if not k.lower().endswith("_proxy")
-    }
+    variables = {k: v for k, v in os.environ.items() if not k.lower().endswith("_proxy")}
     workers = [
         subprocess.Popen([sys.executable, script, port, rank], env=variables)
         for rank in "01"

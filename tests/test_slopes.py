@@ -32,9 +32,7 @@ def test_broadcasting(shape, implementation, rng):
 def test_vmap_over_slopes_alone(implementation, rng):
     z, w = mixed_points(rng, 4, 3, 2)
     a = rng.uniform(0.5, 2, (2, 3))
-    mapped = jax.vmap(
-        lambda a: esoc.project(z, w, slopes=a, implementation=implementation)
-    )
+    mapped = jax.vmap(lambda a: esoc.project(z, w, slopes=a, implementation=implementation))
     assert_close(mapped(a), esoc.project(z, w, slopes=a[:, None], implementation="xla"))
 
 

@@ -14,15 +14,14 @@ from esoc_jax import cones
 from esoc_jax.optax import keep_params_in
 
 pytestmark = pytest.mark.usefixtures("standard_promotion")
+QUICK_COMPILE = True
 CONE = cones.ExtendedSecondOrder(2, 2)
 
 
 @pytest.fixture
 def data(rng):
     inputs = rng.standard_normal((128, 3)).astype(np.float32)
-    return inputs, CONE.project(
-        inputs @ rng.standard_normal((3, 4)).astype(np.float32) + 1
-    )
+    return inputs, CONE.project(inputs @ rng.standard_normal((3, 4)).astype(np.float32) + 1)
 
 
 def constrained(features):
@@ -85,9 +84,9 @@ def test_flax(precision, data):
 
     @nnx.jit
     def step(model, optimizer):
-        loss, grads = nnx.value_and_grad(
-            lambda m: jnp.mean((m(inputs) - targets) ** 2)
-        )(model)
+        loss, grads = nnx.value_and_grad(lambda m: jnp.mean((m(inputs) - targets) ** 2))(
+            model
+        )
         optimizer.update(model, grads)
         return loss
 
@@ -101,9 +100,7 @@ def test_equinox(data):
     model = eqx.nn.MLP(3, 4, 16, 1, dtype=jnp.float32, key=jax.random.key(0))
     inputs, targets = data
     free = jax.tree.map(lambda _: None, model)
-    spec = eqx.tree_at(
-        lambda m: m.layers[1].bias, free, CONE, is_leaf=lambda a: a is None
-    )
+    spec = eqx.tree_at(lambda m: m.layers[1].bias, free, CONE, is_leaf=lambda a: a is None)
     optimizer = optax.chain(optax.adam(0.02), keep_params_in(spec))
 
     def predict(model, inputs):

@@ -14,6 +14,7 @@ from reference import JACOBIAN_AT_B, PROJECTED_B, B, assert_close, mixed_points,
 
 import esoc_jax as esoc
 
+QUICK_COMPILE = True
 S = np.concatenate(B)
 
 
@@ -33,9 +34,7 @@ def test_nested_vmap(project, rng):
 
 
 def in_scan(f):
-    return lambda s: lax.scan(
-        lambda total, _: (total + f(s) / 2, None), 0 * s, length=2
-    )[0]
+    return lambda s: lax.scan(lambda total, _: (total + f(s) / 2, None), 0 * s, length=2)[0]
 
 
 WRAPPERS = {
@@ -97,9 +96,9 @@ def test_disable_jit(implementation):
 @pytest.mark.parametrize("name", ["xla", None])
 def test_export_with_a_symbolic_batch(p, name, rng):
     def value_and_gradient(z, w):
-        return jax.value_and_grad(
-            lambda z: esoc.distance(z, w, implementation=name).sum()
-        )(z)
+        return jax.value_and_grad(lambda z: esoc.distance(z, w, implementation=name).sum())(
+            z
+        )
 
     (n,) = jax.export.symbolic_shape("n")
     types = [jax.ShapeDtypeStruct((n, k), "float64") for k in (p, 70)]

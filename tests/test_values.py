@@ -54,9 +54,7 @@ def test_batch_axes_broadcast(implementation, rng):
     assert_close((x[2, 3], u[2, 3]), esoc.project(z[2, 0], w[3], implementation="xla"))
 
 
-@pytest.mark.parametrize(
-    ("n", "p", "q"), [(70_001, 2, 1), (4_099, 20, 5), (1_001, 130, 3)]
-)
+@pytest.mark.parametrize(("n", "p", "q"), [(70_001, 2, 1), (4_099, 20, 5), (1_001, 130, 3)])
 def test_batches_of_many_blocks(n, p, q, implementation, rng):
     z, w = mixed_points(rng, n, p, q)
     r = np.linalg.norm(w, axis=-1, keepdims=True)

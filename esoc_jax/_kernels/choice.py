@@ -16,9 +16,7 @@ def _obstacle(name: str, platform: str | None) -> str | None:
     if name == "pallas":
         return pallas.obstacle(platform)
     if name == "native" and platform != "cpu":
-        return (
-            f"it runs on CPU only, not {platform or 'here'}. Pass implementation=None."
-        )
+        return f"it runs on CPU only, not {platform or 'here'}. Pass implementation=None."
     return native.obstacle() if name == "native" else None
 
 
@@ -69,9 +67,7 @@ def choose(
 ) -> tuple[Callable[[Operands], Any], bool]:
     """The kernel to lower for a platform, and whether XLA is unable to partition it."""
     if isinstance(operation, RowFunction):
-        return lambda operands: operation.function(
-            *operation.static, *operands.point
-        ), True
+        return lambda operands: operation.function(*operation.static, *operands.point), True
     name = operation.implementation
     if name is not None:
         _require(name, platform)

@@ -34,9 +34,7 @@ def _pool_row(values: Array, begin: Array, end: Array) -> tuple[Array, Array]:
     def move(_: Any, state: Any) -> Any:
         pools, left, pool, start, i = state
         violated = (i < end) & (start > begin) & (left[0] * pool[2] < pool[0] * left[2])
-        pools = pools.at[jnp.where(violated | (i >= end), size, i)].set(
-            pool, mode="drop"
-        )
+        pools = pools.at[jnp.where(violated | (i >= end), size, i)].set(pool, mode="drop")
         following = jnp.minimum(i + 1, end)
         pool = jnp.where(violated, _merge(left, pool), single(following))
         start = jnp.where(violated, start - left[2].astype(i.dtype), following)
@@ -65,9 +63,7 @@ def project_monotone(operation: Operation, operands: Operands) -> Results:
     r, scale, unscale = scaled_norm(w)
     masked = lax.cummin((z == jnp.inf).astype(jnp.int32), axis=z.ndim - 1)
     sunk = lax.cummax((z == -jnp.inf).astype(jnp.int32), axis=z.ndim - 1)
-    valid = jnp.all((z < jnp.inf) | (masked > 0), axis=-1, keepdims=True) & (
-        r < jnp.inf
-    )
+    valid = jnp.all((z < jnp.inf) | (masked > 0), axis=-1, keepdims=True) & (r < jnp.inf)
     begin = jnp.sum(masked, axis=-1, dtype=jnp.int32)
     end = operation.p + 1 - jnp.sum(sunk, axis=-1, dtype=jnp.int32) - sunk[..., -1]
 

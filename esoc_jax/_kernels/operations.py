@@ -80,7 +80,7 @@ class Operation:
 
     def pack(self, results: Results, like: Point) -> Results:
         """Joins the pairs among the results."""
-        primal, dual = (pair and self.join(*pair, like=like) for pair in results[:2])
+        primal, dual = (pair and self.join(pair[0], pair[1], like) for pair in results[:2])
         return Results(primal, dual, results.active_set)
 
     def result_types(self, point_types: Any) -> Results:

@@ -22,9 +22,7 @@ rowwise_p.multiple_results = True
 def run(operation: Operation | RowFunction, operands: Operands) -> Any:
     """Applies an operation to every row. Only Jacobian products are differentiable."""
     if operands.slopes is not None and operands.slopes.ndim == 1:
-        operands = align(operands._replace(slopes=None))._replace(
-            slopes=operands.slopes
-        )
+        operands = align(operands._replace(slopes=None))._replace(slopes=operands.slopes)
     else:
         operands = align(operands)
     check_size(operation, operands)
@@ -90,9 +88,7 @@ def _jvp(primals: Any, tangents: Any, *, operation: Operation, structure: Any) -
     return jax.tree.leaves(run(operation, at)), jax.tree.leaves(total)
 
 
-def _transpose(
-    cotangents: Any, *leaves: Any, operation: Operation, structure: Any
-) -> Any:
+def _transpose(cotangents: Any, *leaves: Any, operation: Operation, structure: Any) -> Any:
     """The Jacobian is symmetric. The tangent's arrays come last among the operands."""
     count = len(cotangents)
     tangent = tuple(map(ad.instantiate_zeros, cotangents))

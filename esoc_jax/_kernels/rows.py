@@ -92,10 +92,7 @@ def project_rows(
 
     z_parts = list(map(signed, layout.parts(z)))
     a_parts: Any = [None] * len(z_parts) if slopes is None else layout.parts(slopes)
-    b = [
-        _breakpoints(layout, *each, scale)
-        for each in zip(z_parts, a_parts, strict=True)
-    ]
+    b = [_breakpoints(layout, *each, scale) for each in zip(z_parts, a_parts, strict=True)]
     weights = [None if a is None else a * a for a in a_parts]
     if layout.unrolls(z):
         piece = try_every_breakpoint(b, weights, r)

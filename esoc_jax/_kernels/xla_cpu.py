@@ -40,8 +40,7 @@ class CpuLayout(Layout):
         def evaluate(c: Array) -> tuple[Array, Array]:
             at = jnp.moveaxis(c, -1, axis)
             slices: Any = (
-                [None] * count if a is None else jnp.split(a, count, axis)
-                for a in arranged
+                [None] * count if a is None else jnp.split(a, count, axis) for a in arranged
             )
             pairs = (terms(at, *each) for each in zip(*slices, strict=True))
             excess, weight = (

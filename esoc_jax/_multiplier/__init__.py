@@ -82,19 +82,13 @@ def _solve(
     # Entries beyond r are never active, so capping them removes the masks' infinities.
     radius = jnp.where(third, r, 1)
     capped = jnp.where(scaled < 2 * a * r, scaled, 2 * a * r)
-    equation = Equation(
-        jnp.where(third, capped, 0) / a, jnp.where(third, a * a, 1), radius
-    )
+    equation = Equation(jnp.where(third, capped, 0) / a, jnp.where(third, a * a, 1), radius)
     solver = RowFunction(_solve_rows, (method, max_steps), (r.dtype, "int32", "bool"))
-    multiplier, steps, converged = run(
-        solver, Operands(lax.stop_gradient(tuple(equation)))
-    )
+    multiplier, steps, converged = run(solver, Operands(lax.stop_gradient(tuple(equation))))
     threshold = lax.stop_gradient(radius) / (1 + multiplier)
 
     # Derivatives come from the closed form on the active set, not from the iteration.
-    active = (equation.b < threshold) | (
-        equation.b == equation.b.min(-1, keepdims=True)
-    )
+    active = (equation.b < threshold) | (equation.b == equation.b.min(-1, keepdims=True))
     weights = jnp.where(active, equation.weights, 0)
     level = (radius + row_sum(weights * equation.b)) / (1 + row_sum(weights))
     threshold = _with_derivative_of(level, threshold)
@@ -145,9 +139,7 @@ def solve_multiplier(
         199.0 3 True
     """
     if not isinstance(method, str) or method not in _METHODS:
-        raise ValueError(
-            f"method={method!r} is unknown. Pass one of {tuple(_METHODS)}."
-        )
+        raise ValueError(f"method={method!r} is unknown. Pass one of {tuple(_METHODS)}.")
     if max_steps is not None:
         max_steps = as_count(max_steps, "max_steps", 0)
     return _solve(method, max_steps, *as_pair(z, w, slopes))

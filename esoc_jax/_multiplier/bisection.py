@@ -22,9 +22,7 @@ def bisection(equation: Equation, max_steps: int | None) -> Outcome:
     # The paper's own bound fails when z has negative entries. This one follows from
     # ((1 + λ) b - r)⁻ <= (1 + λ) b⁻ + r.
     deficit = row_sum(weights * jnp.maximum(-b, 0))
-    bound = (deficit + row_sum(weights) * r) / jnp.maximum(
-        r - deficit, info.eps * r / 4
-    )
+    bound = (deficit + row_sum(weights) * r) / jnp.maximum(r - deficit, info.eps * r / 4)
     cap = 2 * info.maxexp if max_steps is None else max_steps
     (low, high), steps, stopped = iterate(step, (jnp.zeros_like(r), bound), r, cap)
     multiplier = low + (high - low) / 2

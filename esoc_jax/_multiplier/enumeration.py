@@ -27,6 +27,4 @@ def enumerate_signs(equation: Equation, max_steps: int | None) -> Outcome:
         jnp.int32(0), jnp.int32(count), try_pattern, jnp.zeros_like(equation.r)
     )
     steps = jnp.full_like(multiplier, count, dtype=jnp.int32)
-    return Outcome(
-        multiplier, steps, (count == 2**p) & equation.is_solved_by(multiplier)
-    )
+    return Outcome(multiplier, steps, (count == 2**p) & equation.is_solved_by(multiplier))

@@ -30,17 +30,16 @@ class Equation(NamedTuple):
     def solve_with(self, active: Array) -> Array:
         """The root if these entries are the active ones: the step (16)."""
         weights = jnp.where(active, self.weights, 0)
-        return row_sum(weights * (self.r - self.b)) / (
-            self.r + row_sum(weights * self.b)
-        )
+        return row_sum(weights * (self.r - self.b)) / (self.r + row_sum(weights * self.b))
 
     def is_solved_by(self, multiplier: Array) -> Array:
-        """Whether g(t) is as small as rounding t = r / (1 + λ) can leave it."""
-        t = self.r / (1 + multiplier)
-        weights = jnp.where(self.b <= t, self.weights, 0)
-        g = t - self.r + row_sum(weights * (t - self.b))
-        noise = jnp.finfo(t.dtype).eps * (self.r + row_sum(weights) * t)
-        return (jnp.abs(g) <= 8 * noise) & (multiplier >= 0) & jnp.isfinite(multiplier)
+        """Whether g changes sign within 8 eps r of t = r / (1 + λ)."""
+
+        def g(t: Array) -> Array:
+            return (t - self.r) + row_sum(self.weights * jnp.maximum(t - self.b, 0))
+
+        t, margin = self.r / (1 + multiplier), 8 * jnp.finfo(self.r.dtype).eps * self.r
+        return (g(t - margin) <= 0) & (g(t + margin) >= 0)
 
 
 class Outcome(NamedTuple):
@@ -61,8 +60,7 @@ def iterate(
         count, state, steps, stopped = carry
         following, stop = step(state)
         state = tuple(
-            jnp.where(stopped, old, new)
-            for old, new in zip(state, following, strict=True)
+            jnp.where(stopped, old, new) for old, new in zip(state, following, strict=True)
         )
         return count + 1, state, jnp.where(stopped, steps, steps + 1), stopped | stop
 

@@ -10,9 +10,7 @@ def sort(equation: Equation, max_steps: int | None) -> Outcome:
     """The active set is a prefix of the sorted entries: the one with the least t."""
     del max_steps  # there is one step
     b, weights = lax.sort((equation.b, equation.weights), num_keys=1)
-    t = (equation.r + jnp.cumsum(weights * b, axis=-1)) / (
-        1 + jnp.cumsum(weights, axis=-1)
-    )
+    t = (equation.r + jnp.cumsum(weights * b, axis=-1)) / (1 + jnp.cumsum(weights, axis=-1))
     gaps = jnp.cumsum(weights * (equation.r - b), axis=-1) / (
         1 + jnp.cumsum(weights, axis=-1)
     )

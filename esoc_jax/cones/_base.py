@@ -22,9 +22,7 @@ class Rows(NamedTuple):
 
     starts_factor: np.ndarray  # of a product
     starts_block: np.ndarray  # a block's entries can only be rescaled together
-    rigidity: (
-        np.ndarray
-    )  # 1 where the entry is always zero, -1 where it is free, else 0
+    rigidity: np.ndarray  # 1 where the entry is always zero, -1 where it is free, else 0
 
 
 class Cone(Value):
@@ -84,7 +82,7 @@ class Cone(Value):
         if s.shape[-1:] != (self.dim,):
             raise ValueError(
                 f"s has shape {s.shape}, but this {type(self).__name__} has dim "
-                f"{self.dim}. The last axis holds one packed vector: pass (..., {self.dim})."
+                f"{self.dim}. The last axis holds one vector: pass (..., {self.dim})."
             )
         dtype = floating_dtype(s)
         return whole_rows(s if s.dtype == dtype else s.astype(dtype))
@@ -98,9 +96,7 @@ class Cone(Value):
             )
         return s + self.project(-s) if dual else self.project(s)
 
-    def _contains(
-        self, s: Array, dual: bool, rtol: Tolerance, atol: Tolerance
-    ) -> Array:
+    def _contains(self, s: Array, dual: bool, rtol: Tolerance, atol: Tolerance) -> Array:
         if rtol is None:
             rtol = float(jnp.finfo(s.dtype).eps) ** 0.5
         rtol, atol = tolerances(s.dtype, self.dim, rtol, atol)
@@ -136,9 +132,7 @@ class Dual(Cone):
     def _project(self, s: Array, dual: bool) -> Array:
         return self._cone._project(s, not dual)
 
-    def _contains(
-        self, s: Array, dual: bool, rtol: Tolerance, atol: Tolerance
-    ) -> Array:
+    def _contains(self, s: Array, dual: bool, rtol: Tolerance, atol: Tolerance) -> Array:
         return self._cone._contains(s, not dual, rtol, atol)
 
     def _rows(self) -> Rows:
@@ -156,9 +150,7 @@ def check_cone(cone: Any, name: str) -> None:
             "and join several with Product(*cones)."
         )
     if not hasattr(cone, "dim"):
-        raise TypeError(
-            f"{name} has no dim. Give {type(cone).__name__} that attribute."
-        )
+        raise TypeError(f"{name} has no dim. Give {type(cone).__name__} that attribute.")
 
 
 def _over_leading_axes(project: Callable[..., Array]) -> Callable[..., Array]:

@@ -70,9 +70,7 @@ class ExtendedSecondOrder(PairCone):
             )
         self.slopes: Any = slopes
         if isinstance(slopes, list | tuple):
-            is_traced = any(
-                isinstance(a, jax.core.Tracer) for a in jax.tree.leaves(slopes)
-            )
+            is_traced = any(isinstance(a, jax.core.Tracer) for a in jax.tree.leaves(slopes))
             self.slopes = array if is_traced else np.asarray(slopes)
 
     def _arguments(self) -> list[str]:
@@ -85,9 +83,7 @@ class ExtendedSecondOrder(PairCone):
         operation = Operation("project", part, self.p, self.implementation)
         return getattr(project_point(operation, point, slopes), part)[0]
 
-    def _contains(
-        self, s: Array, dual: bool, rtol: Tolerance, atol: Tolerance
-    ) -> Array:
+    def _contains(self, s: Array, dual: bool, rtol: Tolerance, atol: Tolerance) -> Array:
         slopes = as_slopes(self.slopes, s.dtype)
         return is_member(dual, s[..., : self.p], s[..., self.p :], slopes, rtol, atol)
 

@@ -19,9 +19,7 @@ class _Entrywise(Cone):
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.dim})"
 
-    def _contains(
-        self, s: Array, dual: bool, rtol: Tolerance, atol: Tolerance
-    ) -> Array:
+    def _contains(self, s: Array, dual: bool, rtol: Tolerance, atol: Tolerance) -> Array:
         _, atol = tolerances(s.dtype, 0, rtol, atol)
         return jnp.all(jnp.abs(widen(self._project(-s, not dual))) <= atol, axis=-1)
 

@@ -35,9 +35,7 @@ def _shrinkage(x: Array, w: Array) -> tuple[Array, Array]:
 @partial(jnp.vectorize, signature="(n),(n)->(n)")
 def _average(values: Array, labels: Array) -> Array:
     def total(a: Array) -> Array:
-        return jax.ops.segment_sum(a, labels, len(labels), indices_are_sorted=True)[
-            labels
-        ]
+        return jax.ops.segment_sum(a, labels, len(labels), indices_are_sorted=True)[labels]
 
     return total(values) / total(jnp.ones_like(values))
 
@@ -118,20 +116,14 @@ class MonotoneExtendedSecondOrder(PairCone):
                 "implementation='pallas' has no kernel for the monotone cone. Pass None."
             )
         if self.p >= 2**24:
-            raise ValueError(
-                f"p is {p}, too many to count in float32. Keep it below 2^24."
-            )
+            raise ValueError(f"p is {p}, too many to count in float32. Keep it below 2^24.")
 
     def _project(self, s: Array, dual: bool) -> Array:
         operation = Operation("monotone", "primal", self.p, self.implementation)
-        projected = (
-            _polar(operation, -widen(s)) if dual else _project(operation, widen(s))
-        )
+        projected = _polar(operation, -widen(s)) if dual else _project(operation, widen(s))
         return projected.astype(s.dtype)
 
-    def _contains(
-        self, s: Array, dual: bool, rtol: Tolerance, atol: Tolerance
-    ) -> Array:
+    def _contains(self, s: Array, dual: bool, rtol: Tolerance, atol: Tolerance) -> Array:
         x, u = s[..., : self.p], s[..., self.p :]
         rtol, atol = tolerances(s.dtype, self.q, rtol, atol)
         if not dual:

@@ -104,12 +104,8 @@ class Product(Cone):
             index, members = groups.setdefault(key, (len(groups), []))
             members.append(cone)
             indices.append(index)
-        self._groups = tuple(
-            jax.tree.map(_stack, *alike) for _, alike in groups.values()
-        )
-        self._arrangement = _Arrangement(
-            indices, [a[0].dim for _, a in groups.values()]
-        )
+        self._groups = tuple(jax.tree.map(_stack, *alike) for _, alike in groups.values())
+        self._arrangement = _Arrangement(indices, [a[0].dim for _, a in groups.values()])
 
     @property
     def dim(self) -> int:  # type: ignore[override]
@@ -140,17 +136,13 @@ class Product(Cone):
         mapped = jax.vmap(function, in_axes=(0, -2), out_axes=s.ndim - 1)
         return [
             (mapped if jax.tree.leaves(group) else function)(group, part)
-            for group, part in zip(
-                self._groups, self._arrangement.split(s), strict=True
-            )
+            for group, part in zip(self._groups, self._arrangement.split(s), strict=True)
         ]
 
     def _project(self, s: Array, dual: bool) -> Array:
         return self._arrangement.join(self._map(lambda k, a: k._project(a, dual), s))
 
-    def _contains(
-        self, s: Array, dual: bool, rtol: Tolerance, atol: Tolerance
-    ) -> Array:
+    def _contains(self, s: Array, dual: bool, rtol: Tolerance, atol: Tolerance) -> Array:
         holds = self._map(lambda k, a: k._contains(a, dual, rtol, atol), s)
         return jnp.concatenate(holds, axis=-1).all(axis=-1)
 

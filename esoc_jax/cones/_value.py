@@ -33,9 +33,7 @@ class Value:
         jax.tree_util.register_pytree_node(cls, cls._flatten, cls._unflatten)
 
     def _attributes(self) -> dict[str, Any]:
-        return {
-            name: value for name, value in vars(self).items() if name != "_children"
-        }
+        return {name: value for name, value in vars(self).items() if name != "_children"}
 
     def _flatten(self) -> tuple[list[Any], Any]:
         attributes, names = self._attributes(), self._children
@@ -56,8 +54,9 @@ class Value:
     def __eq__(self, other: object) -> bool:
         if type(self) is not type(other):
             return NotImplemented
-        (mine, shape), (theirs, other_shape) = map(jax.tree.flatten, (self, other))
-        return shape == other_shape and all(map(_equal_leaves, mine, theirs))
+        mine: Any = jax.tree.flatten(self)
+        theirs: Any = jax.tree.flatten(other)
+        return mine[1] == theirs[1] and all(map(_equal_leaves, mine[0], theirs[0]))
 
     def __hash__(self) -> int:
         return hash((type(self), self._flatten()[1]))

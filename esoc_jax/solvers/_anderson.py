@@ -25,7 +25,7 @@ class Anderson(NamedTuple):
     residuals: Array  # and of their residuals
     last_image: Array
     last_residual: Array
-    count: Array  # of images seen since the last reset
+    seen: Array  # images since the last reset
 
     @classmethod
     def start(cls, point: Array) -> "Anderson":
@@ -37,20 +37,18 @@ class Anderson(NamedTuple):
         residual = image - point
         size = jnp.linalg.norm(residual)
         # The plain iteration never lets the residual grow. If it grew, go back.
-        failed = (self.count > 1) & ~(size <= jnp.linalg.norm(self.last_residual))
+        failed = (self.seen > 1) & ~(size <= jnp.linalg.norm(self.last_residual))
 
         scale = jnp.linalg.norm(residual - self.last_residual)
-        known = (self.count > 0) & (scale > 0)
+        known = (self.seen > 0) & (scale > 0)
         weight = jnp.where(known & ~failed, 1 / jnp.where(known, scale, 1), 0)
 
         def remember(memory: Array, difference: Array) -> Array:
-            return memory.at[self.count % MEMORY].set(difference * weight)
+            return memory.at[self.seen % MEMORY].set(difference * weight)
 
         images = remember(self.images, image - self.last_image)
         residuals = remember(self.residuals, residual - self.last_residual)
-        fresh = (
-            jnp.arange(MEMORY, dtype=jnp.int32) <= self.count
-        )  # since the last reset
+        fresh = jnp.arange(MEMORY, dtype=jnp.int32) <= self.seen  # since the last reset
         gram = jnp.where(jnp.outer(fresh, fresh), residuals @ residuals.T, 0)
         # Damping by the images' size bounds the jump when there is no fixed point.
         eps = float(jnp.finfo(point.dtype).eps)
@@ -59,8 +57,8 @@ class Anderson(NamedTuple):
             gram + jnp.diag(damping), jnp.where(fresh, residuals @ residual, 0)
         )
         proposal = image - mix @ images
-        count = jnp.where(failed, 0, self.count + 1)
+        seen = jnp.where(failed, 0, self.seen + 1)
         return (
             select(failed, self.last_image, proposal),
-            Anderson(images, residuals, image, residual, count),
+            Anderson(images, residuals, image, residual, seen),
         )

@@ -108,7 +108,7 @@ def _solve(
             x0.dtype,
         ):
             raise ValueError(
-                f"fn returned {value}, but it must return an array with the shape and dtype "
+                f"fn returned {value}, but must return an array with the shape and dtype "
                 f"of x0, {x0.shape} and {x0.dtype}. Cast x0 or the result."
             )
         # Values that fn closes over become leaves, and so get derivatives as args does.
@@ -118,7 +118,7 @@ def _solve(
         finite = all_finite((x0, fixed.trial(x0), fixed.residual(x0)))
         # The root finders stop at once on a NaN.
         start = x0 + nan_unless(finite, x0.dtype)
-        found = optx.root_find(
+        found: Any = optx.root_find(
             _residual, finder, start, args=fixed, max_steps=max_steps, throw=False
         )
         solved = finite & fixed.is_solved_near(found.value, finder.rtol)

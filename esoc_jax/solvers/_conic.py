@@ -85,13 +85,12 @@ def solve_conic(
     start = Iterate(*map(jnp.zeros_like, (problem.c, problem.b, problem.b)))
     if warm_start is not None:
         start = _as_start(warm_start, start)
-    return _solve(
-        problem,
-        start,
-        as_positive(tolerance, "tolerance", dtype),
-        as_count(max_steps, "max_steps", 1),
-        factorize,
-    )
+    tolerance = as_positive(tolerance, "tolerance", dtype)
+    arguments = problem, start, tolerance, as_count(max_steps, "max_steps", 1)
+    if factorize is None:
+        return _solve_compiled(*arguments, None)
+    # Closing over everything lets XLA see which arrays `factorize` shares with A.
+    return jax.jit(lambda: _solve(*arguments, factorize))()
 
 
 def _as_problem(P: Any, c: Any, A: Any, b: Any, cone: Cone) -> Problem:
@@ -150,7 +149,6 @@ def _as_start(solution: ConicSolution, cold: Iterate) -> Iterate:
     return select(all_finite((warm, solution.objective)), warm, cold)
 
 
-@eqx.filter_jit
 def _solve(
     problem: Problem, start: Iterate, tolerance: Array, max_steps: int, factorize: Any
 ) -> ConicSolution:
@@ -162,12 +160,10 @@ def _solve(
             factorize = partial(
                 by_cholesky if fixed.is_dense else by_conjugate_gradients, fixed
             )
-        status = jnp.where(finite, RUNNING, int(Status.NON_FINITE_INPUT)).astype(
-            jnp.int32
-        )
+        status = jnp.where(finite, RUNNING, int(Status.NON_FINITE_INPUT)).astype(jnp.int32)
         begin = Progress(start, status, jnp.zeros_like(status))
         point, status, steps = run_iteration(
-            lambda: admm(fixed, scaling, factorize, begin, tolerance, max_steps),
+            lambda: admm(problem, scaling, factorize, begin, tolerance, max_steps),
             fixed.c.size + fixed.b.size,
         )
         status = jnp.where(status == RUNNING, int(Status.OUT_OF_STEPS), status)
@@ -186,9 +182,10 @@ def _solve(
     x, y, s = select(solved, Iterate(*smooth), point)
     objective = jnp.where(status == int(Status.INFEASIBLE), jnp.inf, objective)
     objective = jnp.where(status == int(Status.UNBOUNDED), -jnp.inf, objective)
-    return ConicSolution(
-        x, status, steps, y, s, objective + nan_unless(finite, x.dtype)
-    )
+    return ConicSolution(x, status, steps, y, s, objective + nan_unless(finite, x.dtype))
+
+
+_solve_compiled = eqx.filter_jit(_solve)
 
 
 def _invert(system: Optimality, root: Array, rhs: Array) -> Array:

@@ -33,16 +33,12 @@ class Scaling(NamedTuple):
     dual: Array  # of `columns * c`
 
 
-def squares_times(
-    matrix: Matrix | None, weights: Array, transpose: bool = False
-) -> Array:
+def squares_times(matrix: Matrix | None, weights: Array, transpose: bool = False) -> Array:
     """The entrywise square of a matrix, times `weights`. For an operator, an estimate."""
     product: Callable[..., Array] = multiply_transpose if transpose else multiply
     if is_dense(matrix):
         return product(None if matrix is None else jnp.square(matrix), weights)  # type: ignore[arg-type]
-    probes = jax.random.normal(
-        jax.random.key(0), (_PROBES, weights.size), weights.dtype
-    )
+    probes = jax.random.normal(jax.random.key(0), (_PROBES, weights.size), weights.dtype)
     images = jax.vmap(partial(product, matrix))(probes * jnp.sqrt(weights)[None])
     return jnp.mean(jnp.square(images), axis=0)
 

@@ -59,9 +59,7 @@ def solve_dense(matrix: Array, regularizer: Array, rhs: Array) -> Array:
     `matrix + δ regularizer` must be invertible. Refinement then removes δ's bias.
     """
     delta = float(jnp.finfo(rhs.dtype).eps) ** 0.7
-    factors = jax.scipy.linalg.lu_factor(
-        lax.stop_gradient(matrix + delta * regularizer)
-    )
+    factors = jax.scipy.linalg.lu_factor(lax.stop_gradient(matrix + delta * regularizer))
 
     def solver(transpose: int) -> Callable[[Linear, Array], Array]:
         def refined(apply: Linear, rhs: Array) -> Array:
@@ -86,8 +84,6 @@ def solve_matrix_free(apply: Linear, rhs: Array) -> Array:
         unit = jnp.where(size > 0, rhs / jnp.where(size > 0, size, 1), 0)
         solution = lx.linear_solve(operator, unit, method, throw=False)
         good = (solution.result == lx.RESULTS.successful) | (size == 0)
-        return jnp.where(size == 0, 0, size * solution.value) + nan_unless(
-            good, rhs.dtype
-        )
+        return jnp.where(size == 0, 0, size * solution.value) + nan_unless(good, rhs.dtype)
 
     return lax.custom_linear_solve(apply, rhs, solver, solver)

@@ -1,6 +1,6 @@
 """A conic problem and its optimality conditions."""
 
-from typing import Any
+from typing import Any, TypeAlias
 
 import equinox as eqx
 import jax
@@ -10,7 +10,7 @@ from jax import Array
 
 from ..cones import Cone
 
-Matrix = Array | lx.AbstractLinearOperator
+Matrix: TypeAlias = Array | lx.AbstractLinearOperator
 
 
 def is_dense(matrix: Any) -> bool:

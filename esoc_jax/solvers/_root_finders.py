@@ -97,11 +97,9 @@ class SemismoothNewton(_RootFinder):
             return halvings, jnp.linalg.norm(residual(y + length * direction))
 
         def falls_short(trial: tuple[Array, Array]) -> Array:
-            return ~(
-                trial[1] <= (1 - 1e-2 * jnp.exp2(-trial[0])) * jnp.linalg.norm(value)
-            )
+            return ~(trial[1] <= (1 - 1e-2 * jnp.exp2(-trial[0])) * jnp.linalg.norm(value))
 
-        halvings, reached = trial = lax.while_loop(
+        halvings, reached = lax.while_loop(
             lambda trial: falls_short(trial) & (trial[0] < _MAX_HALVINGS),
             lambda trial: merit(trial[0] + 1),
             merit(jnp.zeros_like(weight)),

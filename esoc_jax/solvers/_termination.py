@@ -34,9 +34,7 @@ def errors(
     Ax, Px = multiply(problem.A, x), multiply(problem.P, x)
     Aty = multiply_transpose(problem.A, y)
     primal_size = rows * jnp.abs(problem.b) + largest(rows * Ax) + scaling.primal
-    dual_size = (
-        jnp.maximum(largest(columns * Px), largest(columns * Aty)) + scaling.dual
-    )
+    dual_size = jnp.maximum(largest(columns * Px), largest(columns * Aty)) + scaling.dual
     terms = jnp.stack([x @ Px, problem.c @ x, problem.b @ y])
     return (
         largest(rows * (Ax + s - problem.b) / primal_size),

@@ -29,7 +29,9 @@ class Buffer {
  public:
   Buffer(Storage storage, int64_t count)
       : storage_(storage),
-        size_(storage == Storage::kFloat64 ? 8 : storage == Storage::kFloat32 ? 4 : 2),
+        size_(storage == Storage::kFloat64   ? 8
+              : storage == Storage::kFloat32 ? 4
+                                             : 2),
         bytes_(count * size_ + 1, '\xff') {}  // NaNs
 
   void* data() { return bytes_.data() + 1; }
@@ -159,7 +161,8 @@ bool Check(const esoc::Variant& variant, Storage storage, int64_t rows, int64_t 
   task.shared_slopes = random_bits() % 2;
   const bool sloped = random_bits() % 2;
   const Storage wide = storage == Storage::kFloat64 ? storage : Storage::kFloat32;
-  Buffer slopes(wide, task.shared_slopes ? p : rows * p), scale(wide, rows), cut(wide, rows);
+  Buffer slopes(wide, task.shared_slopes ? p : rows * p), scale(wide, rows),
+      cut(wide, rows);
   Points input(task, rows), primal(task, rows), dual(task, rows), product(task, rows),
       monotone(task, rows);
   for (int64_t row = 0; row < rows; ++row) {
@@ -206,7 +209,8 @@ bool Check(const esoc::Variant& variant, Storage storage, int64_t rows, int64_t 
       }
     };
     expect(monotone, ProjectMonotone(s, p));
-    for (int64_t i = 0; i < p; ++i) a.push_back(slopes.Get(i + !task.shared_slopes * row * p));
+    for (int64_t i = 0; i < p; ++i)
+      a.push_back(slopes.Get(i + !task.shared_slopes * row * p));
     for (auto& value : s) value *= task.negate ? -1 : 1;
     const Row x = Project(s, a);
     Row y = x;

@@ -63,12 +63,12 @@ def run(operation: Operation, platform: str | None, operands: Operands) -> Resul
     slopes = operands.slopes
     if slopes is not None and slopes.ndim > 1:
         slopes = flatten(slopes)
-    if platform == "cuda":
-        results = gpu.project(operation, flatten(z), flatten(w), slopes)
-    else:
-        results = tpu.project(
-            operation, flatten(z), flatten(w), slopes, platform == "cpu"
-        )
+    z, w = flatten(z), flatten(w)
+    with jax.enable_x64(z.dtype == jnp.float64):  # the chips' indices have 32 bits
+        if platform == "cuda":
+            results = gpu.project(operation, z, w, slopes)
+        else:
+            results = tpu.project(operation, z, w, slopes, interpret=platform == "cpu")
     results = jax.tree.map(lambda a: a.reshape(*batch, a.shape[-1]), results)
     primal, dual = (pair and (pair[0], pair[1][..., :q]) for pair in results[:2])
     return operation.pack(Results(primal, dual, results.active_set), operands.point)

@@ -73,9 +73,7 @@ def project(
             ref[here] = result.astype(ref.dtype)
 
     pairs = operation.has_primal + operation.has_dual
-    shapes = [a.shape for a in inputs[:2]] * pairs + [
-        (rows,)
-    ] * 2 * operation.active_set
+    shapes = [a.shape for a in inputs[:2]] * pairs + [(rows,)] * 2 * operation.active_set
     outputs = plgpu.kernel(
         kernel,
         out_type=[
@@ -89,7 +87,10 @@ def project(
         ),
         interpret=interpret,
     )(*inputs)
-    return structure.unflatten(
-        a.reshape(rows, -1)[: each.shape[0], : each.shape[1]]
-        for a, each in zip(outputs, types, strict=True)
+    return jax.tree.unflatten(
+        structure,
+        (
+            a.reshape(rows, -1)[: each.shape[0], : each.shape[1]]
+            for a, each in zip(outputs, types, strict=True)
+        ),
     )

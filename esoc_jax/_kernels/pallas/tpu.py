@@ -99,7 +99,10 @@ def project(
         interpret=interpret,
         name="esoc_project",
     )(*(a.T if is_narrow(a.shape[1]) else a for a in inputs))
-    return structure.unflatten(
-        a.T if is_narrow(each.shape[1]) else a
-        for a, each in zip(outputs, types, strict=True)
+    return jax.tree.unflatten(
+        structure,
+        (
+            a.T if is_narrow(each.shape[1]) else a
+            for a, each in zip(outputs, types, strict=True)
+        ),
     )

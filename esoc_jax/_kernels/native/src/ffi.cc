@@ -1,4 +1,5 @@
-// The XLA binding. native/__init__.py sends the buffers in the order they are read here.
+// The XLA binding. native/__init__.py sends the buffers in the order they are read
+// here.
 #include "xla/ffi/api/ffi.h"
 
 #include <atomic>
@@ -54,7 +55,9 @@ ffi::Error Call(ffi::ThreadPool pool, ffi::RemainingArgs args, ffi::RemainingRet
 
   size_t next_arg = 0, next_result = 0;
   const auto arg = [&] { return *args.get<ffi::AnyBuffer>(next_arg++); };
-  const auto result = [&] { return AdviseHugePages(**results.get<ffi::AnyBuffer>(next_result++)); };
+  const auto result = [&] {
+    return AdviseHugePages(**results.get<ffi::AnyBuffer>(next_result++));
+  };
   const auto point = [&](auto next) {
     return Point{next().untyped_data(), task.packed ? nullptr : next().untyped_data()};
   };

@@ -18,8 +18,7 @@ ESOC_INLINE Pool Merge(Pool a, Pool b) {
   const double sum = a.sum + b.sum;
   if constexpr (sizeof(T) == 4) return {sum, 0, a.count + b.count};
   const double b_part = sum - a.sum;
-  const double error =
-      ((a.sum - (sum - b_part)) + (b.sum - b_part)) + (a.error + b.error);
+  const double error = ((a.sum - (sum - b_part)) + (b.sum - b_part)) + (a.error + b.error);
   const double rounded = sum + error;
   return {rounded, error - (rounded - sum), a.count + b.count};
 }

@@ -30,7 +30,8 @@ ESOC_INLINE void ProjectTile(const Tile<Layout>& tile, const Vector<T>* slopes,
                              ? TryEveryBreakpoint<T>(breakpoints, r)
                              : Hybrid<T>(breakpoints, r);
 
-  // The root is c + rest. The polar part uses the two terms apart, to avoid cancellation.
+  // The root is c + rest. The polar part uses the two terms apart, to avoid
+  // cancellation.
   const V one = Splat<T>(1), nan = Splat(kNan<T>);
   const V rest = ((r - piece.c) - piece.excess) / (1 + piece.weight);
   const Mask<T> valid = (piece.excess == piece.excess) & (r < kInfinity<T>);

@@ -81,8 +81,8 @@ struct Half {
   static ESOC_INLINE void Write(const float* from, char* to) {
     Vector<float> value{};
     std::memcpy(&value, from, kCount * sizeof(float));
-    const auto narrow = __builtin_convertvector(
-        Codec::template Encode<Vector<float>, Wide>(value), Narrow);
+    const auto narrow =
+        __builtin_convertvector(Codec::template Encode<Vector<float>, Wide>(value), Narrow);
     std::memcpy(to, &narrow, kCount * sizeof(uint16_t));
   }
 };

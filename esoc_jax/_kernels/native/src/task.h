@@ -29,8 +29,8 @@ struct Task {
   Point dual;
   // These three are optional, and are float32 unless the storage is float64.
   const void* slopes = nullptr;  // (p) if shared, else (rows, p)
-  void* scale = nullptr;  // (rows): the active set, see ActiveSet in operations.py
-  void* cut = nullptr;    // (rows)
+  void* scale = nullptr;         // (rows): the active set, see ActiveSet in operations.py
+  void* cut = nullptr;           // (rows)
   bool shared_slopes = false;
 };
 

@@ -99,8 +99,7 @@ class Tile {
     if (task.packed && !kIsOneRow) return visit(z, p + q, false);
     visit(z, p, false);
     if (q == 0) return;
-    visit(task.packed ? z + p * kBytes : (char*)point.w + rows.first * q * kBytes, q,
-          true);
+    visit(task.packed ? z + p * kBytes : (char*)point.w + rows.first * q * kBytes, q, true);
   }
 
   template <class Format>
