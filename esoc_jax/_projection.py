@@ -103,9 +103,9 @@ def project(
         The nearest point `(x, u)` of the cone.
 
     Examples:
-        >>> x, u = esoc.project(jnp.array([1.0, 7.0]), jnp.array([3.0, 4.0]))
+        >>> x, u = esoc.project(jnp.array([0.0, 7.0]), jnp.array([3.0, 4.0]))
         >>> print(x, u)
-        [3. 7.] [1.8 2.4]
+        [2.5 7. ] [1.5 2. ]
 
     References:
         O. P. Ferreira and S. Z. Németh, *How to project onto extended second order

@@ -1,7 +1,6 @@
 """Answers from outside the library, and inputs to ask about."""
 
 import itertools
-from collections import Counter
 
 import jax
 import mpmath
@@ -23,7 +22,7 @@ JACOBIAN_AT_B = np.array(
 )
 
 # One shape for each way that the kernels hold a row.
-SHAPES = [(1, 2), (3, 3), (7, 1), (19, 33), (150, 70)]
+SHAPES = [(1, 2), (3, 3), (11, 33), (150, 70)]
 
 
 def mixed_points(rng, n, p, q, dtype=np.float64):
@@ -36,14 +35,26 @@ def mixed_points(rng, n, p, q, dtype=np.float64):
     return z.astype(dtype), w.astype(dtype)
 
 
+def distinct(*arrays):
+    """The distinct tuples of entries, each with its count, so that long rows are quick."""
+    columns = [np.asarray(a, np.float64) for a in arrays]
+    order = np.lexsort(columns)
+    table = np.stack([column[order] for column in columns], axis=1)
+    starts = np.flatnonzero(np.append(True, (table[1:] != table[:-1]).any(axis=1)))
+    starts = starts[: len(table)]
+    return zip(
+        table[starts].tolist(), np.diff(starts, append=len(table)).tolist(), strict=True
+    )
+
+
 def exact_root(z, w, a):
-    """t and r of one row in 300-bit arithmetic, by sorting. Repeats are grouped."""
-    r = mpmath.sqrt(mpmath.fsum(k * mpmath.mpf(x) ** 2 for x, k in Counter(w).items()))
+    """t and r of one row in 300-bit arithmetic, by sorting."""
+    r = mpmath.sqrt(mpmath.fsum(k * mpmath.mpf(x) ** 2 for (x,), k in distinct(w)))
     if -np.inf in z:
         return mpmath.mpf(0), r
     t, top, bottom = r, r, mpmath.mpf(1)
-    groups = Counter(zip(z, a, strict=True)).items()
-    for (entry, slope), k in sorted(groups, key=lambda g: mpmath.mpf(g[0][0]) / g[0][1]):
+    groups = sorted(distinct(z, a), key=lambda group: mpmath.mpf(group[0][0]) / group[0][1])
+    for (entry, slope), k in groups:
         if entry >= slope * t:
             break
         top += k * mpmath.mpf(slope) * entry
@@ -52,28 +63,22 @@ def exact_root(z, w, a):
     return max(t, mpmath.mpf(0)), r
 
 
-def _as_rows(*arrays):
-    return zip(*(np.atleast_2d(a).astype(np.float64).tolist() for a in arrays), strict=True)
-
-
 def worst_error(z, w, answer, *, dual=False, slopes=None):
     """The largest error of `answer` in units of eps times the contract's scale."""
     info = jax.numpy.finfo(answer[0].dtype)
     eps, tiny = float(info.eps), float(info.tiny)
-    sign = -1 if dual else 1
     a = np.broadcast_to(1.0 if slopes is None else slopes, np.shape(z))
+    arrays = (-z, -w, a, *answer) if dual else (z, w, a, *answer)
+    rows = (np.atleast_2d(np.asarray(array, np.float64)) for array in arrays)
     worst = 0.0
-    for zs, ws, slope_row, xs, us in _as_rows(sign * z, sign * w, a, *answer):
+    for zs, ws, slope_row, xs, us in zip(*rows, strict=True):
         t, r = exact_root(zs, ws, slope_row)
-        ratio = t / r if r else mpmath.mpf(1)
+        ratio = (t / r if r else mpmath.mpf(1)) - dual
         firsts = (
             (got, max(s * t - entry, 0) if dual else max(entry, s * t))
-            for entry, s, got in set(zip(zs, slope_row, xs, strict=True))
+            for (entry, s, got), _ in distinct(zs, slope_row, xs)
         )
-        seconds = (
-            (got, entry * (ratio - 1 if dual else ratio))
-            for entry, got in set(zip(ws, us, strict=True))
-        )
+        seconds = ((got, entry * ratio) for (entry, got), _ in distinct(ws, us))
         for got, exact in itertools.chain(firsts, seconds):
             if np.isnan(got):
                 return np.inf

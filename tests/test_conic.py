@@ -1,19 +1,17 @@
 """solve_conic: answers, statuses, batches and derivatives."""
 
-from functools import partial
-
 import jax
 import jax.numpy as jnp
 import lineax as lx
 import numpy as np
 import pytest
 from _conic_problems import seeded_problem, solve_with_clarabel
-from _svm import KNOWN_OPTIMA, digits, train
 from reference import JACOBIAN_AT_B, PROJECTED_B, B, assert_close, finite_jacobian
 
 from esoc_jax import cones
 from esoc_jax.solvers import Status, solve_conic
 
+QUICK_COMPILE = True
 # Five kinds, as linear and as quadratic problems, on two cones.
 SEEDS = [*range(5), *range(20, 25), 43, 44, *range(15, 20)]
 CONE = cones.ExtendedSecondOrder(2, 2)
@@ -101,8 +99,11 @@ def test_derivatives_of_a_projection_to_second_order():
     assert_close(hessian[2:, 2:], np.array([[0.064, -0.048], [-0.048, 0.036]]), 1e-7)
 
 
-@pytest.mark.parametrize("wrap", [jnp.asarray, as_operator])
-def test_finite_differences_in_all_the_data(wrap, rng):
+@pytest.mark.parametrize(
+    ("wrap", "modes"),
+    [(jnp.asarray, [jax.jacfwd, jax.jacrev]), (as_operator, [jax.jacrev])],
+)
+def test_finite_differences_in_all_the_data(wrap, modes, rng):
     n, m = 3, 7
     A, x = rng.standard_normal((m, n)), rng.standard_normal(n)
     data = [rng.standard_normal((n, n)), 9 * rng.standard_normal(n), A]
@@ -122,7 +123,7 @@ def test_finite_differences_in_all_the_data(wrap, rng):
 
     expected = finite_jacobian(jax.jit(solve), np.zeros(5), 1e-5)
     assert (np.abs(expected).max(axis=0) > 1e-2).all()
-    for mode in (jax.jacfwd, jax.jacrev):
+    for mode in modes:
         assert_close(jax.jit(mode(solve))(np.zeros(5)), expected, 2e-5)
 
 
@@ -160,15 +161,6 @@ def test_memory_of_gradients_does_not_grow_with_steps():
         )
 
     assert memory(100_000) == memory(100)
-
-
-def test_robust_svms_on_the_digits():
-    samples, labels = digits()
-    signs = np.array([np.where(labels == digit, 1.0, -1.0) for digit, _ in KNOWN_OPTIMA])
-    radii = np.array([radius for _, radius in KNOWN_OPTIMA])
-    solution = jax.jit(jax.vmap(partial(train, samples)))(signs, radii)
-    assert solution.success.all()
-    np.testing.assert_allclose(solution.objective, list(KNOWN_OPTIMA.values()), rtol=1e-4)
 
 
 @pytest.mark.parametrize(

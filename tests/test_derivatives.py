@@ -54,8 +54,7 @@ def test_finite_differences_to_second_order(sloped, implementation, rng):
         assert_close(second(s), finite_jacobian(reverse, s), 1e-6)
 
 
-@pytest.mark.parametrize(("p", "q"), [(19, 33), (150, 70)])
-@pytest.mark.parametrize("sloped", [False, True])
+@pytest.mark.parametrize(("p", "q", "sloped"), [(11, 33, True), (150, 70, False)])
 def test_products_in_wide_rows(p, q, sloped, implementation, rng):
     z, w = mixed_points(rng, 21, p, q)
     dz, dw = rng.standard_normal(z.shape), rng.standard_normal(w.shape)
@@ -68,7 +67,7 @@ def test_products_in_wide_rows(p, q, sloped, implementation, rng):
     assert_close(pull((dz, dw)), expected, 1e-7)
 
 
-@pytest.mark.parametrize("p", [2, 19, 150])
+@pytest.mark.parametrize("p", [2, 9, 70])
 def test_choice_at_kinks(p, implementation):
     kinks = [[5, 7, 3, 4], [0, 0, 0, 0], [-2, -3, 3, 4], [-5, 0, 3, 4], [1, 3, 3, 4]]
     s = np.insert(np.array(kinks, float), [2] * (p - 2), 9, axis=1)

@@ -21,6 +21,8 @@ PAGES = [
     if CODE.search(p.read_text())
 ]
 
+QUICK_COMPILE = True
+
 
 @pytest.fixture(autouse=True)
 def default_settings(standard_promotion):

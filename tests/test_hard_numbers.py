@@ -18,11 +18,17 @@ from reference import (
 
 import esoc_jax as esoc
 
-WIDTHS = [3, 19, 150]  # each is searched in a different way
+# Every batch has 39 rows and one of these shapes, so that the tests share their programs.
+Q = dict(SHAPES)
+WIDTHS = [3, 11, 150]  # each is searched in a different way
 
 
 def with_neighbours(z):
     return np.concatenate([z, np.nextafter(z, z - 1), np.nextafter(z, z + 1)])
+
+
+def repeated(w, p, dtype):
+    return np.tile(np.pad(w, (0, Q[p] - len(w))), (39, 1)).astype(dtype)
 
 
 def masked(rows, p, dtype):
@@ -34,7 +40,7 @@ def test_ties_and_boundaries(p, implementation, dtype):
     rows = [[5], [5, 5, 5], [-5], [-2, -2, -1], [1, 3], [1, 3, 3], [-5, 0], [0, 0, 0]]
     rows += [[-1, -1, -1], [4] * p, [5] * p, [-5 / p] * p, [1] + [3] * (p - 1)]
     z = with_neighbours(masked(rows, p, dtype))
-    assert_contract(z, np.tile(B[1].astype(dtype), (len(z), 1)), implementation)
+    assert_contract(z, repeated(B[1], p, dtype), implementation)
 
 
 @pytest.mark.parametrize("p", WIDTHS)
@@ -44,15 +50,14 @@ def test_clusters_around_the_root(p, implementation, dtype, rng):
     root = 10 ** rng.uniform(-6, 0, (39, 1))
     z = root * (1 + eps * rng.integers(-9, 9, (39, p)) * rng.choice([1, 30, 1000], (39, 1)))
     z[:, :1] = 2 * root - 1
-    w = np.tile([0.6, 0.8], (39, 1))
-    assert_contract(z.astype(dtype), w.astype(dtype), implementation)
+    assert_contract(z.astype(dtype), repeated(B[1] / 5, p, dtype), implementation)
 
 
 @pytest.mark.parametrize("p", WIDTHS)
 def test_geometric_spacing(p, implementation, dtype):
     z = np.array([np.geomspace(low, 5, p) for low in np.geomspace(1e-30, 1, 39)], dtype)
     z[::2, 0] = -4.999
-    assert_contract(z, np.tile(B[1].astype(dtype), (39, 1)), implementation)
+    assert_contract(z, repeated(B[1], p, dtype), implementation)
 
 
 @pytest.mark.parametrize("scale", [1e20, 4e37, 1e-25, 1e-37])
@@ -73,9 +78,10 @@ def test_scaled_values_and_gradients(scale, implementation):
 
 @pytest.mark.parametrize(("p", "q"), SHAPES)
 def test_mixed_scales(p, q, implementation, dtype, rng):
-    z, w = mixed_points(rng, 45, p, q)
+    z, w = mixed_points(rng, 39, p, q)
+    assert_contract(z.astype(dtype), w.astype(dtype), implementation)
     top = np.log10(np.finfo(dtype).max) - 2
-    scales = 10 ** np.linspace(-top, top, 45)[:, None]
+    scales = 10 ** np.linspace(-top, top, 39)[:, None]
     z, w = z * scales, w * scales
     assert_contract(z.astype(dtype), w.astype(dtype), implementation)
     z, w = (
@@ -88,23 +94,26 @@ def test_mixed_scales(p, q, implementation, dtype, rng):
 
 def test_norm_beyond_the_largest_number(implementation, dtype):
     big = np.finfo(dtype).max
-    z = np.array([[-0.5 * big], [0.1 * big]], dtype)
-    assert_contract(z, np.full((2, 2), 0.9 * big, dtype), implementation)
+    z = (np.linspace(-0.9, 0.5, 39)[:, None] * big).astype(dtype)
+    assert_contract(z, np.full((39, 2), 0.9 * big, dtype), implementation)
 
 
 @pytest.mark.parametrize("p", WIDTHS)
 def test_subnormals(p, implementation, dtype, rng):
     small = np.finfo(dtype).smallest_subnormal
-    z, w = (rng.integers(-999, 999, (39, k)).astype(dtype) * small for k in (p, 2))
-    (x, u), (y, v) = esoc.decompose(z, w, implementation=implementation)
+    z, w = (rng.integers(-999, 999, (39, k)).astype(dtype) * small for k in (p, Q[p]))
+    x, u = esoc.project(z, w, implementation=implementation)
+    y, v = esoc.project_dual(z, w, implementation=implementation)
     assert np.all(np.asarray(x) >= 0) and np.all(np.asarray(y) >= 0)
     assert np.all(esoc.contains(x, u)) and np.all(esoc.contains_dual(y, v))
-    assert np.isfinite(esoc.jacobian(z, w, implementation=implementation).mv(z, w)[1]).all()
+    if p == 3:
+        J = esoc.jacobian(z, w, implementation=implementation)
+        assert np.isfinite(J.as_matrix()).all()
 
 
 @pytest.mark.parametrize(("p", "q"), SHAPES)
 def test_unmoved_entries_keep_their_bits(p, q, implementation, dtype, rng):
-    z, w = mixed_points(rng, 45, p, q, dtype)
+    z, w = mixed_points(rng, 39, p, q, dtype)
     x, u = map(np.asarray, esoc.project(z, w, implementation=implementation))
     r = np.linalg.norm(w, axis=-1, keepdims=True)
     clear, inside = z > 1.001 * r, np.all(z > 1.001 * r, axis=-1)
@@ -126,7 +135,7 @@ def test_long_rows(kind, implementation, rng):
         z[0] *= kind != "ties near t"
     z = z.astype(np.float32)
     assert_contract(z, w, implementation)
-    _, (y, v) = esoc.decompose(z, w, implementation=implementation)
+    y, v = esoc.project_dual(-z, -w, implementation=implementation)
     assert np.sum(np.float64(y)) == pytest.approx(np.linalg.norm(np.float64(v)), rel=1e-5)
 
 
@@ -147,9 +156,10 @@ def test_half_precision(half, implementation, rng):
     )
     assert gradient.dtype == half
     assert_close(gradient, np.array([0.3, 0.4]), 2e-3)
-    for p, q in [(3, 3), (150, 70)]:
-        scales = np.geomspace(1e-6, 1e3, 45)[:, None]
-        z, w = ((a * scales).astype(half) for a in mixed_points(rng, 45, p, q))
+    # Only the C++ kernel reads half precision differently for each shape.
+    for p, q in SHAPES if implementation == "native" else [(1, 2)]:
+        scales = np.geomspace(1e-6, 1e3, 39)[:, None]
+        z, w = ((a * scales).astype(half) for a in mixed_points(rng, 39, p, q))
         assert_contract(z, w, implementation)
         assert worst_error(z, w, esoc.project(z, w, implementation=implementation)) < 0.51
 

@@ -10,13 +10,15 @@ from reference import assert_close, mixed_points, packed
 
 import esoc_jax as esoc
 
+QUICK_COMPILE = True
+
 
 def value_and_vjp(function, z, w):
     value, pull = jax.vjp(function, z, w)
     return *value, *pull(jax.tree.map(jnp.ones_like, value))
 
 
-@pytest.mark.parametrize("p", [5, 19, 150])
+@pytest.mark.parametrize("p", [4, 70])
 @pytest.mark.parametrize("dual", [False, True])
 def test_padding_changes_nothing(p, dual, implementation, rng):
     function = partial(
@@ -31,7 +33,7 @@ def test_padding_changes_nothing(p, dual, implementation, rng):
     assert np.all(dz[:, 3:] == (0 if dual else 1))
 
 
-@pytest.mark.parametrize("p", [5, 19, 150])
+@pytest.mark.parametrize("p", [4, 70])
 def test_minus_infinity_is_case_2(p, implementation):
     z, w = np.array([-np.inf, 2, *[np.inf] * (p - 2)]), np.array([3.0, 4.0])
     x, u, dz, dw = value_and_vjp(partial(esoc.project, implementation=implementation), z, w)
@@ -42,7 +44,7 @@ def test_minus_infinity_is_case_2(p, implementation):
     assert esoc.distance(z, w, implementation=implementation) == np.inf
 
 
-@pytest.mark.parametrize("p", [5, 19, 150])
+@pytest.mark.parametrize("p", [4, 70])
 @pytest.mark.parametrize("function", [esoc.project, esoc.project_dual])
 def test_a_bad_row_is_nan_and_alone(p, function, implementation, rng):
     function = partial(function, implementation=implementation)

@@ -28,7 +28,7 @@ def exact(s, p):
     return np.array([*levels[:p], *(value * levels[p] / r for value in s[p:])]), np.array(s)
 
 
-@pytest.mark.parametrize(("p", "q"), [(1, 2), (5, 3), (90, 70)])
+@pytest.mark.parametrize(("p", "q"), [(5, 3), (70, 9)])
 def test_high_precision_at_every_scale(p, q, make, dtype, rng):
     cone, info = make(p, q), np.finfo(dtype)
     s = np.concatenate(mixed_points(rng, 24, p, q), axis=1)

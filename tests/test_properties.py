@@ -8,8 +8,10 @@ from reference import assert_close, mixed_points
 
 import esoc_jax as esoc
 
+QUICK_COMPILE = True
 
-@pytest.fixture(params=[(3, 3), (19, 33), (150, 70)], ids=str)
+
+@pytest.fixture(params=[(3, 3), (70, 9)], ids=str)
 def point(request, rng):
     return mixed_points(rng, 101, *request.param)
 

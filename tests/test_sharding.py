@@ -49,8 +49,10 @@ def everything(implementation, z, w):
     )
 
 
-def check(function, point, mesh, spec=ROWS, reference=None):
-    expected = jax.jit(reference or function)(*point)
+def check(function, implementation, point, mesh, spec=ROWS, wrap=lambda f: f):
+    """`function(implementation, *point)` on the mesh, against the default on one device."""
+    expected = function(None, *point)
+    function = wrap(partial(function, implementation))
     sharding = NamedSharding(mesh, spec)
     placed = jax.device_put(point, sharding)
     compiled = jax.jit(function).lower(*placed).compile()
@@ -63,16 +65,16 @@ def check(function, point, mesh, spec=ROWS, reference=None):
 
 
 @pytest.mark.parametrize(
-    ("p", "kind"), [(2, AxisType.Auto), (9, AxisType.Auto), (9, AxisType.Explicit)]
+    ("p", "kind"), [(1, AxisType.Auto), (9, AxisType.Auto), (9, AxisType.Explicit)]
 )
 def test_sharded_batch(p, kind, implementation, rng):
-    check(partial(everything, implementation), mixed_points(rng, 24, p, 4), cpu_mesh(kind))
+    check(everything, implementation, mixed_points(rng, 24, p, 4), cpu_mesh(kind))
 
 
 @pytest.mark.parametrize("spec", [P("b"), P("a", "b")])
 def test_shardings_that_only_jit_knows(spec, implementation, rng):
     point, project = (
-        mixed_points(rng, 24, 20, 4),
+        mixed_points(rng, 24, 9, 4),
         partial(esoc.project, implementation=implementation),
     )
     sharding = NamedSharding(cpu_mesh(AxisType.Auto), spec)
@@ -83,16 +85,17 @@ def test_shardings_that_only_jit_knows(spec, implementation, rng):
 
 
 def test_shard_map(implementation, rng):
-    local, mesh = partial(everything, implementation), cpu_mesh(AxisType.Auto)
-    mapped = jax.shard_map(local, mesh=mesh, in_specs=ROWS, out_specs=ROWS, check_vma=True)
-    check(mapped, mixed_points(rng, 24, 9, 4), mesh, reference=local)
+    mesh = cpu_mesh(AxisType.Auto)
+    wrap = partial(jax.shard_map, mesh=mesh, in_specs=ROWS, out_specs=ROWS, check_vma=True)
+    check(everything, implementation, mixed_points(rng, 24, 9, 4), mesh, wrap=wrap)
 
 
 @pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
 def test_two_batch_axes(kind, implementation, rng):
-    point = [a.reshape(4, 6, -1) for a in mixed_points(rng, 24, 20, 4)]
+    point = [a.reshape(4, 6, -1) for a in mixed_points(rng, 24, 9, 4)]
     check(
-        partial(esoc.project, implementation=implementation),
+        lambda name, z, w: esoc.project(z, w, implementation=name),
+        implementation,
         point,
         cpu_mesh(kind),
         P("b", "a"),
@@ -103,23 +106,23 @@ def test_two_batch_axes(kind, implementation, rng):
 def test_sharded_rows(kind, implementation, rng):
     point = mixed_points(rng, 24, 100, 72)
 
-    def value_and_gradient(z, w):
+    def value_and_gradient(implementation, z, w):
         value, pull = jax.vjp(partial(esoc.project, implementation=implementation), z, w)
         return value, pull(value), esoc.contains_dual(z, w)
 
-    check(value_and_gradient, point, cpu_mesh(kind), P("a", "b"))
+    check(value_and_gradient, implementation, point, cpu_mesh(kind), P("a", "b"))
 
 
 @pytest.mark.parametrize("style", ["auto", "explicit", "mixed", "manual", "half manual"])
 def test_shared_parameters(style, implementation, rng):
     """One z and one set of slopes for a sharded w: their gradients are sums."""
 
-    def loss(z, slopes, w):
+    def loss(z, slopes, w, implementation=implementation):
         return esoc.distance(z, w, slopes=slopes, implementation=implementation)
 
     z, slopes, w = (
-        rng.standard_normal(20),
-        rng.uniform(1, 2, 20),
+        rng.standard_normal(9),
+        rng.uniform(1, 2, 9),
         9 * rng.standard_normal((24, 4)),
     )
     kinds = {
@@ -136,7 +139,7 @@ def test_shared_parameters(style, implementation, rng):
     def gradient(loss):
         return jax.jit(jax.grad(lambda *args: loss(*args).sum(), (0, 1, 2)))
 
-    expected = jax.device_get(gradient(loss)(z, slopes, w))
+    expected = jax.device_get(gradient(partial(loss, implementation=None))(z, slopes, w))
     with jax.set_mesh(mesh):
         assert_close(gradient(sharded)(z, slopes, jax.device_put(w, ROWS)), expected)
 
@@ -146,11 +149,11 @@ def test_cones(kind, rng):
     monotone = cones.MonotoneExtendedSecondOrder(5, 2)
     cone = cones.Product(monotone.dual, cones.ExtendedSecondOrder(9, 2), monotone)
 
-    def value_and_gradient(s):
+    def value_and_gradient(_, s):
         value, pull = jax.vjp(cone.project, s)
         return value, pull(s)
 
-    check(value_and_gradient, [rng.standard_normal((24, cone.dim))], cpu_mesh(kind))
+    check(value_and_gradient, None, [rng.standard_normal((24, cone.dim))], cpu_mesh(kind))
 
 
 def test_two_processes():

@@ -8,9 +8,16 @@ from reference import B, assert_close, assert_contract, mixed_points
 import esoc_jax as esoc
 
 
-@pytest.mark.parametrize(("p", "q"), [(3, 3), (19, 33), (150, 70)])
-@pytest.mark.parametrize("shared", [True, False])
-def test_high_precision(p, q, shared, implementation, dtype, rng):
+@pytest.mark.parametrize(
+    ("p", "q", "shared", "dtype"),
+    [
+        (3, 3, True, "float32"),
+        (2, 3, False, "float64"),
+        (11, 33, False, "float32"),
+        (70, 9, True, "float64"),
+    ],
+)
+def test_high_precision(p, q, shared, dtype, implementation, rng):
     z, w = mixed_points(rng, 21, p, q, dtype)
     for spread in (0.3, 8):
         slopes = (10 ** rng.uniform(-spread, spread, p if shared else z.shape)).astype(

@@ -92,7 +92,7 @@ def test_disable_jit(implementation):
         assert_close(jax.jacrev(f)(S), JACOBIAN_AT_B)
 
 
-@pytest.mark.parametrize("p", [3, 19])
+@pytest.mark.parametrize("p", [3, 9])
 @pytest.mark.parametrize("name", ["xla", None])
 def test_export_with_a_symbolic_batch(p, name, rng):
     def value_and_gradient(z, w):

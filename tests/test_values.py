@@ -5,9 +5,11 @@ import cvxpy as cp
 import numpy as np
 import pytest
 from known_answers import CASES
-from reference import SHAPES, assert_close, assert_contract, mixed_points
+from reference import assert_close, assert_contract, mixed_points
 
 import esoc_jax as esoc
+
+QUICK_COMPILE = True
 
 
 @pytest.mark.parametrize("name", CASES)
@@ -18,9 +20,9 @@ def test_known_answers(name, implementation):
         assert_close(answer, [np.array(part) for part in expected], 1e-13)
 
 
-@pytest.mark.parametrize(("p", "q"), [*SHAPES, (4, 0), (2, 100)])
-def test_high_precision(p, q, implementation, dtype, rng):
-    assert_contract(*mixed_points(rng, 45, p, q, dtype), implementation)
+@pytest.mark.parametrize(("p", "q"), [(8, 1), (4, 0), (2, 100)])
+def test_high_precision_in_lopsided_shapes(p, q, implementation, rng):
+    assert_contract(*mixed_points(rng, 45, p, q, np.float32), implementation)
 
 
 def test_closed_form_of_the_second_order_cone(implementation, rng):

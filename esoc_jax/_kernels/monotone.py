@@ -60,6 +60,7 @@ def _pool_row(values: Array, begin: Array, end: Array) -> tuple[Array, Array]:
 
 def project_monotone(operation: Operation, operands: Operands) -> Results:
     z, w = operation.split(operands.point)
+    z = -z if operation.negate else z
     r, scale, unscale = scaled_norm(w)
     masked = lax.cummin((z == jnp.inf).astype(jnp.int32), axis=z.ndim - 1)
     sunk = lax.cummax((z == -jnp.inf).astype(jnp.int32), axis=z.ndim - 1)
@@ -77,10 +78,17 @@ def project_monotone(operation: Operation, operands: Operands) -> Results:
     pool_rows = jnp.vectorize(_pool_row, signature="(n),(),()->(n),(n)")
     means, counts = pool_rows(values, begin, end)
 
+    if operation.negate:
+        # The dual is x - z. Means are rounded up, or that difference of large numbers
+        # could fall outside the cone by more than its own size allows.
+        means *= 1 + 3 * float(jnp.finfo(z.dtype).eps)
     x = jnp.where(counts[..., :-1] == 1, z, means[..., :-1] / factor)
     x = jnp.where(masked > 0, z, jnp.where(x > 0, x, 0))
     # A running maximum, so that rounding cannot break the order.
     x = jnp.where(valid, lax.cummax(x, axis=x.ndim - 1, reverse=True), jnp.nan)
     last = x[..., -1:] * scale
-    u = w * jnp.where(last >= r, 1, last / r)
-    return Results(primal=operation.join(x, u, operands.point))
+    ratio = jnp.where(last >= r, 1, last / r)
+    if operation.negate:
+        y = jnp.where(x == z, 0, x - z)
+        return Results(dual=operation.join(y, w * (1 - ratio), operands.point))
+    return Results(primal=operation.join(x, w * ratio, operands.point))

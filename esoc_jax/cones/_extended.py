@@ -48,8 +48,8 @@ class ExtendedSecondOrder(PairCone):
         implementation: As in `esoc.project`.
 
     Examples:
-        >>> print(cones.ExtendedSecondOrder(2, 2).project([1.0, 7.0, 3.0, 4.0]))
-        [3.  7.  1.8 2.4]
+        >>> print(cones.ExtendedSecondOrder(2, 2).project([0.0, 7.0, 3.0, 4.0]))
+        [2.5 7.  1.5 2. ]
     """
 
     _children = ("slopes",)

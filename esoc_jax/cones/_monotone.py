@@ -1,5 +1,6 @@
 """The monotone extended second order cone, its dual, and their derivative."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -13,25 +14,6 @@ from .._numerics import power_of_two_scale, row_max, row_sum, scaled_norm, widen
 from ._extended import PairCone
 
 
-def _pools(z: Array, x: Array, ratio: Array) -> Array:
-    """Whether each of x_1 ... x_p is averaged with the next entry, the last being ‖w‖.
-
-    Ties count as pooled, except in the cone, where the derivative is the identity.
-    """
-    inside = jnp.all(x == z, axis=-1, keepdims=True) & (ratio == 1)
-    ties = (x[..., :-1] == x[..., 1:]) & (x[..., 1:] < jnp.inf) & ~inside
-    return jnp.concatenate([ties, ratio < 1], axis=-1)
-
-
-def _shrinkage(x: Array, w: Array) -> tuple[Array, Array]:
-    """‖u‖ / ‖w‖, which is NaN in a bad row, and the direction of w."""
-    r, scale, _ = scaled_norm(w)
-    last = x[..., -1:]
-    keeps = last * scale >= r
-    r = jnp.where(r > 0, r, 1)
-    return jnp.where(keeps, 1, jnp.where(keeps, 0, last) * scale / r), w * scale / r
-
-
 @partial(jnp.vectorize, signature="(n),(n)->(n)")
 def _average(values: Array, labels: Array) -> Array:
     def total(a: Array) -> Array:
@@ -40,54 +22,45 @@ def _average(values: Array, labels: Array) -> Array:
     return total(values) / total(jnp.ones_like(values))
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _project(operation: Operation, s: Array) -> Array:
-    return run(operation, Operands((s,))).primal[0]
-
-
-@_project.defjvp
-def _project_jvp(operation: Operation, primals: Any, tangents: Any) -> Any:
+def _jacobian_product(p: int, s: Array, projected: Array, tangent: Array) -> Array:
     """Within each pool of (z, ‖w‖) the tangent is averaged, and at zero it is dropped."""
-    projected = _project(operation, *primals)
-    (z, w), (dz, dw) = operation.split(primals), operation.split(tangents)
-    x = projected[..., : operation.p]
-    ratio, direction = _shrinkage(x, w)
+    (z, w), (dz, dw) = (jnp.split(a, [p], axis=-1) for a in (s, tangent))
+    x, last = projected[..., :p], projected[..., p - 1 : p]
+    r, scale, _ = scaled_norm(w)
+    keeps, r = last * scale >= r, jnp.where(r > 0, r, 1)
+    direction = w * scale / r
+    ratio = jnp.where(keeps, 1, jnp.where(keeps, 0, last) * scale / r)  # NaN in a bad row
     # At w = 0 a last entry held at zero also holds u there.
-    is_held = (x[..., -1:] == 0) & jnp.any((x == 0) & (z != 0), axis=-1, keepdims=True)
+    is_held = (last == 0) & jnp.any((x == 0) & (z != 0), axis=-1, keepdims=True)
     ratio = jnp.where(is_held, 0, ratio)
+
+    # Ties count as pooled, except in the cone, where the derivative is the identity.
     inside = jnp.all(x == z, axis=-1, keepdims=True) & (ratio == 1)
-    opens = jnp.pad(~_pools(z, x, ratio), [(0, 0)] * (x.ndim - 1) + [(1, 0)])
-    labels = jnp.cumsum(opens, axis=-1, dtype=jnp.int32)
+    ties = (x[..., :-1] == x[..., 1:]) & (x[..., 1:] < jnp.inf) & ~inside
+    joins_previous = jnp.concatenate([jnp.ones_like(inside), ties, ratio < 1], axis=-1)
+    labels = jnp.cumsum(~joins_previous, axis=-1, dtype=jnp.int32)
 
     dr = jnp.sum(direction * dw, axis=-1, keepdims=True)
     averages = _average(jnp.concatenate([dz, dr], axis=-1), labels)
     dx = jnp.where((x > 0) | inside, averages[..., :-1], 0)
     dt = jnp.where(ratio > 0, averages[..., -1:], 0)
     du = ratio * dw + direction * (dt - ratio * dr)
-    one_or_nan = jnp.where(ratio == ratio, 1, ratio)
-    return projected, jnp.concatenate([dx, du], axis=-1) * one_or_nan
+    return jnp.concatenate([dx, du], axis=-1) * jnp.where(ratio == ratio, 1, ratio)
 
 
-def _polar(operation: Operation, s: Array) -> Array:
-    """P(s) - s, which is the projection of -s onto the dual cone."""
-    z, w = operation.split((s,))
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _project(operation: Operation, s: Array) -> Array:
+    return getattr(run(operation, Operands((s,))), operation.part)[0]
+
+
+@_project.defjvp
+def _project_jvp(operation: Operation, primals: Any, tangents: Any) -> Any:
+    (s,), (tangent,) = primals, tangents
     projected = _project(operation, s)
-    masked = jnp.isposinf(s) & jnp.isposinf(projected)
-    polar = projected - jnp.where(masked, 0, s)
-    polar = jnp.where(masked, 0, polar)
-
-    # Pooled means are rounded up, or the difference of two large numbers could fall
-    # outside the cone by more than its own size allows. This moves no derivative.
-    x, w = lax.stop_gradient((projected[..., : operation.p], w))
-    ratio, _ = _shrinkage(x, w)
-    pooled = _pools(z, x, ratio)
-    pooled |= jnp.pad(pooled[..., :-1], [(0, 0)] * (x.ndim - 1) + [(1, 0)])
-    margin = 3 * jnp.finfo(s.dtype).eps
-    lift = jnp.where(pooled, margin * x, 0)
-    y = polar[..., : operation.p] + lift
-    v = -w * jnp.maximum(1 - ratio - margin * ratio, 0)
-    exact_v = polar[..., operation.p :]
-    return jnp.concatenate([y, v + (exact_v - lax.stop_gradient(exact_v))], axis=-1)
+    if not operation.negate:
+        return projected, _jacobian_product(operation.p, s, projected, tangent)
+    opposite = _project(replace(operation, part="primal"), -s)
+    return projected, tangent - _jacobian_product(operation.p, -s, opposite, tangent)
 
 
 class MonotoneExtendedSecondOrder(PairCone):
@@ -119,9 +92,9 @@ class MonotoneExtendedSecondOrder(PairCone):
             raise ValueError(f"p is {p}, too many to count in float32. Keep it below 2^24.")
 
     def _project(self, s: Array, dual: bool) -> Array:
-        operation = Operation("monotone", "primal", self.p, self.implementation)
-        projected = _polar(operation, -widen(s)) if dual else _project(operation, widen(s))
-        return projected.astype(s.dtype)
+        part: Any = "dual" if dual else "primal"
+        operation = Operation("monotone", part, self.p, self.implementation)
+        return _project(operation, widen(s)).astype(s.dtype)
 
     def _contains(self, s: Array, dual: bool, rtol: Tolerance, atol: Tolerance) -> Array:
         x, u = s[..., : self.p], s[..., self.p :]

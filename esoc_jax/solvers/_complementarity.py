@@ -66,10 +66,10 @@ def solve_complementarity(
     Examples:
         >>> from esoc_jax.solvers import solve_complementarity
         >>> K = cones.ExtendedSecondOrder(2, 2)
-        >>> c = jnp.array([1.0, 7.0, 3.0, 4.0])
+        >>> c = jnp.array([0.0, 7.0, 3.0, 4.0])
         >>> solution = solve_complementarity(lambda x, c: x - c, K, jnp.zeros(4), c)
         >>> print(solution.success, solution.x.round(2))
-        True [3.  7.  1.8 2.4]
+        True [2.5 7.  1.5 2. ]
     """
     if not isinstance(method, str) or method not in _DEFAULT_STEPS:
         raise ValueError(f"method={method!r} is unknown. Pass 'newton' or 'picard'.")

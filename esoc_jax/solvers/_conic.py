@@ -73,10 +73,10 @@ def solve_conic(
     Examples:
         >>> from esoc_jax.solvers import solve_conic
         >>> K = cones.ExtendedSecondOrder(2, 2)
-        >>> target = jnp.array([1.0, 7.0, 3.0, 4.0])  # find its nearest point in K
+        >>> target = jnp.array([0.0, 7.0, 3.0, 4.0])  # find its nearest point in K
         >>> solution = solve_conic(jnp.eye(4), -target, -jnp.eye(4), jnp.zeros(4), K)
         >>> print(solution.success, solution.x.round(2))
-        True [3.  7.  1.8 2.4]
+        True [2.5 7.  1.5 2. ]
     """
     problem = _as_problem(P, c, A, b, cone)
     dtype = problem.c.dtype

@@ -193,7 +193,7 @@ bool Check(const esoc::Variant& variant, Storage storage, int64_t rows, int64_t 
   good &= run();
 
   task.operation = Operation::kMonotone, task.slopes = nullptr;
-  task.primal = monotone.point();
+  (task.negate ? task.dual : task.primal) = monotone.point();
   good &= run();
 
   const double tolerance = storage == Storage::kFloat64   ? 1e-14
@@ -208,13 +208,15 @@ bool Check(const esoc::Variant& variant, Storage storage, int64_t rows, int64_t 
         good &= std::abs(got[i] - expected[i]) <= tolerance * size && points.Intact();
       }
     };
-    expect(monotone, ProjectMonotone(s, p));
     for (int64_t i = 0; i < p; ++i)
       a.push_back(slopes.Get(i + !task.shared_slopes * row * p));
     for (auto& value : s) value *= task.negate ? -1 : 1;
-    const Row x = Project(s, a);
-    Row y = x;
-    for (size_t i = 0; i < y.size(); ++i) y[i] -= s[i];
+    const auto polar = [&](Row projected) {
+      for (size_t i = 0; i < s.size(); ++i) projected[i] -= s[i];
+      return projected;
+    };
+    const Row x = Project(s, a), y = polar(x), ordered = ProjectMonotone(s, p);
+    expect(monotone, task.negate ? polar(ordered) : ordered);
     if (!task.negate) expect(primal, x);
     expect(dual, y);
     expect(product, task.negate ? y : x);

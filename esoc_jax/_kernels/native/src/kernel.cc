@@ -22,7 +22,7 @@ size_t ScratchBytes(const Task& task) {
   return WithLayout(task, [&](auto layout) -> size_t {
     const int64_t nz = layout.Vectors(task.p), nw = layout.Vectors(task.q);
     if (task.operation == Operation::kMonotone) {
-      return (nz + nw) * ESOC_VECTOR_BYTES + (task.p + 2) * sizeof(Pool);
+      return (2 * nz + nw) * ESOC_VECTOR_BYTES + (task.p + 3) * sizeof(Pool);
     }
     return (4 * nz + 2 * nw) * ESOC_VECTOR_BYTES;
   });
