@@ -76,7 +76,8 @@ ESOC_INLINE Piece<T> Hybrid(const Evaluate& evaluate, Vector<T> r) {
     weight = keep ? sums.of[1] : weight;
     high = below ? high : c;
     high_weight = below ? high_weight : sums.of[1];
-    const V middle = low < 0 ? V{} : (V)((M)low + (((M)high - (M)low) >> 1));
+    const M mean_bits = ((M)low & (M)high) + (((M)low ^ (M)high) >> 1);  // cannot overflow
+    const V middle = low < 0 ? V{} : (V)mean_bits;
     open &= (weight != high_weight) & (middle > low);
     if (!Any(open)) break;
 

@@ -13,8 +13,12 @@
 #include <immintrin.h>
 #endif
 
-#define ESOC_INLINE inline __attribute__((always_inline))
+#if defined(__SANITIZE_ADDRESS__)  // instrumenting every inlined copy takes minutes
+#define ESOC_LAMBDA
+#else
 #define ESOC_LAMBDA __attribute__((always_inline))
+#endif
+#define ESOC_INLINE inline ESOC_LAMBDA
 
 namespace esoc {
 namespace {
