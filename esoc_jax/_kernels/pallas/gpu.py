@@ -70,7 +70,8 @@ def project(
         z, w, *slopes = map(load, refs, places)
         results = jax.tree.leaves(project_rows(_Registers(), operation, z, w, *slopes))
         for ref, result in zip(refs[len(inputs) :], results, strict=True):
-            ref[here] = result.astype(ref.dtype)
+            # A tile's row of bfloat16 is half a memory sector, which `optimized` refuses.
+            plgpu.store(ref.at[here], result.astype(ref.dtype), optimized=False)
 
     pairs = operation.has_primal + operation.has_dual
     shapes = [a.shape for a in inputs[:2]] * pairs + [(rows,)] * 2 * operation.active_set
