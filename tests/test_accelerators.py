@@ -48,7 +48,9 @@ def test_the_monotone_cone_lowers(platform):
 
 
 @pytest.mark.parametrize("platform", CHIPS)
-@pytest.mark.parametrize(("p", "q", "dtype"), [(3, 3, "float32"), (32, 32, "bfloat16"), (500, 70, "bfloat16")])
+@pytest.mark.parametrize(
+    ("p", "q", "dtype"), [(3, 3, "float32"), (32, 32, "bfloat16"), (500, 70, "bfloat16")]
+)
 def test_pallas_is_one_kernel(platform, p, q, dtype):
     run = partial(
         lower, partial(with_vjp, "pallas"), platform, (999, p), (999, q), dtype=dtype
