@@ -98,7 +98,6 @@ def one_pair() -> Iterator[Row]:
 
 
 def growth() -> Iterator[Row]:
-    """Every array is past the size at which the allocator starts to map fresh memory."""
     base = {"n": 2**16, "p": 128, "q": 128}
     small, _ = compiled(esoc.project, *points(**base))
     for name, size in base.items():

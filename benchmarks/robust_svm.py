@@ -21,7 +21,7 @@ RADII = (0.1, 0.3, 0.5)
 ACCURACY = 1e-4
 FLOOR = 0.01  # errors are relative to at least this, as three of the optima are zero
 TOLERANCE = 2e-5
-PEERS = {  # Clarabel's aim at the same accuracy; SCS is slower even when it is looser
+PEERS = {  # loosened, so that neither is timed at more accuracy than is asked
     cp.CLARABEL: {"tol_gap_abs": 1e-6, "tol_gap_rel": 1e-5, "tol_feas": 1e-7},
     cp.SCS: {"eps": 1e-4},
 }

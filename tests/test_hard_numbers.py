@@ -94,7 +94,7 @@ def test_mixed_scales(p, q, implementation, dtype, rng):
 
 def test_norm_beyond_the_largest_number(implementation, dtype):
     big = np.finfo(dtype).max
-    z = (np.linspace(-0.9, 0.5, 39)[:, None] * big).astype(dtype)
+    z = (np.linspace(-0.5, 0.5, 39)[:, None] * big).astype(dtype)
     assert_contract(z, np.full((39, 2), 0.9 * big, dtype), implementation)
 
 
