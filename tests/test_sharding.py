@@ -74,7 +74,7 @@ def test_sharded_batch(p, kind, implementation, rng):
 @pytest.mark.parametrize("spec", [P("b"), P("a", "b")])
 def test_shardings_that_only_jit_knows(spec, implementation, rng):
     point, project = (
-        mixed_points(rng, 24, 9, 4),
+        mixed_points(rng, 24, 10, 4),
         partial(esoc.project, implementation=implementation),
     )
     sharding = NamedSharding(cpu_mesh(AxisType.Auto), spec)
