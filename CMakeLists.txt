@@ -19,7 +19,7 @@ set(CMAKE_CXX_STANDARD_REQUIRED ON)
 set(CMAKE_POSITION_INDEPENDENT_CODE ON)
 set(CMAKE_CXX_VISIBILITY_PRESET hidden)
 set(CMAKE_VISIBILITY_INLINES_HIDDEN ON)
-set(source_dir ${CMAKE_CURRENT_SOURCE_DIR}/esoc_jax/_kernels/native/src)
+set(source_dir ${CMAKE_CURRENT_SOURCE_DIR}/esoc_jax/_backends/native/src)
 include_directories(${source_dir})
 # Membership of the dual cone relies on a sum and its terms being rounded alike, which
 # fused multiply-adds would undo.
@@ -58,4 +58,4 @@ execute_process(
 add_library(esoc_kernel MODULE ${source_dir}/ffi.cc ${sources})
 target_include_directories(esoc_kernel SYSTEM PRIVATE ${jaxlib_dir}/include)
 set_target_properties(esoc_kernel PROPERTIES PREFIX "lib" SUFFIX ".so")
-install(TARGETS esoc_kernel LIBRARY DESTINATION esoc_jax/_kernels/native)
+install(TARGETS esoc_kernel LIBRARY DESTINATION esoc_jax/_backends/native)

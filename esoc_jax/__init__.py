@@ -1,7 +1,7 @@
 """Exact, differentiable projections onto extended second order cones."""
 
+from ._dispatch import implementations
 from ._jacobian import jacobian
-from ._kernels import implementations
 from ._membership import contains, contains_dual
 from ._multiplier import solve_multiplier
 from ._projection import decompose, distance, project, project_dual

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from . import project
-from ._kernels import native
+from ._backends import native
 
 _PAIRS, _P, _Q = 1_000_000, 8, 8
 _TOLERANCE = 8 * (_P + 1)  # in eps ‖w‖: the contract's bound, summed over y

@@ -1,4 +1,4 @@
-"""The generalized Jacobian as an object. `_kernels/jacobian.py` has its formula."""
+"""The generalized Jacobian as an object. `_algorithms/jacobian.py` has its formula."""
 
 from dataclasses import dataclass, field
 from functools import partial
@@ -8,8 +8,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from ._algorithms import Operands, Operation
 from ._arguments import as_pair, check_shapes, floating_dtype, normalize
-from ._kernels import Operands, Operation, check_implementation, run
+from ._dispatch import check_implementation, run
 
 
 @jax.tree_util.register_dataclass

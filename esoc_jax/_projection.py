@@ -10,17 +10,10 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from jax.typing import ArrayLike
 
+from ._algorithms import Operands, Operation, Part, Point, Results
+from ._algorithms.jacobian import slope_terms
 from ._arguments import as_pair, normalize
-from ._kernels import (
-    Operands,
-    Operation,
-    Part,
-    Point,
-    Results,
-    check_implementation,
-    run,
-)
-from ._kernels.jacobian import slope_terms
+from ._dispatch import check_implementation, run
 from ._numerics import norm, widen
 
 Pair = tuple[Array, Array]

@@ -10,7 +10,8 @@ from reference import B, mixed_points, worst_error
 
 import esoc_jax as esoc
 from esoc_jax import cones
-from esoc_jax._kernels import Operation, pallas
+from esoc_jax._algorithms import Operation
+from esoc_jax._backends import pallas
 
 CHIPS = {"cuda": ("NVIDIA H100", None), "tpu": ("TPU v5 lite", 1)}
 KERNEL_CALLS = {"cuda": "mosaic_gpu_v2", "tpu": "tpu_custom_call"}
@@ -88,7 +89,7 @@ def test_none_never_picks_the_interpreter():
 def test_gpu_blocks_in_the_gpu_interpreter(n, p, q, part, rng, standard_promotion, on_cpu):
     from jax.experimental.pallas.mosaic_gpu import InterpretGPUParams
 
-    from esoc_jax._kernels.pallas import gpu
+    from esoc_jax._backends.pallas import gpu
 
     z, w = mixed_points(rng, n, p, q, np.float32)
     dual = part == "dual"

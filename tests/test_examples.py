@@ -41,7 +41,7 @@ def test_docstrings():
         doctest.testmod(importlib.import_module(module.name), extraglobs=names)
         for module in pkgutil.walk_packages(esoc.__path__, "esoc_jax.")
         if not module.name.startswith(
-            ("esoc_jax._kernels.native.", "esoc_jax._kernels.pallas.")
+            ("esoc_jax._backends.native.", "esoc_jax._backends.pallas.")
         )
     ]
     assert sum(result.attempted for result in results) > 30

@@ -9,7 +9,7 @@ import pytest
 from reference import SHAPES, assert_contract, mixed_points
 
 import esoc_jax as esoc
-from esoc_jax._kernels import native
+from esoc_jax._backends import native
 
 pytestmark = pytest.mark.usefixtures("on_cpu")
 

@@ -2,7 +2,7 @@
 
 import jax.numpy as jnp
 
-from .._kernels.rows import Layout
+from .._algorithms.rows import Layout
 from .equation import Equation, Outcome
 
 

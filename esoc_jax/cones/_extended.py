@@ -8,8 +8,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from .._algorithms import Operation
 from .._arguments import as_count, as_slopes, attach_slopes
-from .._kernels import Operation, check_implementation
+from .._dispatch import check_implementation
 from .._membership import Tolerance, is_member
 from .._projection import project_point
 from ._base import Cone, Rows

@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._kernels import Operands, Operation, run
+from .._algorithms import Operands, Operation
+from .._dispatch import run
 from .._membership import Tolerance, is_member, tolerances
 from .._numerics import power_of_two_scale, row_max, row_sum, scaled_norm, widen
 from ._extended import PairCone

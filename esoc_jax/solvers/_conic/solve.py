@@ -11,12 +11,10 @@ import lineax as lx
 from jax import Array
 from jax.typing import ArrayLike
 
-from .._arguments import as_count, as_real_array, floating_dtype
-from .._numerics import nan_unless, working_dtype
-from ..cones import Cone
-from ._admm import Progress, admm, balanced_step_size
-from ._batching import run_iteration
-from ._common import (
+from ..._arguments import as_count, as_real_array, floating_dtype
+from ..._numerics import nan_unless, working_dtype
+from ...cones import Cone
+from .._common import (
     RUNNING,
     all_finite,
     as_dynamic_cone,
@@ -25,12 +23,14 @@ from ._common import (
     select,
     stop_gradient,
 )
-from ._equilibration import equilibrate
-from ._implicit import solve_dense, solve_matrix_free, with_derivatives
-from ._normal_equations import by_cholesky, by_conjugate_gradients
-from ._problem import Optimality, Problem, is_dense
-from ._solution import ConicSolution, Status
-from ._termination import Iterate
+from .._implicit import solve_dense, solve_matrix_free, with_derivatives
+from .._solution import ConicSolution, Status
+from .admm import Progress, admm, balanced_step_size
+from .batching import run_iteration
+from .equilibration import equilibrate
+from .normal_equations import by_cholesky, by_conjugate_gradients
+from .problem import Optimality, Problem, is_dense
+from .termination import Iterate
 
 
 def solve_conic(

@@ -15,8 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..cones import Cone
-from ._problem import Matrix, Problem, is_dense, multiply, multiply_transpose
+from ...cones import Cone
+from .problem import Matrix, Problem, is_dense, multiply, multiply_transpose
 
 _SWEEPS = 10
 _PROBES = 16

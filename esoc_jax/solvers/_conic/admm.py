@@ -11,12 +11,12 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ._anderson import Anderson
-from ._common import RUNNING
-from ._equilibration import Scaling
-from ._normal_equations import Factorize
-from ._problem import Problem, multiply, multiply_transpose
-from ._termination import Iterate, decide, errors
+from .._common import RUNNING
+from .anderson import Anderson
+from .equilibration import Scaling
+from .normal_equations import Factorize
+from .problem import Problem, multiply, multiply_transpose
+from .termination import Iterate, decide, errors
 
 _STEPS_PER_ROUND = 10
 _FIRST_EPOCH, _LONGEST_EPOCH = 3, 30  # in rounds

@@ -6,8 +6,8 @@ from typing import Any
 
 import jax
 
-from . import native, pallas, xla
-from .operations import Operands, Operation, RowFunction
+from .._algorithms.operations import Operands, Operation, RowFunction
+from .._backends import native, pallas, xla
 
 _NAMES = ("xla", "native", "pallas")
 

@@ -8,10 +8,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ._common import RUNNING, largest
-from ._equilibration import Scaling
-from ._problem import Problem, multiply, multiply_transpose
-from ._solution import Status
+from .._common import RUNNING, largest
+from .._solution import Status
+from .equilibration import Scaling
+from .problem import Problem, multiply, multiply_transpose
 
 
 class Iterate(NamedTuple):

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import lineax as lx
 from jax import Array
 
-from ._equilibration import squares_times
-from ._problem import Problem, multiply, multiply_transpose
+from .equilibration import squares_times
+from .problem import Problem, multiply, multiply_transpose
 
 # Takes the weights and the shift, and returns a function of the right-hand side.
 Factorize = Callable[[Array, Array], Callable[[Array], Array]]

@@ -1,4 +1,4 @@
-// The XLA binding. native/__init__.py sends the buffers in the order they are read
+// The XLA binding. library.py sends the buffers in the order they are read
 // here.
 #include "xla/ffi/api/ffi.h"
 

@@ -9,10 +9,10 @@ from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from .._algorithms.jacobian import jacobian_product
+from .._algorithms.operations import Operands, Operation, Results, RowFunction
 from .._alignment import align
 from .choice import check_size, choose
-from .jacobian import jacobian_product
-from .operations import Operands, Operation, Results, RowFunction
 from .partitioning import lower_per_device
 
 rowwise_p = Primitive("esoc")

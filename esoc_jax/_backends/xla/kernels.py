@@ -2,12 +2,12 @@
 
 import jax.numpy as jnp
 
-from .._numerics import UNROLLED_WIDTH
-from .jacobian import jacobian_product
-from .monotone import project_monotone
-from .operations import Operands, Operation, Results
-from .rows import Layout, project_rows
-from .xla_cpu import CpuLayout, in_blocks
+from ..._algorithms.jacobian import jacobian_product
+from ..._algorithms.monotone import project_monotone
+from ..._algorithms.operations import Operands, Operation, Results
+from ..._algorithms.rows import Layout, project_rows
+from ..._numerics import UNROLLED_WIDTH
+from .cpu import CpuLayout, in_blocks
 
 
 def has_loop(operation: Operation) -> bool:

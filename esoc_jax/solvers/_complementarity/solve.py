@@ -10,10 +10,10 @@ import optimistix as optx
 from jax import Array
 from jax.typing import ArrayLike
 
-from .._arguments import as_count, floating_dtype
-from .._numerics import nan_unless, working_dtype
-from ..cones import Cone
-from ._common import (
+from ..._arguments import as_count, floating_dtype
+from ..._numerics import nan_unless, working_dtype
+from ...cones import Cone
+from .._common import (
     all_finite,
     as_dynamic_cone,
     as_positive,
@@ -21,10 +21,10 @@ from ._common import (
     largest,
     stop_gradient,
 )
-from ._implicit import solve_dense, solve_matrix_free, with_derivatives
-from ._natural_residual import MAX_DENSE_DIM, NaturalResidual
-from ._root_finders import Picard, SemismoothNewton
-from ._solution import ComplementaritySolution, Status
+from .._implicit import solve_dense, solve_matrix_free, with_derivatives
+from .._solution import ComplementaritySolution, Status
+from .natural_residual import MAX_DENSE_DIM, NaturalResidual
+from .root_finders import Picard, SemismoothNewton
 
 _DEFAULT_STEPS = {"newton": 200, "picard": 10_000}
 

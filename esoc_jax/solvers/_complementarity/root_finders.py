@@ -8,8 +8,8 @@ import lineax as lx
 import optimistix as optx
 from jax import Array, lax
 
-from ._implicit import solve_matrix_free
-from ._natural_residual import MAX_DENSE_DIM, NaturalResidual
+from .._implicit import solve_matrix_free
+from .natural_residual import MAX_DENSE_DIM, NaturalResidual
 
 _MAX_HALVINGS = 6
 

@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from ..operations import Operands, Operation, Results
+from ..._algorithms.operations import Operands, Operation, Results
 
 MAX_WIDTH = 8192
 _OLDEST_JAX_FOR_GPU = (0, 12)

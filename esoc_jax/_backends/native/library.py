@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..operations import Operands, Operation, Results
+from ..._algorithms.operations import Operands, Operation, Results
 
 _TARGET = "esoc_jax_kernel"
 _KINDS = ("project", "jacobian_product", "monotone")  # as Operation in task.h
@@ -19,7 +19,7 @@ _lock = threading.Lock()
 
 @functools.cache
 def _load() -> ctypes.CDLL | str:
-    path = resources.files(__name__) / "libesoc_kernel.so"
+    path = resources.files(__package__) / "libesoc_kernel.so"
     remedy = (
         "To get it, install a C++17 compiler (GCC or Clang), then run "
         "`pip install --force-reinstall --no-deps --no-cache-dir .` in the esoc-jax "

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..cones import Cone
-from ._common import largest
+from ...cones import Cone
+from .._common import largest
 
 # Up to this dimension Jacobians are formed and factorized; past it they are only applied.
 MAX_DENSE_DIM = 2048

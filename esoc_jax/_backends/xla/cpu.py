@@ -12,10 +12,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._numerics import combine_pairwise, row_sum
-from .operations import Operands, Results
-from .rows import Layout
-from .search import Piece, hybrid, terms
+from ..._algorithms.operations import Operands, Results
+from ..._algorithms.rows import Layout
+from ..._algorithms.search import Piece, hybrid, terms
+from ..._numerics import combine_pairwise, row_sum
 
 _BLOCK_SIZE = 1 << 15  # entries of z
 _SLICES = 16

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import lineax as lx
 from jax import Array
 
-from ..cones import Cone
+from ...cones import Cone
 
 Matrix: TypeAlias = Array | lx.AbstractLinearOperator
 

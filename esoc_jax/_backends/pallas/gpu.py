@@ -8,8 +8,8 @@ from jax import Array, lax
 from jax.experimental import pallas as pl
 from jax.experimental.pallas import mosaic_gpu as plgpu
 
-from ..operations import Operation, Results
-from ..rows import ChipLayout, project_rows
+from ..._algorithms.operations import Operation, Results
+from ..._algorithms.rows import ChipLayout, project_rows
 
 _TILE_ROWS, _TILE_COLUMNS = 64, 8  # of the WGMMA register layout
 _MAX_TILE_WIDTH = 320  # p + q; more would not fit in registers

@@ -9,9 +9,9 @@ from jax import Array
 from jax.experimental import pallas as pl
 from jax.experimental.pallas import tpu as pltpu
 
+from ..._algorithms.operations import Operation, Results
+from ..._algorithms.rows import ChipLayout, project_rows
 from ..._numerics import widen
-from ..operations import Operation, Results
-from ..rows import ChipLayout, project_rows
 
 _LANES = 128
 _BLOCK_SIZE = 1 << 17  # entries of z and w together

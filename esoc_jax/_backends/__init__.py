@@ -1,0 +1,1 @@
+"""How a device runs an operation. Each folder is one implementation."""

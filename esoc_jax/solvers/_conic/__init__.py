@@ -1,0 +1,5 @@
+"""Convex quadratic problems over a cone."""
+
+from .solve import solve_conic
+
+__all__ = ["solve_conic"]
