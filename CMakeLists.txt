@@ -46,7 +46,7 @@ if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64")
 endif()
 
 if(ESOC_SANITIZE)
-  add_executable(kernel_test tests/native/kernel_test.cc ${sources})
+  add_executable(kernel_test tests/backends/native/kernel_test.cc ${sources})
   return()
 endif()
 

@@ -113,7 +113,7 @@ def report(target: str) -> int:
     """Prints the table for one target, and returns the number of failures."""
     compile_it = compiler_for(target)
     import jax
-    from _data import SIX_SHAPES
+    from problems.points import SIX_SHAPES
 
     import esoc_jax as esoc
 

@@ -10,12 +10,13 @@ import sys
 import warnings
 from functools import partial
 
+import _path  # noqa: F401
 import jax
 import numpy as np
-from _complementarity_problems import affine, monotone_problem
-from _conic_problems import KINDS, Problem, seeded_problem, solve_with_clarabel
 from _expansion import expand
 from _timing import timed
+from problems.complementarity import affine, monotone_problem
+from problems.conic import KINDS, Problem, seeded_problem, solve_with_clarabel
 
 from esoc_jax.solvers import Status, solve_complementarity, solve_conic
 

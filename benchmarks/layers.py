@@ -10,13 +10,14 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+import _path  # noqa: F401
 import cvxpy as cp
 import jax
 import numpy as np
-from _conic_problems import LAYOUTS, product_constraints
 from _expansion import expand
 from _timing import best_times, compiled
 from cvxpylayers.jax import CvxpyLayer
+from problems.conic import LAYOUTS, product_constraints
 
 from esoc_jax import cones
 from esoc_jax.solvers import solve_conic

@@ -13,11 +13,12 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import _path  # noqa: F401
 import jax
 import numpy as np
-from _data import SIX_SHAPES, points
 from _peers import by_sorting, copy, cvxpy_projector, diffqcp_projector, isotonic_rows
 from _timing import best_times, compiled
+from problems.points import SIX_SHAPES, points
 
 import esoc_jax as esoc
 from esoc_jax import cones

@@ -11,11 +11,12 @@ import itertools
 import sys
 from functools import partial
 
+import _path  # noqa: F401
 import cvxpy as cp
 import jax
 import numpy as np
-from _svm import digits, train
 from _timing import compiled, timed
+from problems.svm import digits, train
 
 RADII = (0.1, 0.3, 0.5)
 ACCURACY = 1e-4

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import lineax as lx
 import numpy as np
 import pytest
-from _conic_problems import seeded_problem, solve_with_clarabel
+from problems.conic import seeded_problem, solve_with_clarabel
 from reference import JACOBIAN_AT_B, PROJECTED_B, B, assert_close, finite_jacobian
 
 from esoc_jax import cones

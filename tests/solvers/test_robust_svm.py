@@ -4,7 +4,7 @@ from functools import partial
 
 import jax
 import numpy as np
-from _svm import KNOWN_OPTIMA, digits, train
+from problems.svm import KNOWN_OPTIMA, digits, train
 
 
 def test_robust_svms_on_the_digits():

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from _complementarity_problems import (
+from problems.complementarity import (
     CYLINDER,
     CYLINDER_SOLUTION,
     LINEAR,

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from _conic_problems import product_constraints
+from problems.conic import product_constraints
 from reference import assert_close, finite_jacobian
 
 from esoc_jax import cones

@@ -1,0 +1,1 @@
+"""Problems that the tests, the benchmarks and the notebooks share."""
