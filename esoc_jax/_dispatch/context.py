@@ -1,0 +1,71 @@
+"""Every read of the fields of JAX's lowering context that JAX does not document.
+
+No public API tells a lowering rule these things. Each function has an answer for a JAX
+that has moved the field: it costs speed or sharding, and never changes a result.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+from jax.core import ShapedArray
+from jax.interpreters import mlir
+from jax.sharding import AbstractMesh
+
+Context = mlir.LoweringRuleContext
+_MOVED = (AttributeError, TypeError)
+
+
+def may_be_exporting(ctx: Context) -> bool:
+    """An exported program may run where this library is not installed."""
+    try:
+        return bool(ctx.module_context.lowering_parameters.for_export)
+    except _MOVED:
+        return True
+
+
+def attached_devices(ctx: Context, platform: str) -> Sequence[jax.Device]:
+    """This process's devices, if the program is for them and not for a mere description."""
+    if may_be_exporting(ctx):
+        return ()
+    try:
+        devices = jax.local_devices(backend=platform)
+        return devices if ctx.module_context.backend is devices[0].client else ()
+    except (*_MOVED, RuntimeError):  # the last: there is no such platform here
+        return ()
+
+
+def for_custom_partitioning(
+    ctx: Context, types: Sequence[ShapedArray]
+) -> tuple[Context, bool] | None:
+    """If XLA is to choose the shardings, a context in which `custom_partitioning` works.
+
+    JAX hands the real devices only to its own primitives. They serve just to describe
+    XLA's tilings, which count devices by position, so any of the right number will do.
+    Also returns whether the mesh is known.
+    """
+    try:
+        module: Any = ctx.module_context
+        if not isinstance(module.axis_context, mlir.ShardingContext):
+            return None
+        count = module.axis_context.num_devices
+        if count == 1 or may_be_exporting(ctx):  # partitioning calls back into Python
+            return None
+        devices = tuple(module.backend.devices()[:count])
+        if len(devices) < count:
+            return None
+        meshes = (each.sharding.mesh for each in types)
+        mesh: Any = next((mesh for mesh in meshes if mesh.size == count), None)
+        axes = mlir.ShardingContext(
+            count, devices, mesh or AbstractMesh((count,), ("devices",))
+        )
+        return ctx.replace(module_context=module.replace(axis_context=axes)), bool(mesh)
+    except _MOVED:
+        return None
+
+
+def with_input_types(ctx: Context, types: Sequence[ShapedArray]) -> Context:
+    try:
+        return ctx.replace(avals_in=types)
+    except _MOVED:
+        return ctx
