@@ -1,6 +1,6 @@
 """Exact, differentiable projections onto extended second order cones."""
 
-from ._dispatch import implementations
+from ._dispatch import default_implementation, implementations
 from ._jacobian import jacobian
 from ._membership import contains, contains_dual
 from ._multiplier import solve_multiplier
@@ -10,6 +10,7 @@ __all__ = [
     "contains",
     "contains_dual",
     "decompose",
+    "default_implementation",
     "distance",
     "implementations",
     "jacobian",

@@ -7,15 +7,37 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 
 from ._alignment import align, whole_rows
+from ._axes import from_the_end, slopes_to_last, to_last
 from ._numerics import max_slope, working_dtype
+
+
+def is_traced(value: object) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+
+
+def without_wrapping(value: Any) -> Any:
+    """Makes floats of whole numbers that JAX's integers are too narrow for."""
+    if isinstance(value, list | tuple) and is_traced(value):
+        return jax.tree.map(without_wrapping, value)
+    if not isinstance(value, np.ndarray | np.integer | int | list | tuple):
+        return value
+    array = np.asarray(value)
+    if array.dtype.kind in "iu" and array.size:
+        limits = np.iinfo(jax.dtypes.canonicalize_dtype(array.dtype))
+        too_wide = not limits.min <= array.min() <= array.max() <= limits.max
+    else:  # past 64 bits NumPy holds them as objects
+        too_wide = array.dtype == object and all(
+            isinstance(a, int | float) for a in array.flat
+        )
+    return array.astype(np.float64) if too_wide else value
 
 
 def as_real_array(value: Any, name: str) -> Array:
     try:
-        array = value if isinstance(value, Array) else jnp.asarray(value)
+        array = value if isinstance(value, Array) else jnp.asarray(without_wrapping(value))
     except (TypeError, ValueError) as error:
         raise TypeError(
             f"{name} is a {type(value).__name__} that JAX cannot read as an array. Pass "
@@ -53,43 +75,85 @@ def floating_dtype(*arrays: Any) -> np.dtype:
     return dtype if jnp.issubdtype(dtype, jnp.floating) else working_dtype(dtype)
 
 
-def as_slopes(slopes: ArrayLike | None, dtype: Any) -> Any:
+def _host_values(value: Any) -> np.ndarray:
+    """The concrete numbers that this process holds."""
+    if isinstance(value, Array) and not value.is_fully_addressable:
+        value = np.concatenate([np.ravel(s.data) for s in value.addressable_shards])
+    return np.asarray(value, np.float64)
+
+
+def check_slopes(slopes: ArrayLike | None, dtype: DTypeLike) -> None:
     """Refuses concrete slopes that are out of range for points of this dtype."""
-    if slopes is None:
-        return None
-    array = as_real_array(slopes, "slopes")
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(slopes)):
-        return array
-    if isinstance(slopes, Array) and not slopes.is_fully_addressable:
-        slopes = np.concatenate([np.ravel(s.data) for s in slopes.addressable_shards])
-    values = np.asarray(slopes, np.float64)
-    limit = max_slope(dtype)
+    if slopes is None or is_traced(slopes):
+        return
+    values, limit = _host_values(slopes), max_slope(dtype)
     if (bad := values[~((values >= 1 / limit) & (values <= limit))]).size:
         raise ValueError(
             f"slopes holds {bad[0]:g}, but every slope must be positive and finite: from "
             f"{1 / limit:.2g} to {limit:.2g} in {working_dtype(dtype)}. To drop a "
             "constraint, set its entry of z to +inf. To learn slopes, pass them through "
-            "softplus or exp."
+            "softplus or exp; to keep an optimizer off a cone's, use cone.frozen()."
         )
+
+
+def as_slopes(slopes: ArrayLike | None, dtype: DTypeLike) -> Array | None:
+    if slopes is None:
+        return None
+    with np.errstate(over="ignore"):  # the check says more than NumPy's warning would
+        array = as_real_array(slopes, "slopes")
+    check_slopes(slopes, dtype)
     return array
+
+
+def as_smoothing(smoothing: ArrayLike | None, dtype: DTypeLike) -> Array | None:
+    if smoothing is None:
+        return None
+    with np.errstate(over="ignore"):
+        array = as_real_array(smoothing, "smoothing")
+    if not is_traced(smoothing):
+        values, info = _host_values(smoothing), np.finfo(working_dtype(dtype))
+        if (
+            bad := values[~((values >= float(info.tiny)) & (values <= float(info.max)))]
+        ).size:
+            raise ValueError(
+                f"smoothing holds {bad[0]:g}, but it must be positive and finite in "
+                f"{info.dtype}. For the exact projection, pass smoothing=None."
+            )
+    return array
+
+
+def _holds_whole_numbers(value: object) -> bool:
+    dtypes = (getattr(leaf, "dtype", type(leaf)) for leaf in jax.tree.leaves(value))
+    return all(jnp.issubdtype(dtype, jnp.integer) for dtype in dtypes)
 
 
 def as_pair(
     z: ArrayLike, w: ArrayLike, slopes: ArrayLike | None, names: str = "z w"
 ) -> tuple[Array, Array, Array | None]:
     """The checks that need concrete values, and so come before `jax.jit`."""
-    z_name, w_name = names.split()
-    z, w = as_real_array(z, z_name), as_real_array(w, w_name)
-    if slopes is None:
-        return z, w, None
-    return z, w, as_slopes(slopes, floating_dtype(z, w))
+    pair = list(map(as_real_array, (z, w), names.split()))
+    if pair[0].dtype != pair[1].dtype:
+        for i, given in enumerate((z, w)):  # integers made floats still promote as integers
+            if jnp.issubdtype(pair[i].dtype, jnp.floating) and _holds_whole_numbers(given):
+                is_float = jnp.issubdtype(pair[1 - i].dtype, jnp.floating)
+                dtype = pair[1 - i if is_float else i].dtype
+                pair = [a.astype(dtype) for a in pair]
+    return (
+        pair[0],
+        pair[1],
+        None if slopes is None else as_slopes(slopes, floating_dtype(*pair)),
+    )
+
+
+def as_axis(axis: int, z: Array, w: Array, names: str = "z w") -> int:
+    return from_the_end(axis, dict(zip(names.split(), (z, w), strict=True)))
 
 
 def check_shapes(z: Array, w: Array, names: str = "z w") -> None:
     z_name, w_name = names.split()
     layout = (
-        f"The last axis holds one point: {z_name} is (..., p) and {w_name} is (..., q). "
-        f"For the second order cone, pass {z_name}[..., None]."
+        f"The last axis, or `axis`, holds one point: {z_name} is (..., p) and {w_name} is "
+        f"(..., q). For the second order cone, pass {z_name}[..., None]."
     )
     for name, array in ((z_name, z), (w_name, w)):
         if array.ndim == 0:
@@ -133,10 +197,33 @@ def attach_slopes(
     return align((point, slopes))
 
 
+def attach_smoothing(
+    point: tuple[Array, ...], slopes: Array | None, smoothing: Array, axis: int
+) -> tuple[tuple[Array, ...], Array | None, Array]:
+    """Aligns the smoothing, which comes back as (..., 1), with an aligned point."""
+    batch, given = point[0].shape[:-1], smoothing.shape
+    if smoothing.ndim == point[0].ndim and given[axis] == 1:  # as from keepdims=True
+        smoothing = jnp.squeeze(smoothing, axis)
+    try:
+        jnp.broadcast_shapes(smoothing.shape, batch)
+    except ValueError:
+        raise ValueError(
+            f"smoothing has shape {given}, which does not broadcast with the batch shape "
+            f"{batch}. Pass a scalar, or one number for each point."
+        ) from None
+    per_row = smoothing.astype(working_dtype(point[0].dtype))[..., None]
+    if slopes is not None and slopes.ndim > 1:
+        return align((point, slopes, per_row))
+    point, per_row = align((point, per_row))
+    return point, slopes, per_row
+
+
 def normalize(
-    z: Array, w: Array, slopes: Array | None, names: str = "z w"
+    z: Array, w: Array, slopes: Array | None, names: str = "z w", axis: int = -1
 ) -> tuple[tuple[Array, ...], Array | None]:
     """The point `(z, w)` with one floating dtype and one batch shape, and its slopes."""
+    slopes = slopes_to_last(slopes, axis, max(z.ndim, w.ndim))
+    z, w = to_last(z, axis), to_last(w, axis)
     check_shapes(z, w, names)
     dtype = floating_dtype(z, w)
     return attach_slopes((z.astype(dtype), w.astype(dtype)), slopes, z.shape[-1])

@@ -10,9 +10,11 @@ from jax.typing import ArrayLike
 
 from ._algorithms import Operands, Operation
 from ._arguments import as_pair, check_shapes, floating_dtype, normalize
-from ._dispatch import check_implementation, run
+from ._dispatch import check_implementation, resolve, run
+from ._export import register_for_export
 
 
+@register_for_export
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False, repr=False)
 class Jacobian:
@@ -72,8 +74,10 @@ def _linearize(
     implementation: str | None, z: Array, w: Array, slopes: Array | None
 ) -> Jacobian:
     at = Operands(*normalize(z, w, slopes))
-    operation = Operation("project", "none", z.shape[-1], implementation, active_set=True)
-    active_set = run(operation, lax.stop_gradient(at)).active_set
+    operation = Operation(
+        "project", "none", z.shape[-1], resolve(implementation), residuals=True
+    )
+    active_set = run(operation, lax.stop_gradient(at)).residuals
     return Jacobian(at._replace(active_set=active_set), operation.linearized())
 
 

@@ -1,59 +1,94 @@
 """Tests of membership that allow for rounding."""
 
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.typing import ArrayLike
+from jax import Array, lax
+from jax.typing import ArrayLike, DTypeLike
 
-from ._arguments import as_pair, as_real_array, normalize
-from ._numerics import row_sum, scaled_norm, slope_in_range, widen, working_dtype
+from ._algorithms import Operands, Operation, Point
+from ._algorithms.membership import contains_rows, default_tolerances
+from ._arguments import (
+    as_axis,
+    as_pair,
+    as_real_array,
+    is_traced,
+    normalize,
+    without_wrapping,
+)
+from ._dispatch import resolve, run
+from ._numerics import working_dtype
+from ._shapes import Bool, PerZ, Scalar
 
 Tolerance = ArrayLike | None
 
 
-def check_tolerances(rtol: Tolerance, atol: Tolerance) -> None:
-    for name, value in (("rtol", rtol), ("atol", atol)):
-        if value is None:
-            continue
-        is_scalar = as_real_array(value, name).ndim == 0
-        is_traced = isinstance(value, jax.core.Tracer)
-        if not is_scalar or not (is_traced or np.asarray(value) >= 0):
-            raise ValueError(
-                f"{name} is {value}, but a tolerance is one nonnegative number. Pass 0 "
-                "for an exact test, or None for the default."
-            )
+def as_tolerance(value: Tolerance, name: str) -> Tolerance:
+    if value is None:
+        return None
+    if as_real_array(value, name).ndim or not (is_traced(value) or np.asarray(value) >= 0):
+        raise ValueError(
+            f"{name} is {value}, but a tolerance is one nonnegative number. Pass 0 for an "
+            "exact test, or None for the default."
+        )
+    return without_wrapping(value)
 
 
-def tolerances(dtype: Any, q: int, rtol: Tolerance, atol: Tolerance) -> tuple[Array, Array]:
-    """By default, what rounding and underflow can do to an entry and a norm of q more."""
-    stored, working = jnp.finfo(dtype), jnp.finfo(working_dtype(dtype))
-    if rtol is None:
-        rtol = 2 * float(stored.eps) + 14 * float(working.eps)
-    if atol is None:
-        atol = (1 + q**0.5) * max(float(stored.smallest_subnormal), float(working.tiny))
-    return jnp.asarray(rtol, working.dtype), jnp.asarray(atol, working.dtype)
+def tolerances(
+    dtype: DTypeLike, q: int, rtol: Tolerance, atol: Tolerance
+) -> tuple[Scalar, Scalar]:
+    """With the defaults filled in."""
+    rtol, atol = (
+        jnp.asarray(default if given is None else given, working_dtype(dtype))
+        for given, default in zip((rtol, atol), default_tolerances(dtype, q), strict=True)
+    )
+    return rtol, atol
 
 
-@partial(jax.jit, static_argnums=0)
 def is_member(
-    dual: bool, x: Array, u: Array, slopes: Array | None, rtol: Any, atol: Any
-) -> Array:
-    (x, u), slopes = normalize(x, u, slopes, "y v" if dual else "x u")
-    rtol, atol = tolerances(x.dtype, u.shape[-1], rtol, atol)
-    r, scale, _ = scaled_norm(widen(u))
-    # Each of x and ‖u‖ may be off by atol.
-    needed = r * (1 - rtol) - atol * scale
-    room = widen(x) * scale + atol * scale
-    holds = (widen(x) >= -atol) & (r < jnp.inf)
-    if slopes is not None:
-        slopes = jnp.expand_dims(slopes, range(x.ndim - slopes.ndim))
-        room = room * slopes if dual else room / slopes
-        holds &= slope_in_range(slopes)
-    return jnp.all(holds & ((row_sum(room) if dual else room) >= needed), axis=-1)
+    dual: bool,
+    p: int,
+    point: Point,
+    slopes: PerZ | None,
+    rtol: Tolerance,
+    atol: Tolerance,
+    implementation: str | None = None,
+) -> Bool[Array, "*batch"]:
+    """Tests an aligned point. The kernels know the default tolerances alone."""
+    operation = Operation(
+        "contains", "dual" if dual else "primal", p, resolve(implementation)
+    )
+    if rtol is None and atol is None:
+        return run(operation, lax.stop_gradient(Operands(point, slopes))).value[..., 0]
+    allowed = tolerances(point[0].dtype, operation.q(point), rtol, atol)
+    return contains_rows(dual, *operation.split(point), slopes, *allowed)[..., 0]
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _compiled(
+    dual: bool,
+    axis: int,
+    arrays: tuple[Array, Array, Array | None],
+    rtol: Tolerance,
+    atol: Tolerance,
+) -> Bool[Array, "*batch"]:
+    point, slopes = normalize(*arrays, "y v" if dual else "x u", axis)
+    return is_member(dual, point[0].shape[-1], point, slopes, rtol, atol)
+
+
+def _test(
+    dual: bool,
+    axis: int,
+    arrays: tuple[ArrayLike, ArrayLike, ArrayLike | None],
+    rtol: Tolerance,
+    atol: Tolerance,
+) -> Bool[Array, "*batch"]:
+    names = "y v" if dual else "x u"
+    x, u, _ = checked = as_pair(*arrays, names)
+    rtol, atol = as_tolerance(rtol, "rtol"), as_tolerance(atol, "atol")
+    return _compiled(dual, as_axis(axis, x, u, names), checked, rtol, atol)
 
 
 def contains(
@@ -61,15 +96,17 @@ def contains(
     u: ArrayLike,
     *,
     slopes: ArrayLike | None = None,
+    axis: int = -1,
     rtol: ArrayLike | None = None,
     atol: ArrayLike | None = None,
-) -> Array:
+) -> Bool[Array, "*batch"]:
     r"""Whether $x_i \ge a_i \|u\|$ for every $i$. True of every projected point.
 
     Args:
         x: Shape `(..., p)`.
         u: Shape `(..., q)`.
         slopes: As in `project`.
+        axis: As in `project`.
         rtol: The fraction by which $\|u\|$ may be too large. The default is 16 eps, or
             2 eps in half precision.
         atol: The amount by which each entry of `x`, and $\|u\|$, may be off. The
@@ -82,8 +119,7 @@ def contains(
         >>> print(esoc.contains([[5.0, 7.0], [1.0, 7.0]], [3.0, 4.0]))
         [ True False]
     """
-    check_tolerances(rtol, atol)
-    return is_member(False, *as_pair(x, u, slopes, "x u"), rtol, atol)
+    return _test(False, axis, (x, u, slopes), rtol, atol)
 
 
 def contains_dual(
@@ -91,9 +127,10 @@ def contains_dual(
     v: ArrayLike,
     *,
     slopes: ArrayLike | None = None,
+    axis: int = -1,
     rtol: ArrayLike | None = None,
     atol: ArrayLike | None = None,
-) -> Array:
+) -> Bool[Array, "*batch"]:
     r"""Whether $y \ge 0$ and $\sum_i a_i y_i \ge \|v\|$. True of every projected point.
 
     The arguments are those of `contains`.
@@ -102,5 +139,4 @@ def contains_dual(
         >>> print(esoc.contains_dual([[2.0, 3.0], [-1.0, 7.0]], [3.0, 4.0]))
         [ True False]
     """
-    check_tolerances(rtol, atol)
-    return is_member(True, *as_pair(y, v, slopes, "y v"), rtol, atol)
+    return _test(True, axis, (y, v, slopes), rtol, atol)

@@ -1,75 +1,62 @@
-"""The projections, and the one rule that differentiates them."""
+"""The projections and the distance, as users call them."""
 
-from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
-from jax.custom_derivatives import SymbolicZero, zero_from_primal
+from jax import Array
 from jax.typing import ArrayLike
 
-from ._algorithms import Operands, Operation, Part, Point, Results
-from ._algorithms.jacobian import slope_terms
-from ._arguments import as_pair, normalize
-from ._dispatch import check_implementation, run
-from ._numerics import norm, widen
-
-Pair = tuple[Array, Array]
-
-
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
-def project_point(operation: Operation, point: Point, slopes: Array | None) -> Results:
-    """Runs a projection on an aligned point."""
-    return run(operation, Operands(point, slopes))
-
-
-@partial(project_point.defjvp, symbolic_zeros=True)
-def _project_point_jvp(operation: Operation, primals: Any, tangents: Any) -> Any:
-    (point, slopes), (tangent, d_slopes) = primals, tangents
-    # Through project_point again, so that this rule can itself be differentiated.
-    results = project_point(replace(operation, active_set=True), point, slopes)
-    at = Operands(point, slopes, lax.stop_gradient(results.active_set))
-    tangent = tuple(
-        jnp.zeros_like(a) if isinstance(da, SymbolicZero) else da
-        for a, da in zip(point, tangent, strict=True)
-    )
-    moved, carried = tangent, None
-    if d_slopes is not None and not isinstance(d_slopes, SymbolicZero):
-        shift, carried = slope_terms(operation, at, d_slopes)
-        moved = _add(tangent, shift)
-        if operation.negate:  # the product below is then I - J, whose I saw the shift
-            carried = tuple(-a for a in _add(carried, shift))
-
-    product = run(operation.linearized(), at._replace(tangent=moved))
-    change = product.dual if operation.negate else product.primal
-    if carried is not None:
-        change = _add(change, carried)
-    d_dual = change
-    if operation.part == "both":
-        d_dual = tuple(a - b for a, b in zip(change, tangent, strict=True))
-
-    if not operation.active_set:
-        results = results._replace(active_set=None)
-    return results, Results(
-        change if operation.has_primal else None,
-        d_dual if operation.has_dual else None,
-        zero_from_primal(results.active_set, symbolic_zeros=True),
-    )
+from ._algorithms import Kind, Operands, Operation, Part, Results
+from ._arguments import (
+    as_axis,
+    as_pair,
+    as_smoothing,
+    attach_smoothing,
+    floating_dtype,
+    normalize,
+)
+from ._axes import from_last
+from ._derivative import run_differentiably
+from ._dispatch import check_implementation, resolve
+from ._shapes import Float, Pair
 
 
-def _add(first: Point, second: Point) -> Point:
-    return tuple(a + b for a, b in zip(first, second, strict=True))
+@partial(jax.jit, static_argnums=(0, 1, 2, 3))
+def _compiled(
+    kind: Kind,
+    part: Part,
+    implementation: str | None,
+    axis: int,
+    arrays: tuple[Array, Array, Array | None],
+    smoothing: Array | None,
+) -> Results:
+    point, slopes = normalize(*arrays, axis=axis)
+    operands = Operands(point, slopes)
+    if smoothing is not None:
+        kind, operands = (
+            "smoothed",
+            Operands(*attach_smoothing(point, slopes, smoothing, axis)),
+        )
+    operation = Operation(kind, part, point[0].shape[-1], resolve(implementation))
+    results = run_differentiably(operation, operands)
+    if kind == "distance":
+        return Results(value=results.value[..., 0])
+    return from_last(results, axis)
 
 
-@partial(jax.jit, static_argnums=(0, 1))
-def _project(
-    part: Part, implementation: str | None, z: Array, w: Array, slopes: Array | None
-) -> Any:
-    point, slopes = normalize(z, w, slopes)
-    operation = Operation("project", part, z.shape[-1], implementation)
-    return project_point(operation, point, slopes)
+def _call(
+    kind: Kind,
+    part: Part,
+    implementation: str | None,
+    axis: int,
+    arrays: tuple[ArrayLike, ArrayLike, ArrayLike | None],
+    smoothing: ArrayLike | None = None,
+) -> Results:
+    check_implementation(implementation)
+    z, w, _ = checked = as_pair(*arrays)
+    if smoothing is not None:
+        smoothing = as_smoothing(smoothing, floating_dtype(z, w))
+    return _compiled(kind, part, implementation, as_axis(axis, z, w), checked, smoothing)
 
 
 def project(
@@ -77,6 +64,8 @@ def project(
     w: ArrayLike,
     *,
     slopes: ArrayLike | None = None,
+    axis: int = -1,
+    smoothing: ArrayLike | None = None,
     implementation: str | None = None,
 ) -> Pair:
     r"""Projects onto the extended second order cone.
@@ -89,8 +78,15 @@ def project(
         w: Shape `(..., q)`, with `q >= 0`. Its leading axes broadcast with `z`'s.
         slopes: The positive $a_i$: a scalar, or an array that broadcasts against `z`.
             `None` means 1. Slopes are differentiable, and do not affect the dtype.
+        axis: The axis of `z` and `w` that holds a point. A vector, whether of slopes or
+            as `z` or `w`, always lies along it.
+        smoothing: A positive $\tau$, in the units of `z` and `w`, for the smoothed
+            projection: it is to the projection what softplus is to ReLU. A scalar, or
+            an array with the batch shape. It may be traced and differentiated. `None`
+            is the exact projection.
         implementation: `"xla"`, `"native"` or `"pallas"`. `None` takes the best one
-            for the platform that the code is compiled for.
+            for the platform that the code is compiled for, unless
+            `default_implementation` names one.
 
     Returns:
         The nearest point `(x, u)` of the cone.
@@ -99,13 +95,17 @@ def project(
         >>> x, u = esoc.project(jnp.array([0.0, 7.0]), jnp.array([3.0, 4.0]))
         >>> print(x, u)
         [2.5 7. ] [1.5 2. ]
+        >>> x, u = esoc.project([1.0, 7.0], [3.0, 4.0], smoothing=1.0)
+        >>> print(x.round(2), u.round(2))
+        [3.21 7.12] [1.68 2.25]
 
     References:
         O. P. Ferreira and S. Z. Németh, *How to project onto extended second order
         cones*, 2016, Theorem 1.
     """
-    check_implementation(implementation)
-    return _project("primal", implementation, *as_pair(z, w, slopes)).primal
+    return _call(
+        "project", "primal", implementation, axis, (z, w, slopes), smoothing
+    ).primal
 
 
 def project_dual(
@@ -113,6 +113,8 @@ def project_dual(
     w: ArrayLike,
     *,
     slopes: ArrayLike | None = None,
+    axis: int = -1,
+    smoothing: ArrayLike | None = None,
     implementation: str | None = None,
 ) -> Pair:
     r"""Projects onto the dual cone.
@@ -131,8 +133,7 @@ def project_dual(
         >>> print(y, v)
         [0.  3.5] [2.1 2.8]
     """
-    check_implementation(implementation)
-    return _project("dual", implementation, *as_pair(z, w, slopes)).dual
+    return _call("project", "dual", implementation, axis, (z, w, slopes), smoothing).dual
 
 
 def decompose(
@@ -140,13 +141,16 @@ def decompose(
     w: ArrayLike,
     *,
     slopes: ArrayLike | None = None,
+    axis: int = -1,
+    smoothing: ArrayLike | None = None,
     implementation: str | None = None,
 ) -> tuple[Pair, Pair]:
     r"""Moreau's decomposition, from one solve.
 
     $$(z, w) = (x, u) - (y, v), \qquad (x, u) \perp (y, v).$$
 
-    The arguments are those of `project`.
+    The arguments are those of `project`. With smoothing the parts still add up, but are
+    not orthogonal.
 
     Returns:
         `(x, u) = project(z, w)` and `(y, v) = project_dual(-z, -w)`.
@@ -156,18 +160,8 @@ def decompose(
         >>> print(x - y, u - v)
         [1. 7.] [3. 4.]
     """
-    check_implementation(implementation)
-    results = _project("both", implementation, *as_pair(z, w, slopes))
+    results = _call("project", "both", implementation, axis, (z, w, slopes), smoothing)
     return results.primal, results.dual
-
-
-@partial(jax.jit, static_argnums=0)
-def _distance(
-    implementation: str | None, z: Array, w: Array, slopes: Array | None
-) -> Array:
-    (z, w), slopes = normalize(z, w, slopes)
-    polar = _project("dual", implementation, -widen(z), -widen(w), slopes).dual
-    return norm(*polar).astype(z.dtype)
 
 
 def distance(
@@ -175,8 +169,9 @@ def distance(
     w: ArrayLike,
     *,
     slopes: ArrayLike | None = None,
+    axis: int = -1,
     implementation: str | None = None,
-) -> Array:
+) -> Float[Array, "*batch"]:
     """The Euclidean distance to the cone. On the cone its derivatives are zero.
 
     The arguments are those of `project`.
@@ -188,5 +183,4 @@ def distance(
         >>> print(esoc.distance([-4.0], [3.0]))
         5.0
     """
-    check_implementation(implementation)
-    return _distance(implementation, *as_pair(z, w, slopes))
+    return _call("distance", "none", implementation, axis, (z, w, slopes)).value

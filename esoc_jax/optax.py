@@ -1,14 +1,18 @@
 """Projected versions of Optax's optimizers."""
 
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ._arguments import as_real_array, floating_dtype
+from ._axes import from_last, from_the_end, to_last
 from ._extras import importing_extra
-from ._numerics import widen
+from ._shapes import Packed
 from .cones import Cone
+from .cones._lattice import Lattice
 
 with importing_extra("optax"):
     import optax
@@ -16,17 +20,20 @@ with importing_extra("optax"):
 __all__ = ["keep_params_in"]
 
 
-def keep_params_in(cone: Any) -> optax.GradientTransformation:
+def keep_params_in(cone: Any, *, axis: int = -1) -> optax.GradientTransformation:
     """Changes updates so that the updated parameters lie in a cone. Chain it last.
 
-    The update is the projected parameters less the old ones, so applying it rounds once
-    more: the result is within an ulp of the old parameters from the cone.
+    After `apply_updates`, `cone.contains` accepts the parameters, whatever their dtype and
+    the updates'. The updates come back in the wider of the two. A leaf that
+    `optax.partition` or `optax.selective_transform` hides from it is left alone.
 
     Args:
         cone: One cone for every array, or a pytree of cones that is a prefix of the
             parameters. `None` leaves a part free, and so does a key that a dict omits.
             A dict may also name attributes, or list indices, of a Flax or Equinox
-            model. A cone acts on the last axis.
+            model.
+        axis: The axis of each array that its cone acts on: 0 for the columns of a Dense
+            kernel. An array with one axis is always one vector.
 
     Returns:
         A transformation with no state. Its `update` needs `params`.
@@ -57,9 +64,12 @@ def keep_params_in(cone: Any) -> optax.GradientTransformation:
                 "params is None, but keep_params_in must see the parameters. Call "
                 "optimizer.update(grads, state, params)."
             )
-        values = {_names(path): a for path, a in jax.tree.leaves_with_path(params)}
+        values = {
+            _names(path): a for path, a in jax.tree.leaves_with_path(params, _is_hidden)
+        }
         for prefix in cones:
-            if not any(names[: len(prefix)] == prefix for names in values):
+            is_hidden = any(_is_hidden(values.get(each, 0)) for each in _prefixes(prefix))
+            if not is_hidden and not any(prefix in _prefixes(names) for names in values):
                 raise ValueError(
                     f"cone has an entry at {'/'.join(prefix)}, where params has no array. "
                     f"Use one of {['/'.join(names) for names in values]}, or a prefix."
@@ -67,11 +77,11 @@ def keep_params_in(cone: Any) -> optax.GradientTransformation:
 
         def project(path: Any, change: Array) -> Array:
             names = _names(path)
-            prefixes = (names[:length] for length in range(len(names) + 1))
-            prefix = next((each for each in prefixes if each in cones), None)
+            prefix = next((each for each in _prefixes(names) if each in cones), None)
             if prefix is None:
                 return change
-            return _projected_change(cones[prefix], values[names], change, names)
+            name = "/".join(("params", *names))
+            return _projected_change(cones[prefix], values[names], change, axis, name)
 
         return jax.tree.map_with_path(project, updates), state
 
@@ -83,12 +93,40 @@ def _names(path: Any) -> tuple[str, ...]:
     return tuple(jax.tree_util.keystr((key,), simple=True) for key in path)
 
 
-def _projected_change(cone: Cone, old: Array, change: Array, names: Any) -> Array:
-    if jnp.shape(old)[-1:] != (cone.dim,):
+def _prefixes(names: tuple[str, ...]) -> list[tuple[str, ...]]:
+    return [names[:length] for length in range(len(names) + 1)]
+
+
+def _is_hidden(leaf: object) -> bool:
+    return leaf is None or isinstance(leaf, optax.MaskedNode)
+
+
+def _projected_change(cone: Cone, old: Array, change: Array, axis: int, name: str) -> Array:
+    old, change = as_real_array(old, name), as_real_array(change, "updates")
+    axis = -1 if old.ndim <= 1 else from_the_end(axis, {name: old})
+    if old.ndim == 0 or old.shape[axis] != cone.dim:
         raise ValueError(
-            f"{'/'.join(('params', *names))} has shape {jnp.shape(old)}, but "
-            f"its cone has dim {cone.dim}. A cone acts on the last axis; to constrain only "
-            "some parameters, pass a pytree of cones."
+            f"{name} has shape {old.shape}, but its cone has dim {cone.dim}. A cone acts on "
+            "the last axis, or on `axis`; to constrain only some parameters, pass a pytree "
+            "of cones."
         )
-    start = widen(jnp.asarray(old))
-    return (cone.project(start + change.astype(start.dtype)) - start).astype(change.dtype)
+    with jax.numpy_dtype_promotion("standard"):
+        old, dtype = old.astype(floating_dtype(old)), floating_dtype(old, change)
+    cone._check_for(old.dtype)
+    return _step(
+        cone, Lattice(old, dtype), jnp.broadcast_to(change, old.shape).astype(dtype), axis
+    )
+
+
+@partial(jax.jit, static_argnums=3)
+def _step(cone: Cone, lattice: Lattice, change: Packed, axis: int) -> Packed:
+    lattice, change = jax.tree.map(partial(to_last, axis=axis), (lattice, change))
+    wanted = lattice.add(change)
+    target = cone.project(wanted)
+    step = jnp.where(target == wanted, change, lattice.nearest_step(target))
+    # Rounding in a chosen direction is biased, so it is kept for the rows that need it.
+    fixed: Any = jax.lax.stop_gradient((cone, lattice, target, step))
+    cone, lattice, target, rough = fixed
+    is_inside = cone.contains(lattice.reached_by(rough))[..., None]
+    careful = cone._step_inside(lattice, target, False) + (step - rough)
+    return from_last(jnp.where(is_inside, step, careful), axis)

@@ -36,7 +36,7 @@ def test_page(page):
 
 
 def test_docstrings():
-    names = {"jnp": jnp, "esoc": esoc, "cones": cones}
+    names = {"jax": jax, "jnp": jnp, "esoc": esoc, "cones": cones}
     results = [
         doctest.testmod(importlib.import_module(module.name), extraglobs=names)
         for module in pkgutil.walk_packages(esoc.__path__, "esoc_jax.")

@@ -39,10 +39,11 @@ def test_a_missing_extra_names_the_command(extra, package):
 
 def test_a_kernel_that_fails_to_load_is_reported_once():
     code = """
-import ctypes, jax, esoc_jax as esoc
+import ctypes, jax
 jax.config.update("jax_platforms", "cpu")
 def refuse(path): raise OSError("wrong ELF class")
 ctypes.CDLL = refuse
+import esoc_jax as esoc
 print(esoc.implementations(), *(esoc.project(z, [4.0])[0] for z in ([0.0], [0.0, 9])))
 esoc.project([0.0], [4.0], implementation="native")
 """

@@ -1,105 +1,108 @@
-"""The formula of the generalized Jacobian, differentiable to any order.
+"""The formulas of the derivatives, themselves differentiable to any order.
 
 With the active set A fixed, the projection is the smooth map
 
     t = (r + Σ_A a z) / (1 + Σ_A a²),   x_A = a t,   u = w t / r.
 """
 
-from collections.abc import Callable
-from typing import NamedTuple
-
 import jax.numpy as jnp
 from jax import Array
 
-from .._numerics import combine_pairwise, widen
-from .operations import Operands, Operation, Point, Results
-from .rows import Layout
+from .._numerics import widen
+from .._shapes import Bool, Pair, PerRow, PerW, PerZ
+from .layout import Layout
+from .operations import Operands, Operation, Results
 
 
-def _total(term: Callable[..., Array], *arrays: Array) -> Array:
-    """The sum of `term` along rows, in a form that XLA fuses with its neighbours."""
-    parts = zip(*map(Layout().parts, arrays), strict=True)
-    total = combine_pairwise([term(*map(widen, each)) for each in parts], jnp.add)
-    return total if total.shape[-1] == 1 else jnp.sum(total, axis=-1, keepdims=True)
+class _SmoothPiece:
+    """The point, and what the formulas need of it. r and t are scaled."""
 
-
-class _SmoothPiece(NamedTuple):
-    """The point, and what the formula needs of it. r and t are scaled."""
-
-    z: Array
-    w: Array
-    a: Array
-    scale: Array  # negative for the dual, whose point is negated
-    cut: Array
-
-    @classmethod
-    def at(cls, operation: Operation, operands: Operands) -> "_SmoothPiece":
-        z, w = operation.split(operands.point)
-        scale, cut = operands.active_set
+    def __init__(self, layout: Layout, operation: Operation, operands: Operands) -> None:
+        self.layout, self.negate = layout, operation.negate
+        self.z, self.w = z, w = operation.split(operands.point)
+        scale, self.cut = operands.active_set
+        self.scale = scale = -scale if operation.negate else scale  # negates the point too
         a = jnp.ones_like(widen(z)) if operands.slopes is None else operands.slopes
-        a = jnp.expand_dims(a, range(z.ndim - a.ndim))
-        return cls(z, w, a, -scale if operation.negate else scale, cut)
+        self.a = a = jnp.expand_dims(a, range(z.ndim - a.ndim))
 
-    def is_active(self, z: Array, a: Array) -> Array:
+        self.between = between = self.cut > 0
+        squares = layout.total(lambda w: jnp.square(w * scale), w)
+        weight = layout.total(lambda z, a: jnp.where(self.is_active(z, a), a * a, 0), z, a)
+        moment = layout.total(lambda z, a: a * self.active_part(z, a), z, a)
+        # Outside case 3, r = 1 and t = 0.
+        self.r = jnp.sqrt(jnp.where(between, squares, 1))
+        self.stiffness = 1 + weight  # g'
+        self.t = jnp.where(between, self.r + moment, 0) / self.stiffness
+
+    def is_active(self, z: PerZ, a: PerZ) -> Bool[Array, "*batch p"]:
         return z * self.scale / a <= self.cut
 
-    def active_part(self, z: Array, a: Array) -> Array:
+    def active_part(self, z: PerZ, a: PerZ) -> PerZ:
         """Scaled z on the active set. It is finite, so that derivatives are."""
         counted = self.is_active(z, a) & (z * self.scale > -jnp.inf)
         return jnp.where(counted, z, 0) * self.scale
 
-    def solve(self) -> tuple[Array, Array, Array]:
-        """r, t and the slope of g. Outside case 3, r = 1 and t = 0."""
-        between = self.cut > 0
-        squares = _total(lambda w: jnp.square(w * self.scale), self.w)
-        weight = _total(
-            lambda z, a: jnp.where(self.is_active(z, a), a * a, 0), self.z, self.a
-        )
-        moment = _total(lambda z, a: a * self.active_part(z, a), self.z, self.a)
-        r = jnp.sqrt(jnp.where(between, squares, 1))
-        return r, jnp.where(between, r + moment, 0) / (1 + weight), 1 + weight
+    def changes(self, dz: PerZ, dw: PerW) -> tuple[PerRow, PerRow]:
+        """dr and dt. Divisions come last, as XLA repeats anything cheaper along a row."""
+
+        def pulled(z: PerZ, a: PerZ, dz: PerZ) -> PerZ:
+            return jnp.where(self.is_active(z, a), a * dz, 0)
+
+        along = self.layout.total(lambda w, dw: (w * self.scale) * dw, self.w, dw)
+        dr = jnp.where(self.between, along, 0) / self.r
+        pull = self.layout.total(pulled, self.z, self.a, dz)
+        zero_or_nan = jnp.where(self.cut == self.cut, 0, self.cut)
+        return dr, jnp.where(self.between, dr + pull, zero_or_nan) / self.stiffness
+
+    def product(self, dz: PerZ, dw: PerW) -> Pair:
+        dr, dt = self.changes(dz, dw)
+        ratio = jnp.where(self.cut < 0, 1, self.t) / self.r
+        radial = (dt - ratio * dr) / self.r
+        z, w, dz, dw = map(widen, (self.z, self.w, dz, dw))
+        dx = jnp.where(z * self.scale / self.a > self.cut, dz, self.a * dt)
+        du = ratio * dw + (w * self.scale) * radial
+        return (dz - dx, dw - du) if self.negate else (dx, du)
+
+    def slope_terms(self) -> tuple[Bool[Array, "*batch p"], PerRow, PerZ]:
+        """Which slopes matter; t, unscaled; and g' dt / da."""
+        z, size = widen(self.z), jnp.abs(self.scale)
+        leverage = (self.active_part(z, self.a) - 2 * self.a * self.t) / size
+        matters = self.is_active(z, self.a) & self.between
+        return matters, self.t / size, jnp.where(matters, leverage, 0)
 
 
-def jacobian_product(operation: Operation, operands: Operands) -> Results:
+def _as_results(operation: Operation, change: Pair) -> Results:
+    return Results(dual=change) if operation.negate else Results(primal=change)
+
+
+def jacobian_product(layout: Layout, operation: Operation, operands: Operands) -> Results:
     """J(v) times the tangent, or for the dual I - J(-v) times it."""
-    piece = _SmoothPiece.at(operation, operands)
-    z, w, a, scale, cut = piece
-    dz, dw = operation.split(operands.tangent)
-    r, t, slope = piece.solve()
-
-    def pulled(z: Array, a: Array, dz: Array) -> Array:
-        return jnp.where(piece.is_active(z, a), a * dz, 0)
-
-    # Divisions come last, as XLA repeats anything cheaper for every entry of a row.
-    between, zero_or_nan = cut > 0, jnp.where(cut == cut, 0, cut)
-    dr = jnp.where(between, _total(lambda w, dw: (w * scale) * dw, w, dw), 0) / r
-    dt = jnp.where(between, dr + _total(pulled, z, a, dz), zero_or_nan) / slope
-    ratio = jnp.where(cut < 0, 1, t) / r
-    radial = (dt - ratio * dr) / r
-
-    z, w, dz, dw = map(widen, (z, w, dz, dw))
-    dx = jnp.where(z * scale / a > cut, dz, a * dt)
-    du = ratio * dw + (w * scale) * radial
-    if operation.negate:
-        return Results(dual=operation.join(dz - dx, dw - du, operands.point))
-    return Results(primal=operation.join(dx, du, operands.point))
+    piece = _SmoothPiece(layout, operation, operands)
+    return _as_results(operation, piece.product(*operation.split(operands.tangent)))
 
 
-def slope_terms(operation: Operation, at: Operands, da: Array) -> tuple[Point, Point]:
-    """`(shift, carried)`: changing the slopes by `da` moves P_L by J shift + carried.
+def slope_product(layout: Layout, operation: Operation, operands: Operands) -> Results:
+    """How P_L(v) moves with the slopes. P_M(v) = v + P_L(-v) moves as P_L(-v) does."""
+    piece = _SmoothPiece(layout, operation, operands)
+    matters, t, leverage = piece.slope_terms()
+    da = jnp.where(matters, operands.tangent[0], 0)
+    dt = layout.total(jnp.multiply, leverage, da) / piece.stiffness
+    direction = jnp.where(piece.between, widen(piece.w), 0) * piece.scale / piece.r
+    dx = jnp.where(matters, piece.a * dt + t * da, 0)
+    return _as_results(operation, (dx, direction * dt))
 
-    For the dual both are negated, to match its negated point.
-    """
-    piece = _SmoothPiece.at(operation, at)
-    z, w, a, scale = widen(piece.z), widen(piece.w), piece.a, piece.scale
-    r, t, _ = piece.solve()
-    between = piece.cut > 0
-    da = jnp.expand_dims(da, range(z.ndim - da.ndim))
-    da = jnp.where(piece.is_active(z, a) & between, da, 0)
-    carried = da * (t / scale)
-    pull = jnp.sum(da * ((a * t - piece.active_part(z, a)) / scale), -1, keepdims=True)
-    direction = jnp.where(between, w, 0) * scale / r
-    return (
-        operation.join(-carried, -direction * pull, at.point),
-        operation.join(carried, jnp.zeros_like(w), at.point),
-    )
+
+def slope_pullback(layout: Layout, operation: Operation, operands: Operands) -> Results:
+    """The transpose of `slope_product`."""
+    piece = _SmoothPiece(layout, operation, operands)
+    matters, t, leverage = piece.slope_terms()
+    dx, du = operation.split(operands.tangent)
+    _, dt = piece.changes(dx, du)
+    return Results(value=jnp.where(matters, t * widen(dx) + leverage * dt, 0))
+
+
+LINEAR_FORMULAS = {
+    "jacobian_product": jacobian_product,
+    "slope_product": slope_product,
+    "slope_pullback": slope_pullback,
+}

@@ -1,55 +1,80 @@
 """What a kernel is asked to do, and the arrays that go in and out."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from typing import Any, Literal, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+from jax.core import ShapedArray
 
 from .._numerics import working_dtype
+from .._shapes import Pair, PerRow, PerW, PerZ
 
 # (z, w), or the one packed array [z, w].
 Point = tuple[Array, ...]
+
+Kind = Literal[
+    "project",
+    "distance",
+    "contains",
+    "monotone",
+    "smoothed",
+    # These three are linear in the tangent.
+    "jacobian_product",
+    "slope_product",
+    "slope_pullback",
+]
 
 # "primal" is P_L(v), "dual" is P_M(v), and "both" is P_L(v) with P_M(-v).
 Part = Literal["primal", "dual", "both", "none"]
 
 
 class ActiveSet(NamedTuple):
-    """Which smooth piece of the projection a row lies on. Both have shape (..., 1).
+    """Which smooth piece of the projection a row lies on.
 
     Entry i is active if `scale * z_i / a_i <= cut`. The cut is -1 inside the cone, 0
     where u = 0, positive in case 3, and NaN in a bad row. In case 3 the scale is a power
     of two that makes w safe to square; elsewhere it is 1.
     """
 
-    scale: Array
-    cut: Array
+    scale: PerRow
+    cut: PerRow
+
+
+class SmoothedRoot(NamedTuple):
+    """The smoothed norm s, scaled, as two terms whose sum has more digits than either."""
+
+    near: PerRow
+    rest: PerRow
 
 
 class Operands(NamedTuple):
     """Arrays with one batch shape, but for slopes that all rows share, of shape (p,)."""
 
     point: Point
-    slopes: Array | None = None
-    active_set: Any = None
-    tangent: Any = None
+    slopes: PerZ | None = None
+    smoothing: PerRow | None = None
+    active_set: Any = None  # an ActiveSet, for the linear kinds
+    tangent: Any = None  # a Point, or for "slope_product" (da,)
 
 
 class Results(NamedTuple):
-    primal: Any = None
+    """The operation says which of these are there. The others are None."""
+
+    primal: Any = None  # a Point
     dual: Any = None
-    active_set: Any = None
+    residuals: Any = None  # for the derivative: an ActiveSet or a SmoothedRoot
+    value: Any = None  # a distance, a membership, or the cotangent of the slopes
 
 
 @dataclass(frozen=True)
 class Operation:
-    kind: Literal["project", "jacobian_product", "monotone"]
+    kind: Kind
     part: Part
     p: int
     implementation: str | None
-    active_set: bool = False  # whether to return it
+    residuals: bool = False  # whether to return them
 
     @property
     def negate(self) -> bool:
@@ -57,42 +82,61 @@ class Operation:
         return self.part == "dual"
 
     @property
+    def has_value(self) -> bool:
+        return self.kind in ("distance", "contains", "slope_pullback")
+
+    @property
     def has_primal(self) -> bool:
-        return self.part in ("primal", "both")
+        return self.part in ("primal", "both") and not self.has_value
 
     @property
     def has_dual(self) -> bool:
-        return self.part in ("dual", "both")
+        return self.part in ("dual", "both") and not self.has_value
 
-    def linearized(self) -> "Operation":
+    def linearized(self, kind: Kind = "jacobian_product") -> "Operation":
         part: Part = "dual" if self.negate else "primal"
-        return replace(self, kind="jacobian_product", part=part, active_set=False)
+        return replace(self, kind=kind, part=part, residuals=False)
 
-    def split(self, point: Point) -> tuple[Array, Array]:
+    def q(self, point: Iterable[Array | ShapedArray]) -> int:
+        return sum(a.shape[-1] for a in point) - self.p
+
+    def split(self, point: Point) -> Pair:
         if len(point) == 2:
             return point[0], point[1]
         return point[0][..., : self.p], point[0][..., self.p :]
 
-    def join(self, z: Array, w: Array, like: Point) -> Point:
+    def join(self, z: PerZ, w: PerW, like: Point) -> Point:
         """The point `(z, w)` with the packing and dtype of `like`."""
         pair = (z.astype(like[0].dtype), w.astype(like[0].dtype))
         return pair if len(like) == 2 else (jnp.concatenate(pair, axis=-1),)
 
     def pack(self, results: Results, like: Point) -> Results:
-        """Joins the pairs among the results."""
+        """Gives results in pairs and in the working dtype the form of `like`."""
         primal, dual = (pair and self.join(pair[0], pair[1], like) for pair in results[:2])
-        return Results(primal, dual, results.active_set)
+        value = results.value
+        if self.kind == "distance":
+            value = value.astype(like[0].dtype)
+        return Results(primal, dual, results.residuals, value)
 
-    def result_types(self, point_types: Any) -> Results:
+    def result_types(self, point_types: Iterable[ShapedArray]) -> Results:
         """The abstract values of the results, from those of the point."""
         point = tuple(each.update(weak_type=False) for each in point_types)
-        per_row = point[0].update(
-            shape=(*point[0].shape[:-1], 1), dtype=working_dtype(point[0].dtype)
-        )
+        stored, working = point[0].dtype, working_dtype(point[0].dtype)
+
+        def rows_of(width: int, dtype: jnp.dtype) -> ShapedArray:
+            return point[0].update(shape=(*point[0].shape[:-1], width), dtype=dtype)
+
+        values = {
+            "distance": rows_of(1, stored),
+            "contains": rows_of(1, jnp.dtype(bool)),
+            "slope_pullback": rows_of(self.p, working),
+        }
+        residuals: Any = SmoothedRoot if self.kind == "smoothed" else ActiveSet
         return Results(
             point if self.has_primal else None,
             point if self.has_dual else None,
-            ActiveSet(per_row, per_row) if self.active_set else None,
+            residuals(*[rows_of(1, working)] * 2) if self.residuals else None,
+            values.get(self.kind),
         )
 
 
@@ -107,7 +151,7 @@ class RowFunction:
     static: tuple[Any, ...]
     dtypes: tuple[Any, ...]
 
-    def result_types(self, point_types: Any) -> tuple[Any, ...]:
+    def result_types(self, point_types: Iterable[ShapedArray]) -> tuple[ShapedArray, ...]:
         first = next(iter(point_types))
         shape = (*first.shape[:-1], 1)
         return tuple(

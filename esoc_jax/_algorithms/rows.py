@@ -1,69 +1,22 @@
 """The projection of a block of rows: the body of the XLA and Pallas kernels."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import jax.numpy as jnp
 from jax import Array
 
-from .._numerics import (
-    UNROLLED_WIDTH,
-    columns,
-    combine_pairwise,
-    power_of_two_scale,
-    row_max,
-    row_sum,
-    slope_in_range,
-    widen,
-)
+from .._numerics import combine_pairwise, power_of_two_scale, slope_in_range, widen
+from .._shapes import Pair, PerRow, PerW, PerZ
+from .layout import Layout
 from .operations import ActiveSet, Operation, Results
-from .search import Piece, hybrid, terms, try_every_breakpoint
 
 
-class Layout:
-    """How a block holds its rows. Here they lie along the last axis, which is kept."""
-
-    def unrolls(self, a: Array) -> bool:
-        """Whether to work on each column apart, with no reduction and no loop."""
-        return 0 < a.shape[-1] <= UNROLLED_WIDTH
-
-    def parts(self, a: Array) -> list[Array]:
-        return columns(a) if self.unrolls(a) else [a]
-
-    def sum(self, a: Array) -> Array:
-        return row_sum(a)
-
-    def max(self, a: Array) -> Array:
-        return row_max(a)
-
-    def spread(self, per_row: Array, like: Array) -> Array:
-        """Repeats one number per row for each of the row's entries."""
-        return jnp.broadcast_to(per_row, like.shape)
-
-    def largest(self, per_row: Array) -> Array:
-        return jnp.max(per_row, initial=-1)
-
-    def search(self, b: Array, weights: Array | None, r: Array) -> Piece:
-        return self.hybrid(b, weights, r)[0]
-
-    def hybrid(
-        self, b: Array, weights: Array | None, r: Array, max_steps: int | None = None
-    ) -> tuple[Piece, Array, Array]:
-        def evaluate(c: Array) -> tuple[Array, Array]:
-            excess, weight = terms(self.spread(c, b), b, weights)
-            return self.sum(excess), self.sum(weight)
-
-        return hybrid(evaluate, r, self.largest, max_steps)
+def _spread(per_row: PerRow, like: Array) -> Array:
+    return jnp.broadcast_to(per_row, like.shape)
 
 
-class ChipLayout(Layout):
-    """Inside a Pallas kernel, where loops and reductions stay on chip."""
-
-    def unrolls(self, a: Array) -> bool:
-        return False
-
-
-def _breakpoints(layout: Layout, z: Array, slopes: Array | None, scale: Array) -> Array:
-    b = z * layout.spread(scale, z)
+def _breakpoints(z: PerZ, slopes: PerZ | None, scale: PerRow) -> PerZ:
+    b = z * _spread(scale, z)
     if slopes is None:
         return b
     # The maximum keeps the compiler from fusing this product into some of its uses, which
@@ -72,69 +25,107 @@ def _breakpoints(layout: Layout, z: Array, slopes: Array | None, scale: Array) -
     return jnp.where(slope_in_range(slopes), b, jnp.nan)
 
 
-def project_rows(
-    layout: Layout,
-    operation: Operation,
-    z: Array,
-    w: Array,
-    slopes: Array | None = None,
-) -> Results:
-    """Results are pairs in the working dtype. `slopes` has the shape of `z`."""
+def _scaled_norm(
+    layout: Layout, parts: Sequence[Array], extra: PerRow | None = None
+) -> tuple[PerRow, PerRow, PerRow]:
+    """`(r, scale, unscale)`: the norm of the parts and one extra entry is `r * unscale`."""
+    extras = [] if extra is None else [extra]
+    sizes = [layout.max(jnp.abs(a)) for a in parts] + extras
+    scale, unscale = power_of_two_scale(combine_pairwise(sizes, jnp.maximum))
+    squares = [layout.sum(jnp.square(a * _spread(scale, a))) for a in parts]
+    squares += [jnp.square(a * scale) for a in extras]
+    return jnp.sqrt(combine_pairwise(squares, jnp.add)), scale, unscale
 
-    def signed(a: Array) -> Array:
-        return -widen(a) if operation.negate else widen(a)
 
-    w_parts = list(map(widen, layout.parts(w)))
-    largest = combine_pairwise([layout.max(jnp.abs(a)) for a in w_parts], jnp.maximum)
-    scale, unscale = power_of_two_scale(largest)
-    scaled = (a * layout.spread(scale, a) for a in w_parts)
-    r = jnp.sqrt(combine_pairwise([layout.sum(a * a) for a in scaled], jnp.add))
+class _Root:
+    """The root of g in each row, t = c + rest, and all that follows from it.
 
-    z_parts = list(map(signed, layout.parts(z)))
-    a_parts: Any = [None] * len(z_parts) if slopes is None else layout.parts(slopes)
-    b = [_breakpoints(layout, *each, scale) for each in zip(z_parts, a_parts, strict=True)]
-    weights = [None if a is None else a * a for a in a_parts]
-    if layout.unrolls(z):
-        piece = try_every_breakpoint(b, weights, r)
-    else:
-        piece = layout.search(b[0], weights[0], r)
-    z, w = signed(z), signed(w)
+    r and t are scaled. What is spread over a row ends in a division, which XLA computes
+    once for the row; anything cheaper it would repeat for every entry.
+    """
 
-    shortfall = piece.shortfall(r)
-    valid = (piece.excess == piece.excess) & (r < jnp.inf)
-    between = valid & ~piece.inside & (shortfall > 0)
-    zero, one = jnp.zeros_like(r), jnp.ones_like(r)
+    def __init__(
+        self, layout: Layout, negate: bool, z: PerZ, w: PerW, slopes: PerZ | None
+    ) -> None:
+        def signed(a: Array) -> Array:
+            return -widen(a) if negate else widen(a)
 
-    def by_case(if_between: Array, if_inside: Array, otherwise: Array) -> Array:
-        elsewhere = jnp.where(piece.inside, if_inside, otherwise)
-        return jnp.where(between, if_between, jnp.where(valid, elsewhere, jnp.nan))
-
-    def over_z(per_row: Array) -> Array:
-        return layout.spread(per_row, z)
-
-    # What is spread over a row ends in a division, which XLA computes once for the row.
-    # Anything cheaper it would repeat for every entry.
-    rest = by_case(shortfall, zero, zero) / jnp.where(between, 1 + piece.weight, one)
-    divisor = jnp.where(between, r, one)
-    primal = dual = active_set = None
-    if operation.has_primal:
-        t = jnp.where(rest > 0, jnp.minimum(piece.c + rest, r), rest)
-        if slopes is None:
-            bound = over_z(t / scale)
+        r, scale, unscale = _scaled_norm(layout, list(map(widen, layout.parts(w))))
+        z_parts = list(map(signed, layout.parts(z)))
+        a_parts = [None] * len(z_parts) if slopes is None else layout.parts(slopes)
+        b = [_breakpoints(*each, scale) for each in zip(z_parts, a_parts, strict=True)]
+        weights = [None if a is None else a * a for a in a_parts]
+        if layout.unrolls(z):
+            piece = layout.search_columns(b, weights, r)
         else:
-            bound = over_z(t) * slopes * over_z(unscale)
-        ratio = by_case(t, one, zero) / divisor
-        primal = jnp.where(z > bound, z, bound), w * layout.spread(ratio, w)
-    if operation.has_dual:
-        # The root stays as two terms here, so that Σ a y = ‖v‖ survives cancellation.
-        last = over_z(rest)
-        gap = over_z(piece.c) - _breakpoints(layout, z, slopes, scale)
-        gap = jnp.maximum(gap + last, 0)
-        gap = (gap if slopes is None else gap * slopes) * over_z(unscale)
-        y = jnp.where(last > 0, gap, jnp.where(-z > last, -z, last))
-        s = jnp.minimum(piece.excess + piece.weight * rest, r)
-        dual = y, -w * layout.spread(by_case(s, zero, one) / divisor, w)
-    if operation.active_set:
-        cut = by_case(4 * piece.c + rest, -one, zero) / jnp.where(between, 4, one)
-        active_set = ActiveSet(jnp.where(cut > 0, scale, one), cut)
-    return Results(primal, dual, active_set)
+            piece = layout.search(b[0], weights[0], r)
+
+        self.layout, self.z, self.w, self.slopes = layout, signed(z), signed(w), slopes
+        self.r, self.scale, self.unscale, self.piece = r, scale, unscale, piece
+        shortfall = piece.shortfall(r)
+        self.valid = (piece.excess == piece.excess) & (r < jnp.inf)
+        self.between = self.valid & ~piece.inside & (shortfall > 0)
+        self.rest = self.by_case(shortfall, 0, 0) / self.or_one(1 + piece.weight)
+
+    def by_case(
+        self, between: PerRow, inside: PerRow | int, case_2: PerRow | int
+    ) -> PerRow:
+        inside, case_2 = (jnp.full_like(self.r, a) for a in (inside, case_2))
+        elsewhere = jnp.where(self.piece.inside, inside, case_2)
+        return jnp.where(self.between, between, jnp.where(self.valid, elsewhere, jnp.nan))
+
+    def or_one(self, between: PerRow) -> PerRow:
+        return jnp.where(self.between, between, 1)
+
+    def primal(self) -> Pair:
+        z, w, rest = self.z, self.w, self.rest
+        t = jnp.where(rest > 0, jnp.minimum(self.piece.c + rest, self.r), rest)
+        if self.slopes is None:
+            bound = _spread(t / self.scale, z)
+        else:
+            bound = _spread(t, z) * self.slopes * _spread(self.unscale, z)
+        ratio = self.by_case(t, 1, 0) / self.or_one(self.r)
+        return self.layout.clamp(z, bound), w * _spread(ratio, w)
+
+    def y(self) -> PerZ:
+        """The root stays as two terms here, so that Σ a y = ‖v‖ survives cancellation."""
+        z, slopes, rest = self.z, self.slopes, _spread(self.rest, self.z)
+        if slopes is None:  # outside case 3 the same formula gives z⁻, if nothing is scaled
+            c = _spread(jnp.where(self.between, self.piece.c, 0), z)
+            gap = c - _breakpoints(z, None, self.or_one(self.scale))
+            return jnp.maximum(gap + rest, 0) * _spread(self.or_one(self.unscale), z)
+        gap = _spread(self.piece.c, z) - _breakpoints(z, slopes, self.scale)
+        gap = jnp.maximum(gap + rest, 0) * slopes * _spread(self.unscale, z)
+        return jnp.where(rest > 0, gap, jnp.where(-z > rest, -z, rest))
+
+    def norm_of_v(self) -> PerRow:
+        """Scaled, and in case 3 alone."""
+        return jnp.minimum(self.piece.excess + self.piece.weight * self.rest, self.r)
+
+    def dual(self) -> Pair:
+        ratio = self.by_case(self.norm_of_v(), 0, 1) / self.or_one(self.r)
+        return self.y(), -self.w * _spread(ratio, self.w)
+
+    def distance(self) -> PerRow:
+        layout = self.layout
+        norm_of_v = self.by_case(self.norm_of_v(), 0, self.r) * self.unscale
+        length, _, unscale = _scaled_norm(layout, layout.parts(self.y()), norm_of_v)
+        return length * unscale
+
+    def active_set(self) -> ActiveSet:
+        cut = self.by_case(4 * self.piece.c + self.rest, -1, 0)
+        cut /= self.or_one(jnp.full_like(cut, 4))
+        return ActiveSet(jnp.where(cut > 0, self.scale, 1), cut)
+
+
+def project_rows(
+    layout: Layout, operation: Operation, z: PerZ, w: PerW, slopes: PerZ | None = None
+) -> Results:
+    """Results are in the working dtype, and points are pairs."""
+    root = _Root(layout, operation.negate, z, w, slopes)
+    return Results(
+        root.primal() if operation.has_primal else None,
+        root.dual() if operation.has_dual else None,
+        root.active_set() if operation.residuals else None,
+        root.distance() if operation.kind == "distance" else None,
+    )

@@ -1,6 +1,6 @@
 """Finds the linear piece of g(t) = t - r + Σ a² (t - b)⁺ that holds its root.
 
-The b are the breakpoints z / a. `native/src/search.h` is the same algorithm in C++, and
+The b are the breakpoints z / a. The C++ kernel's `search.h` is the same algorithm, and
 `docs/mathematics.md` explains it.
 """
 
@@ -11,8 +11,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._numerics import to_bits
+from .._shapes import Bool, PerRow, Scalar
 
 _NEWTON_STEPS = 24
+
+# Gives the excess and the weight at c.
+Evaluate = Callable[[PerRow], tuple[PerRow, PerRow]]
 
 
 class Piece(NamedTuple):
@@ -36,20 +40,14 @@ def terms(c: Array, b: Array, weights: Any) -> tuple[Array, Array]:
     return jnp.where(above, 0, weights * (c - b)), jnp.where(above, 0, weights)
 
 
-def try_every_breakpoint(b: Sequence[Array], weights: Sequence[Any], r: Array) -> Piece:
+def try_every_breakpoint(evaluate: Evaluate, b: Sequence[PerRow], r: PerRow) -> Piece:
     """For a few columns, with no loop: keeps the last breakpoint where g < 0."""
-
-    def evaluate(c: Array) -> tuple[Array, Array, Array]:
-        excess, weight = terms(c, b[0], weights[0])
-        for column in zip(b[1:], weights[1:], strict=True):
-            more_excess, more_weight = terms(c, *column)
-            excess, weight = excess + more_excess, weight + more_weight
-        return c, excess, weight
-
-    best, smallest = evaluate(jnp.zeros_like(r)), r
+    zero = jnp.zeros_like(r)
+    best, smallest = (zero, *evaluate(zero)), r
     for column in b:
         smallest = lax.min(smallest, column)
-        c, excess, weight = evaluate(lax.min(column, r))
+        c = lax.min(column, r)
+        excess, weight = evaluate(c)
         better = ((c - r) + excess < 0) & (c > best[0])
         best = (
             lax.select(better, c, best[0]),
@@ -76,17 +74,17 @@ class _Bracket(NamedTuple):
 
 
 def hybrid(
-    evaluate: Callable[[Array], tuple[Array, Array]],
-    r: Array,
-    largest: Callable[[Array], Array] = jnp.max,
+    evaluate: Evaluate,
+    r: PerRow,
+    largest: Callable[[PerRow], Scalar] = jnp.max,
     max_steps: int | None = None,
 ) -> tuple[Piece, Array, Array]:
     """Newton from r, aimed a little low so that it ends below the root.
 
     Bisection of the bit patterns takes over when a step leaves the bracket or the budget
-    is spent. A row is done when its bracket holds no breakpoint. `evaluate(c)` gives the
-    excess and the weight, and `largest` reduces all rows to a scalar. Returns the piece,
-    each row's count of passes, and the next point to try, which is -1 if it is done.
+    is spent. A row is done when its bracket holds no breakpoint. `largest`
+    reduces all rows to a scalar. Returns the piece, each row's count of passes, and the
+    next point to try, which is -1 if it is done.
     """
     eps = float(jnp.finfo(r.dtype).eps)
     cap = step_cap(r.dtype) if max_steps is None else max_steps
@@ -139,3 +137,32 @@ def hybrid(
         end.steps,
         end.c,
     )
+
+
+def descend(evaluate: Evaluate, r: PerRow, start: PerRow) -> tuple[Piece, Bool[Array, "1"]]:
+    """The hybrid's Newton steps with no bracket, for one row that has its own loop.
+
+    `start` is a guess above the root, and r for a point in the cone. Also returns whether
+    the steps settled the row: they did unless ties crowd the root, or the guess was low.
+    """
+    eps = float(jnp.finfo(r.dtype).eps)
+    State = tuple[Array, PerRow, PerRow, PerRow, PerRow]
+
+    def is_above(c: PerRow, excess: PerRow) -> Bool[Array, "1"]:
+        return ((c - r) + excess >= 0) & (c > 0) & (excess > 0)
+
+    def advance(state: State) -> State:
+        step, c, excess, weight, _ = state
+        newton = ((c - r) + excess) / (1 + weight)
+        c = jnp.maximum((c - newton) - eps * (c + newton), 0)
+        return step + 1, c, *evaluate(c), weight
+
+    excess, weight = evaluate(start)
+    inside = (excess == 0) & (start == r)
+    _, c, excess, weight, weight_above = lax.while_loop(
+        lambda state: (state[0] < _NEWTON_STEPS) & is_above(state[1], state[2])[0],
+        advance,
+        (jnp.int32(0), start, excess, weight, jnp.full_like(r, -1)),
+    )
+    crossed_a_breakpoint = ((c - r) + excess < 0) & (weight != weight_above)
+    return Piece(c, excess, weight, inside), ~(is_above(c, excess) | crossed_a_breakpoint)

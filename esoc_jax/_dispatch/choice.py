@@ -1,13 +1,16 @@
 """Which implementations exist, and which one serves a call."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 
-from .._algorithms.operations import Operands, Operation, RowFunction
+from .._algorithms import Operands, Operation, RowFunction
 from .._backends import native, pallas, xla
+from .._settings import VARIABLE, implementation_setting
+from . import context, probe
 
 _NAMES = ("xla", "native", "pallas")
 
@@ -36,22 +39,47 @@ def implementations() -> tuple[str, ...]:
     """
     device = jax.devices()[0]
     platform = device.platform
-    if platform == "gpu":  # Mosaic GPU needs NVIDIA's Hopper or later
-        capability = str(getattr(device, "compute_capability", "0")).split(".")[0]
-        platform = "cuda" if capability.isdigit() and int(capability) >= 9 else None
+    if platform == "gpu":
+        platform = "cuda" if pallas.is_supported_gpu(device) else None
     return tuple(name for name in _NAMES if _obstacle(name, platform) is None)
 
 
-def check_implementation(name: str | None) -> None:
+def default_implementation(name: str | None) -> AbstractContextManager[None]:
+    """A context in which `implementation=None` means `name`, also in cones and solvers.
+
+    It holds for the current thread, and is part of `jax.jit`'s cache key. The variable
+    `ESOC_IMPLEMENTATION`, read on import, sets it for the whole process.
+
+    Args:
+        name: `"xla"`, `"native"` or `"pallas"`; or `None`, to let the library choose.
+
+    Examples:
+        >>> with esoc.default_implementation("xla"):
+        ...     print(*esoc.project([0.0], [4.0]))
+        [2.] [2.]
+    """
+    check_implementation(name)
+    return implementation_setting(name)
+
+
+def check_implementation(name: str | None, source: str = "implementation") -> None:
     """What can be checked before the platform is known."""
     if name is None:
         return
     if not isinstance(name, str) or name not in _NAMES:
         raise ValueError(
-            f"implementation={name!r} is unknown. Pass one of {_NAMES}, or None for the "
-            "best one."
+            f"{source}={name!r} is unknown. Choose one of {_NAMES}, or leave it unset for "
+            "the best one."
         )
     _require(name, "cpu")
+
+
+def resolve(name: str | None) -> str | None:
+    """The name, or the default for it. Call this when tracing, while that still holds."""
+    if name is not None:
+        return name
+    check_implementation(implementation_setting.value, VARIABLE)
+    return implementation_setting.value
 
 
 def check_size(operation: Operation | RowFunction, operands: Operands) -> None:
@@ -59,22 +87,39 @@ def check_size(operation: Operation | RowFunction, operands: Operands) -> None:
         pallas.check_size(operation, operands)
 
 
+class Choice(NamedTuple):
+    name: str
+    kernel: Callable[[Operands], Any]
+    opaque: bool  # XLA cannot partition it
+
+
+def _best(
+    operation: Operation, types: Operands, platform: str | None, ctx: context.Context
+) -> str:
+    if platform == "cpu" and not context.may_be_exporting(ctx):
+        return "native" if native.is_ready_or_warn() else "xla"
+    if platform == "cuda" and pallas.suits_gpu(operation, types):
+        devices = context.attached_devices(ctx, platform)
+        if devices and all(map(pallas.is_supported_gpu, devices)):
+            return "pallas" if probe.passes(operation, types, devices[0]) else "xla"
+    return "xla"
+
+
 def choose(
     operation: Operation | RowFunction,
     types: Operands,
     platform: str | None,
-    exporting: bool,
-) -> tuple[Callable[[Operands], Any], bool]:
-    """The kernel to lower for a platform, and whether XLA is unable to partition it."""
+    ctx: context.Context,
+) -> Choice:
+    """The kernel to lower. What an implementation has no kernel for is left to XLA."""
     if isinstance(operation, RowFunction):
-        return lambda operands: operation.function(*operation.static, *operands.point), True
-    name = operation.implementation
-    if name is not None:
-        _require(name, platform)
-    # An exported program may be run where the native kernel is not installed.
-    by_default = name is None and platform == "cpu" and not exporting
-    if name == "native" or (by_default and native.is_ready_or_warn()):
-        return partial(native.run, operation), True
-    if name == "pallas" and pallas.serves(operation, types):
-        return partial(pallas.run, operation, platform), True
-    return partial(xla.run, operation, platform), xla.has_loop(operation)
+        function = partial(operation.function, *operation.static)
+        return Choice("xla", lambda operands: function(*operands.point), True)
+    if operation.implementation is not None:
+        _require(operation.implementation, platform)
+    name = operation.implementation or _best(operation, types, platform, ctx)
+    if name == "native" and native.serves(operation):
+        return Choice(name, partial(native.run, operation), True)
+    if name == "pallas" and pallas.serves(operation, types, platform):
+        return Choice(name, partial(pallas.run, operation, platform), True)
+    return Choice("xla", partial(xla.run, operation, platform), xla.has_loop(operation))

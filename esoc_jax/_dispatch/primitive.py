@@ -9,9 +9,11 @@ from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from .._algorithms.jacobian import jacobian_product
-from .._algorithms.operations import Operands, Operation, Results, RowFunction
+from .._algorithms.jacobian import LINEAR_FORMULAS
+from .._algorithms.operations import Kind, Operands, Operation, Results, RowFunction
 from .._alignment import align
+from .._backends import xla
+from .._settings import precision_of
 from .choice import check_size, choose
 from .partitioning import lower_per_device
 
@@ -20,7 +22,7 @@ rowwise_p.multiple_results = True
 
 
 def run(operation: Operation | RowFunction, operands: Operands) -> Any:
-    """Applies an operation to every row. Only Jacobian products are differentiable."""
+    """Applies an operation to every row. Only the linear kinds are differentiable."""
     if operands.slopes is not None and operands.slopes.ndim == 1:
         operands = align(operands._replace(slopes=None))._replace(slopes=operands.slopes)
     else:
@@ -39,7 +41,7 @@ def _compiled(*leaves: Array, operation: Operation, structure: Any) -> list[Arra
 
 @rowwise_p.def_impl
 def _evaluate(*leaves: Array, **params: Any) -> list[Array]:
-    with jax.disable_jit(False):
+    with jax.disable_jit(False), precision_of(leaves):
         return _compiled(*leaves, **params)
 
 
@@ -58,8 +60,9 @@ def _batch(
             return a  # `run` broadcasts it
         return jnp.expand_dims(jnp.moveaxis(a, axis, 0), range(1, 1 + rank - a.ndim))
 
-    operands = structure.unflatten(map(to_front, leaves, axes))
-    results = jax.tree.leaves(run(operation, operands))
+    with precision_of(leaves):
+        operands = structure.unflatten(map(to_front, leaves, axes))
+        results = jax.tree.leaves(run(operation, operands))
     return results, [0] * len(results)
 
 
@@ -68,51 +71,61 @@ def _is_zero(tangent: Any) -> bool:
 
 
 def _jvp(primals: Any, tangents: Any, *, operation: Operation, structure: Any) -> Any:
-    """Second derivatives: a Jacobian product changes with its tangent and its point."""
-    if operation.kind != "jacobian_product":
+    """Second derivatives: a linear kind changes with its tangent and with its point."""
+    if operation.kind not in LINEAR_FORMULAS:
         raise NotImplementedError("Projections are differentiated by their custom_jvp.")
     at, change = structure.unflatten(primals), structure.unflatten(tangents)
+
+    def formula(point: Any, slopes: Any) -> Results:
+        return xla.run(operation, None, at._replace(point=point, slopes=slopes))
+
     terms = []
-    if not all(map(_is_zero, change.tangent)):
-        tangent = tuple(map(ad.instantiate_zeros, change.tangent))
-        terms.append(run(operation, at._replace(tangent=tangent)))
-    moves = (change.point, change.slopes)
-    if not terms or not all(map(_is_zero, jax.tree.leaves(moves, _is_zero))):
+    with precision_of(primals):
+        if not all(map(_is_zero, change.tangent)):
+            tangent = tuple(map(ad.instantiate_zeros, change.tangent))
+            terms.append(run(operation, at._replace(tangent=tangent)))
+        moves = (change.point, change.slopes)
+        if not terms or not all(map(_is_zero, jax.tree.leaves(moves, _is_zero))):
+            moves = jax.tree.map(ad.instantiate_zeros, moves, is_leaf=_is_zero)
+            terms.append(jax.jvp(formula, (at.point, at.slopes), moves)[1])
+        total = terms[0] if len(terms) == 1 else jax.tree.map(jnp.add, *terms)
+        return jax.tree.leaves(run(operation, at)), jax.tree.leaves(total)
 
-        def formula(point: Any, slopes: Any) -> Results:
-            return jacobian_product(operation, at._replace(point=point, slopes=slopes))
 
-        moves = jax.tree.map(ad.instantiate_zeros, moves, is_leaf=_is_zero)
-        terms.append(jax.jvp(formula, (at.point, at.slopes), moves)[1])
-    total = terms[0] if len(terms) == 1 else jax.tree.map(jnp.add, *terms)
-    return jax.tree.leaves(run(operation, at)), jax.tree.leaves(total)
+_TRANSPOSES: dict[Kind, Kind] = {
+    "jacobian_product": "jacobian_product",
+    "slope_product": "slope_pullback",
+    "slope_pullback": "slope_product",
+}
 
 
 def _transpose(cotangents: Any, *leaves: Any, operation: Operation, structure: Any) -> Any:
-    """The Jacobian is symmetric. The tangent's arrays come last among the operands."""
-    count = len(cotangents)
-    tangent = tuple(map(ad.instantiate_zeros, cotangents))
-    images = jax.tree.leaves(
-        run(operation, structure.unflatten((*leaves[:-count], *tangent)))
-    )
-    return [None] * (len(leaves) - count) + [
+    """The tangent's arrays come last among the operands."""
+    at = structure.unflatten(leaves)
+    with precision_of(at.point):
+        tangent = tuple(map(ad.instantiate_zeros, cotangents))
+        transposed = operation.linearized(_TRANSPOSES[operation.kind])
+        images = jax.tree.leaves(run(transposed, at._replace(tangent=tangent)))
+    return [None] * (len(leaves) - len(images)) + [
         image if ad.is_undefined_primal(leaf) else None
-        for image, leaf in zip(images, leaves[-count:], strict=True)
+        for image, leaf in zip(images, at.tangent, strict=True)
     ]
 
 
 def _lower(
     platform: str | None, ctx: Any, *values: Any, operation: Any, structure: Any
 ) -> Any:
-    exporting = ctx.module_context.lowering_parameters.for_export
-    kernel, opaque = choose(
-        operation, structure.unflatten(ctx.avals_in), platform, exporting
+    name, kernel, opaque = choose(
+        operation, structure.unflatten(ctx.avals_in), platform, ctx
     )
 
     def flat_kernel(*leaves: Array) -> list[Array]:
-        return jax.tree.leaves(kernel(structure.unflatten(leaves)))
+        # The partitioner traces this later still, and perhaps on another thread.
+        with precision_of(leaves), jax.disable_jit(False), jax.named_scope(f"esoc_{name}"):
+            return jax.tree.leaves(kernel(structure.unflatten(leaves)))
 
-    return lower_per_device(flat_kernel, opaque, ctx, values)
+    with precision_of(ctx.avals_in):
+        return lower_per_device(flat_kernel, opaque, ctx, values)
 
 
 batching.primitive_batchers[rowwise_p] = _batch

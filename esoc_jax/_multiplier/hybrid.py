@@ -2,12 +2,15 @@
 
 import jax.numpy as jnp
 
-from .._algorithms.rows import Layout
+from .._algorithms import search
+from .._algorithms.layout import Layout
 from .equation import Equation, Outcome
 
 
 def hybrid(equation: Equation, max_steps: int | None) -> Outcome:
-    piece, steps, pending = Layout().hybrid(*equation, max_steps)
+    layout = Layout()
+    evaluate = layout.evaluator(equation.b, equation.weights)
+    piece, steps, pending = search.hybrid(evaluate, equation.r, layout.largest, max_steps)
     done = pending < 0
     rest = piece.shortfall(equation.r) / (1 + piece.weight)
     # A row that ran out of steps reports the point it would have tried next.

@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 from .._algorithms import Operands, RowFunction
 from .._arguments import as_count, as_pair, normalize
 from .._dispatch import run
+from .._export import register_for_export
 from .._numerics import nan_unless, row_sum, scaled_norm, slope_in_range, widen
 from .bisection import bisection
 from .enumeration import MAX_P, enumerate_signs
@@ -30,6 +31,7 @@ _METHODS = {
 }
 
 
+@register_for_export
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class Root:

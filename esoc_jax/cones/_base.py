@@ -1,7 +1,5 @@
 """What every cone can do, given its dimension and its projection."""
 
-import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -12,9 +10,24 @@ from jax.typing import ArrayLike
 
 from .._alignment import whole_rows
 from .._arguments import as_real_array, floating_dtype
-from .._membership import Tolerance, check_tolerances, tolerances
+from .._axes import from_last, from_the_end, to_last
+from .._membership import Tolerance, as_tolerance, tolerances
 from .._numerics import norm, widen
+from .._shapes import Bool, Float, Packed
+from ._lattice import Lattice
+from ._overrides import as_seen_here, is_from_library, over_leading_axes
 from ._value import Value
+
+# What the library's cones know of themselves, and a new `project` makes untrue.
+_DERIVED = (
+    "dual",
+    "_project",
+    "_distance_of",
+    "_contains",
+    "_step_inside",
+    "_rows",
+    "_rescaled",
+)
 
 
 class Rows(NamedTuple):
@@ -29,7 +42,9 @@ class Cone(Value):
     """A closed convex cone. To add one, subclass this and write `dim` and `project`.
 
     Your `project` is handed one vector at a time, under `vmap`. Attributes that hold
-    arrays are the pytree's leaves; the others must be hashable.
+    arrays are the pytree's leaves; the others must be hashable. You may also subclass a
+    cone of the library: if you override `project`, the dual, the distance and membership
+    follow your method.
 
     Examples:
         >>> class Ray(cones.Cone):
@@ -46,62 +61,110 @@ class Cone(Value):
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
-        if "project" in vars(cls):
-            cls.project = _over_leading_axes(cls.project)  # type: ignore[method-assign]
+        if cls.project is Cone.project:
+            return
+        if not hasattr(cls.project, "takes_batches"):
+            cls.project = over_leading_axes(cls.project)  # type: ignore[method-assign]
+        for name in _DERIVED:
+            if is_from_library(next(base for base in cls.__mro__ if name in vars(base))):
+                setattr(cls, name, vars(Cone)[name])
 
     @property
     def dual(self) -> "Cone":
         """The vectors whose inner product with every member is nonnegative."""
-        return Dual(self)
+        cone = as_seen_here(self)
+        return Dual(self) if cone is self else cone.dual
 
-    def project(self, s: ArrayLike) -> Array:
-        """The nearest member to each vector of `s`, which has shape `(..., dim)`."""
-        return _project(self, self._as_vectors(s))
+    def project(self, s: ArrayLike, *, axis: int = -1) -> Packed:
+        """The nearest member to each vector of `s`, which has `dim` entries along `axis`."""
+        vectors, axis = self._as_vectors(s, axis)
+        return from_last(_project(as_seen_here(self), vectors), axis)
 
-    def distance(self, s: ArrayLike) -> Array:
+    def distance(self, s: ArrayLike, *, axis: int = -1) -> Float[Array, "*batch"]:
         """The Euclidean distance of each vector to the cone."""
-        return _distance(self, self._as_vectors(s))
+        return _distance(as_seen_here(self), self._as_vectors(s, axis)[0])
 
     def contains(
         self,
         s: ArrayLike,
         *,
+        axis: int = -1,
         rtol: ArrayLike | None = None,
         atol: ArrayLike | None = None,
-    ) -> Array:
+    ) -> Bool[Array, "*batch"]:
         """Whether each vector is a member, with tolerances as in `esoc.contains`.
 
         A cone of your own tests `distance(s) <= rtol * norm(s) + atol`, and by default
         `rtol` is the square root of eps.
         """
-        check_tolerances(rtol, atol)
-        return _contains(self, self._as_vectors(s), rtol, atol)
+        rtol, atol = as_tolerance(rtol, "rtol"), as_tolerance(atol, "atol")
+        return _contains(as_seen_here(self), self._as_vectors(s, axis)[0], rtol, atol)
 
-    def _as_vectors(self, s: ArrayLike) -> Array:
-        s = as_real_array(s, "s")
+    def frozen(self) -> "Cone":
+        """The same cone with no leaves, so that no optimizer can change its slopes.
+
+        Use it for a cone that a Flax or Equinox module holds as an attribute.
+
+        Examples:
+            >>> K = cones.ExtendedSecondOrder(2, 2, [2.0, 1.0])
+            >>> print(jax.tree.leaves(K), jax.tree.leaves(K.frozen()))
+            [array([2., 1.])] []
+        """
+        from ._frozen import Frozen  # a subclass of this
+
+        return Frozen(self) if jax.tree.leaves(self) else self
+
+    def _as_vectors(self, s: ArrayLike, axis: int) -> tuple[Packed, int]:
+        """`s` with its vectors last, and the axis that they came from."""
+        given = as_real_array(s, "s")
+        axis = from_the_end(axis, {"s": given})
+        s = to_last(given, axis)
         if s.shape[-1:] != (self.dim,):
             raise ValueError(
-                f"s has shape {s.shape}, but this {type(self).__name__} has dim "
-                f"{self.dim}. The last axis holds one vector: pass (..., {self.dim})."
+                f"s has shape {given.shape}, but this {type(self).__name__} has dim "
+                f"{self.dim}. The last axis, or `axis`, holds one vector: pass "
+                f"(..., {self.dim})."
             )
         dtype = floating_dtype(s)
-        return whole_rows(s if s.dtype == dtype else s.astype(dtype))
+        self._check_for(dtype)
+        return whole_rows(s if s.dtype == dtype else s.astype(dtype)), axis
 
     # The library's cones override the methods below.
 
-    def _project(self, s: Array, dual: bool) -> Array:
+    def _check_for(self, dtype: np.dtype) -> None:
+        """Refuses concrete numbers that do not suit the dtype, before `jit` hides them."""
+        for child in self._held_values():
+            child._check_for(dtype)
+
+    def _project(self, s: Packed, dual: bool) -> Packed:
         if type(self).project is Cone.project:
             raise NotImplementedError(
                 f"{type(self).__name__} must define project(self, s)."
             )
         return s + self.project(-s) if dual else self.project(s)
 
-    def _contains(self, s: Array, dual: bool, rtol: Tolerance, atol: Tolerance) -> Array:
+    def _distance_of(self, s: Packed) -> Float[Array, "*batch"]:
+        return norm(self._project(-widen(s), True)).astype(s.dtype)
+
+    def _contains(
+        self, s: Packed, dual: bool, rtol: Tolerance, atol: Tolerance
+    ) -> Bool[Array, "*batch"]:
         if rtol is None:
             rtol = float(jnp.finfo(s.dtype).eps) ** 0.5
         rtol, atol = tolerances(s.dtype, self.dim, rtol, atol)
         s = widen(s)
         return norm(self._project(-s, not dual)) <= rtol * norm(s) + atol
+
+    def _step_inside(self, lattice: Lattice, target: Packed, dual: bool) -> Packed:
+        """A step to a member near `target`, itself a member.
+
+        With only a projection to go by, the one sure member is the apex. It is needed only
+        if the target is lost in the rounding of the step, and so is near the apex.
+        """
+        step = lattice.nearest_step(target)
+        is_inside = self._contains(lattice.reached_by(step), dual, None, None)
+        keeps = (is_inside | ~jnp.isfinite(step).all(axis=-1))[..., None]
+        return jnp.where(keeps, step, lattice.nearest_step(jnp.zeros_like(target)))
 
     def _rows(self) -> Rows:
         first = np.arange(self.dim) == 0
@@ -135,6 +198,9 @@ class Dual(Cone):
     def _contains(self, s: Array, dual: bool, rtol: Tolerance, atol: Tolerance) -> Array:
         return self._cone._contains(s, not dual, rtol, atol)
 
+    def _step_inside(self, lattice: Lattice, target: Packed, dual: bool) -> Packed:
+        return self._cone._step_inside(lattice, target, not dual)
+
     def _rows(self) -> Rows:
         rows = self._cone._rows()
         return rows._replace(rigidity=-rows.rigidity)
@@ -153,15 +219,6 @@ def check_cone(cone: Any, name: str) -> None:
         raise TypeError(f"{name} has no dim. Give {type(cone).__name__} that attribute.")
 
 
-def _over_leading_axes(project: Callable[..., Array]) -> Callable[..., Array]:
-    @functools.wraps(project)
-    def batched(self: Cone, s: ArrayLike) -> Array:
-        one = functools.partial(project, self)
-        return jnp.vectorize(one, signature="(n)->(n)")(self._as_vectors(s))
-
-    return batched
-
-
 @jax.jit
 def _project(cone: Cone, s: Array) -> Array:
     return cone._project(s, False)
@@ -169,7 +226,7 @@ def _project(cone: Cone, s: Array) -> Array:
 
 @jax.jit
 def _distance(cone: Cone, s: Array) -> Array:
-    return norm(cone._project(-widen(s), True)).astype(s.dtype)
+    return cone._distance_of(s)
 
 
 @jax.jit

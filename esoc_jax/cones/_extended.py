@@ -2,18 +2,26 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from .._algorithms import Operation
-from .._arguments import as_count, as_slopes, attach_slopes
-from .._dispatch import check_implementation
+from .._algorithms import Kind, Operands, Operation, Part, Results
+from .._arguments import (
+    as_count,
+    as_real_array,
+    attach_slopes,
+    check_slopes,
+    is_traced,
+    without_wrapping,
+)
+from .._derivative import run_differentiably
+from .._dispatch import check_implementation, resolve
 from .._membership import Tolerance, is_member
-from .._projection import project_point
+from .._shapes import Bool, Float, Packed
 from ._base import Cone, Rows
+from ._lattice import Lattice
 from ._value import as_written
 
 
@@ -31,6 +39,11 @@ class PairCone(Cone):
 
     def _arguments(self) -> list[str]:
         return [str(self.p), str(self.q)]
+
+    def _step_inside(self, lattice: Lattice, target: Packed, dual: bool) -> Packed:
+        """Raising x or shrinking u never leaves the cone, or its dual."""
+        rises = jnp.broadcast_to(np.arange(self.dim) < self.p, target.shape)
+        return lattice.directed_step(target, rises)
 
     def __repr__(self) -> str:
         arguments = self._arguments()
@@ -64,29 +77,45 @@ class ExtendedSecondOrder(PairCone):
         implementation: str | None = None,
     ) -> None:
         super().__init__(p, q, implementation=implementation)
-        array = as_slopes(slopes, np.float64)
+        with np.errstate(over="ignore"):  # the data's dtype is not known yet
+            array = None if slopes is None else as_real_array(slopes, "slopes")
+        check_slopes(slopes, np.float64)
         if array is not None and array.shape[-1:] not in ((), (1,), (self.p,)):
             raise ValueError(
                 f"slopes has shape {array.shape}, but p = {p}. Pass a scalar or p slopes."
             )
-        self.slopes: Any = slopes
-        if isinstance(slopes, list | tuple):
-            is_traced = any(isinstance(a, jax.core.Tracer) for a in jax.tree.leaves(slopes))
-            self.slopes = array if is_traced else np.asarray(slopes)
+        self.slopes: Any = without_wrapping(slopes)
+        if isinstance(self.slopes, list | tuple):
+            self.slopes = array if is_traced(slopes) else np.asarray(slopes)
 
     def _arguments(self) -> list[str]:
         slopes = [] if self.slopes is None else [f"slopes={as_written(self.slopes)}"]
         return super()._arguments() + slopes
 
-    def _project(self, s: Array, dual: bool) -> Array:
-        point, slopes = attach_slopes((s,), as_slopes(self.slopes, s.dtype), self.p)
-        part: Any = "dual" if dual else "primal"
-        operation = Operation("project", part, self.p, self.implementation)
-        return getattr(project_point(operation, point, slopes), part)[0]
+    def _check_for(self, dtype: np.dtype) -> None:
+        check_slopes(self.slopes, dtype)
 
-    def _contains(self, s: Array, dual: bool, rtol: Tolerance, atol: Tolerance) -> Array:
-        slopes = as_slopes(self.slopes, s.dtype)
-        return is_member(dual, s[..., : self.p], s[..., self.p :], slopes, rtol, atol)
+    def _operands(self, s: Packed) -> Operands:
+        slopes = None if self.slopes is None else jnp.asarray(self.slopes)
+        return Operands(*attach_slopes((s,), slopes, self.p))
+
+    def _run(self, kind: Kind, part: Part, s: Packed) -> Results:
+        operation = Operation(kind, part, self.p, resolve(self.implementation))
+        return run_differentiably(operation, self._operands(s))
+
+    def _project(self, s: Packed, dual: bool) -> Packed:
+        part: Part = "dual" if dual else "primal"
+        return getattr(self._run("project", part, s), part)[0]
+
+    def _distance_of(self, s: Packed) -> Float[Array, "*batch"]:
+        return self._run("distance", "none", s).value[..., 0]
+
+    def _contains(
+        self, s: Packed, dual: bool, rtol: Tolerance, atol: Tolerance
+    ) -> Bool[Array, "*batch"]:
+        return is_member(
+            dual, self.p, *self._operands(s)[:2], rtol, atol, self.implementation
+        )
 
     def _rows(self) -> Rows:
         """Slopes absorb a separate factor for each x_i, and one for u."""

@@ -7,7 +7,9 @@ from jax import Array
 from .._arguments import as_count
 from .._membership import Tolerance, tolerances
 from .._numerics import widen
+from .._shapes import Packed
 from ._base import Cone, Rows
+from ._lattice import Lattice
 
 
 class _Entrywise(Cone):
@@ -22,6 +24,10 @@ class _Entrywise(Cone):
     def _contains(self, s: Array, dual: bool, rtol: Tolerance, atol: Tolerance) -> Array:
         _, atol = tolerances(s.dtype, 0, rtol, atol)
         return jnp.all(jnp.abs(widen(self._project(-s, not dual))) <= atol, axis=-1)
+
+    def _step_inside(self, lattice: Lattice, target: Packed, dual: bool) -> Packed:
+        """Zero is always reached exactly, and rounding keeps the order."""
+        return lattice.nearest_step(target)
 
     def _rows(self) -> Rows:
         rigidity = np.full(self.dim, self._rigidity)

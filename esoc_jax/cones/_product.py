@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -10,8 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._export import register_static
 from .._membership import Tolerance
+from .._shapes import Packed
 from ._base import Cone, Rows, check_cone
+from ._lattice import Lattice
 
 
 class _Arrangement:
@@ -64,6 +68,13 @@ class _Arrangement:
         ]
         joined = _permute(jnp.concatenate(periods, axis=-1), np.argsort(self.order))
         return joined.reshape(*batch, self.dim)
+
+
+register_static(
+    _Arrangement,
+    lambda each: [each.groups.tolist(), each.dims.tolist()],
+    lambda parts: _Arrangement(*parts),
+)
 
 
 def _permute(a: Array, order: np.ndarray) -> Array:
@@ -131,13 +142,21 @@ class Product(Cone):
             return f"Product(of {self._groups})"
         return f"Product({', '.join(map(repr, self._factors()))})"
 
-    def _map(self, function: Callable[[Cone, Array], Array], s: Array) -> list[Array]:
+    def _map(self, function: Callable[..., Array], *arrays: Packed) -> list[Array]:
         """Applies `function` to each group. The factors' axis follows the batch."""
-        mapped = jax.vmap(function, in_axes=(0, -2), out_axes=s.ndim - 1)
+        mapped = jax.vmap(function, (0, *[-2] * len(arrays)), out_axes=arrays[0].ndim - 1)
         return [
-            (mapped if jax.tree.leaves(group) else function)(group, part)
-            for group, part in zip(self._groups, self._arrangement.split(s), strict=True)
+            (mapped if jax.tree.leaves(group) else function)(group, *parts)
+            for group, *parts in zip(
+                self._groups, *map(self._arrangement.split, arrays), strict=True
+            )
         ]
+
+    def _step_inside(self, lattice: Lattice, target: Packed, dual: bool) -> Packed:
+        def step(cone: Cone, origin: Packed, target: Packed) -> Packed:
+            return cone._step_inside(replace(lattice, origin=origin), target, dual)
+
+        return self._arrangement.join(self._map(step, lattice.origin, target))
 
     def _project(self, s: Array, dual: bool) -> Array:
         return self._arrangement.join(self._map(lambda k, a: k._project(a, dual), s))

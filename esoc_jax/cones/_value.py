@@ -5,6 +5,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from .._export import register_for_export, register_static
+
 
 def _holds_arrays(value: Any) -> bool:
     leaves = jax.tree.leaves(value, is_leaf=lambda each: isinstance(each, Value))
@@ -21,6 +23,16 @@ def as_written(value: Any) -> str:
     return repr(value.tolist() if isinstance(value, np.ndarray | np.generic) else value)
 
 
+def _to_plain(aux: Any) -> Any:
+    names, static, structure = aux
+    return names, structure.unflatten(static)
+
+
+def _from_plain(plain: Any) -> Any:
+    static, structure = jax.tree.flatten(plain[1])
+    return plain[0], tuple(static), structure
+
+
 class Value:
     """Attributes that hold arrays or other values are children. The rest is static."""
 
@@ -31,9 +43,24 @@ class Value:
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
         jax.tree_util.register_pytree_node(cls, cls._flatten, cls._unflatten)
+        register_for_export(cls, _to_plain, _from_plain)
+        register_static(
+            cls, lambda value: [value._attributes(), value._children], cls._rebuilt
+        )
 
     def _attributes(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_children"}
+
+    def _held_values(self) -> list[Any]:
+        """The other values that this one holds."""
+        leaves = jax.tree.leaves(self._flatten()[0], lambda each: isinstance(each, Value))
+        return [leaf for leaf in leaves if isinstance(leaf, Value)]
+
+    @classmethod
+    def _rebuilt(cls, parts: list[Any]) -> Any:
+        value = object.__new__(cls)
+        vars(value).update(parts[0], _children=parts[1])
+        return value
 
     def _flatten(self) -> tuple[list[Any], Any]:
         attributes, names = self._attributes(), self._children

@@ -6,6 +6,8 @@ from dataclasses import dataclass
 import jax
 from jax import Array
 
+from .._export import register_for_export
+
 
 class Status(enum.IntEnum):
     """How a problem ended. Compare `solution.status` with these."""
@@ -34,6 +36,7 @@ class _Solution:
         return self.status == int(Status.SOLVED)
 
 
+@register_for_export
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class ConicSolution(_Solution):
@@ -56,6 +59,7 @@ class ConicSolution(_Solution):
     objective: Array
 
 
+@register_for_export
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class ComplementaritySolution(_Solution):

@@ -1,5 +1,5 @@
 """The C++ kernel for CPUs."""
 
-from .library import is_ready_or_warn, load, obstacle, run
+from .library import is_ready_or_warn, load, obstacle, run, serves
 
-__all__ = ["is_ready_or_warn", "load", "obstacle", "run"]
+__all__ = ["is_ready_or_warn", "load", "obstacle", "run", "serves"]

@@ -17,33 +17,55 @@ _KINDS = ("project", "jacobian_product", "monotone")  # as Operation in task.h
 _lock = threading.Lock()
 
 
-@functools.cache
-def _load() -> ctypes.CDLL | str:
+_REMEDY = (
+    "To build it for the installed JAX, get a C++17 compiler (GCC or Clang), and in "
+    "the esoc-jax sources run `pip install scikit-build-core cmake ninja && pip "
+    "install --no-build-isolation --force-reinstall --no-deps --no-cache-dir .`. Add "
+    "-e to run Python from that folder."
+)
+
+
+def _open() -> ctypes.CDLL | str:
+    """Registers the kernel, which a stored executable needs before anything is lowered.
+
+    XLA looks at handlers when its backend starts, and does not start if it refuses one.
+    So this one claims XLA's own version of the FFI, and `load` asks for the real verdict.
+    """
     path = resources.files(__package__) / "libesoc_kernel.so"
-    remedy = (
-        "To get it, install a C++17 compiler (GCC or Clang), then run "
-        "`pip install --force-reinstall --no-deps --no-cache-dir .` in the esoc-jax "
-        "sources. Add -e to run Python from that folder."
-    )
     if not path.is_file():
-        return f"the fast CPU kernel was not built. {remedy}"
+        return f"the fast CPU kernel was not built. {_REMEDY}"
     try:
         library = ctypes.CDLL(str(path))
         library.EsocVariant.restype = ctypes.c_char_p
-        handler = jax.ffi.pycapsule(library.EsocKernel)
-        # Once the backend runs, XLA checks a handler at once. Before, a handler that
-        # it refuses would stop the backend from starting.
-        jax.devices()
-        jax.ffi.register_ffi_target(_TARGET, handler, platform="cpu")
+        jax.ffi.register_ffi_target(
+            _TARGET, jax.ffi.pycapsule(library.EsocKernelOfAnyVersion)
+        )
     except (OSError, AttributeError, RuntimeError) as error:
-        return f"the fast CPU kernel failed to load ({error}). {remedy}"
+        return f"the fast CPU kernel failed to load ({error}). {_REMEDY}"
     return library
+
+
+_library = _open()
+
+
+@functools.cache
+def _checked() -> ctypes.CDLL | str:
+    if isinstance(_library, str):
+        return _library
+    try:
+        jax.devices()  # once the backend runs, XLA judges a handler at once
+        jax.ffi.register_ffi_target(
+            f"{_TARGET}_check", jax.ffi.pycapsule(_library.EsocKernel)
+        )
+    except RuntimeError as error:
+        return f"this JAX refuses the fast CPU kernel ({error}). {_REMEDY}"
+    return _library
 
 
 def load() -> Any:
     """The library, or the reason why there is none."""
     with _lock:
-        return _load()
+        return _checked()
 
 
 def obstacle() -> str | None:
@@ -59,6 +81,10 @@ def is_ready_or_warn() -> bool:
     return reason is None
 
 
+def serves(operation: Operation) -> bool:
+    return operation.kind in _KINDS
+
+
 def run(operation: Operation, operands: Operands) -> Results:
     point = operands.point
     flags = (  # as Flag in ffi.cc
@@ -67,7 +93,7 @@ def run(operation: Operation, operands: Operands) -> Results:
         operation.has_primal,
         operation.has_dual,
         operands.slopes is not None,
-        operation.active_set,
+        operation.residuals,
     )
     result_types, structure = jax.tree.flatten(
         operation.result_types(map(jax.typeof, point))

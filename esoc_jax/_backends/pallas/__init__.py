@@ -1,5 +1,5 @@
 """Fused kernels for GPU and TPU."""
 
-from .kernels import check_size, obstacle, run, serves
+from .kernels import check_size, is_supported_gpu, obstacle, run, serves, suits_gpu
 
-__all__ = ["check_size", "obstacle", "run", "serves"]
+__all__ = ["check_size", "is_supported_gpu", "obstacle", "run", "serves", "suits_gpu"]

@@ -1,14 +1,13 @@
-"""One fused kernel for GPU and TPU: load a block of rows, solve on chip, write once.
+"""Which operations the fused kernels take, and the batch flattened for them.
 
-Its body is `rows.project_rows`; `gpu.py` and `tpu.py` only move blocks. They are imported
-on first use, as Pallas is slow to import.
+`gpu/` and `tpu.py` are imported on first use, as Pallas is slow to import.
 """
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 
 from ..._algorithms.operations import Operands, Operation, Results
 
@@ -29,46 +28,62 @@ def obstacle(platform: str | None) -> str | None:
     return None
 
 
+def is_supported_gpu(device: jax.Device) -> bool:
+    """NVIDIA's Ampere or later. Other vendors' capabilities are not numbers."""
+    major = str(getattr(device, "compute_capability", "")).split(".")[0]
+    return major.isdigit() and int(major) >= 8
+
+
+def _fits(operation: Operation, operands: Operands) -> bool:
+    return max(operation.p, operation.q(operands.point)) <= MAX_WIDTH
+
+
 def check_size(operation: Operation, operands: Operands) -> None:
-    q = sum(a.shape[-1] for a in operands.point) - operation.p
-    if operation.kind == "project" and max(operation.p, q) > MAX_WIDTH:
+    if operation.kind in ("project", "distance") and not _fits(operation, operands):
         raise ValueError(
             f"implementation='pallas' keeps whole rows on chip, so it takes p and q up to "
-            f"{MAX_WIDTH}, but z has p = {operation.p} and w has q = {q}. Pass "
-            "implementation=None or 'xla'."
+            f"{MAX_WIDTH}, but z has p = {operation.p} and w has q = "
+            f"{operation.q(operands.point)}. Pass implementation=None or 'xla'."
         )
 
 
-def serves(operation: Operation, operands: Operands) -> bool:
-    """The Jacobian product has no loop, and XLA fuses it well."""
-    return operation.kind == "project" and operands.point[0].size != 0
+def serves(operation: Operation, operands: Operands, platform: str | None) -> bool:
+    kinds = ["project", "distance"] + ["jacobian_product"] * (platform == "cuda")
+    return operation.kind in kinds and operands.point[0].size != 0
+
+
+def suits_gpu(operation: Operation, operands: Operands) -> bool:
+    """Wherever the kernel can run it is one launch, where XLA needs two or more."""
+    return (
+        obstacle("cuda") is None
+        and serves(operation, operands, "cuda")
+        and operands.point[0].dtype != jnp.float64
+        and _fits(operation, operands)
+    )
 
 
 def run(operation: Operation, platform: str | None, operands: Operands) -> Results:
-    from . import gpu, tpu
-
-    z, w = operation.split(operands.point)
-    batch, q = z.shape[:-1], w.shape[-1]
-    if platform != "cpu" and z.dtype == jnp.float64:
+    batch, is_wide = operands.point[0].shape[:-1], operands.point[0].dtype == jnp.float64
+    if platform != "cpu" and is_wide:
         raise TypeError(
             f"implementation='pallas' has no float64 on {platform}, which z and w need. "
             "Cast them to float32, or pass implementation=None."
         )
-    if q == 0:
-        w = jnp.zeros_like(z[..., :1])
 
-    def flatten(a: Any) -> Any:
+    def flatten(a: Array) -> Array:
         return a.reshape(math.prod(batch), a.shape[-1])
 
     slopes = operands.slopes
-    if slopes is not None and slopes.ndim > 1:
-        slopes = flatten(slopes)
-    z, w = flatten(z), flatten(w)
-    with jax.enable_x64(z.dtype == jnp.float64):  # the chips' indices have 32 bits
+    flat = jax.tree.map(flatten, operands._replace(slopes=None))._replace(
+        slopes=slopes if slopes is None or slopes.ndim == 1 else flatten(slopes)
+    )
+    with jax.enable_x64(is_wide):  # the chips' indices have 32 bits
         if platform == "cuda":
-            results = gpu.project(operation, z, w, slopes)
+            from . import gpu
+
+            results = gpu.run(operation, flat)
         else:
-            results = tpu.project(operation, z, w, slopes, interpret=platform == "cpu")
-    results = jax.tree.map(lambda a: a.reshape(*batch, a.shape[-1]), results)
-    primal, dual = (pair and (pair[0], pair[1][..., :q]) for pair in results[:2])
-    return operation.pack(Results(primal, dual, results.active_set), operands.point)
+            from . import tpu
+
+            results = tpu.run(operation, flat, interpret=platform == "cpu")
+    return jax.tree.map(lambda a: a.reshape(*batch, a.shape[-1]), results)

@@ -1,7 +1,7 @@
 """The kernel's blocks on TPU, and in the interpreter."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,17 +9,21 @@ from jax import Array
 from jax.experimental import pallas as pl
 from jax.experimental.pallas import tpu as pltpu
 
-from ..._algorithms.operations import Operation, Results
-from ..._algorithms.rows import ChipLayout, project_rows
+from ..._algorithms import Operands, Operation, Results
+from ..._algorithms.layout import Layout
+from ..._algorithms.rows import project_rows
 from ..._numerics import widen
+from ..._shapes import PerRow, PerW, PerZ, Scalar
 
-_LANES = 128
+_LANES, _SUBLANES = 128, 16  # of a tile of bfloat16
 _BLOCK_SIZE = 1 << 17  # entries of z and w together
 _MAX_BLOCK_ROWS = 2048
+_SMALLEST_VMEM = 16 << 20
+_WORKING_COPIES = 6  # of a block, which the compiler may keep in VMEM
 
 
 @dataclass(frozen=True)
-class _Block(ChipLayout):
+class _Block(Layout):
     axis: int  # along which a row lies
 
     def unrolls(self, a: Array) -> bool:
@@ -28,50 +32,88 @@ class _Block(ChipLayout):
     def parts(self, a: Array) -> list[Array]:
         return [a]
 
-    def sum(self, a: Array) -> Array:
+    def sum(self, a: Array) -> PerRow:
         # Halving keeps the error of a long row small in whatever order lanes are added.
         while a.shape[self.axis] % (2 * _LANES) == 0:
             a = jnp.add(*jnp.split(a, 2, self.axis))
         return jnp.sum(a, axis=self.axis, keepdims=True)
 
-    def max(self, a: Array) -> Array:
+    def max(self, a: Array) -> PerRow:
         return jnp.max(a, axis=self.axis, keepdims=True)
 
-    def largest(self, per_row: Array) -> Array:
+    def largest(self, per_row: PerRow) -> Scalar:
         return jnp.max(per_row)
 
 
-def project(
-    operation: Operation, z: Array, w: Array, slopes: Array | None, interpret: bool
-) -> Results:
-    """XLA stores a narrow array with its rows across the lanes, and so does the kernel."""
-    (rows, p), q = z.shape, w.shape[1]
+def _vmem_bytes() -> int:
+    """What the kernel may ask for: three quarters of the chip's, or of the smallest chip's."""
+    try:
+        return pltpu.get_tpu_info().vmem_capacity_bytes // 4 * 3
+    except ValueError:  # JAX does not know which chip the program is for
+        return _SMALLEST_VMEM // 4 * 3
+
+
+class _Blocking(NamedTuple):
+    rows: int
+    turns_narrow_arrays: bool
+
+    def is_turned(self, width: int) -> bool:
+        """XLA stores a narrow array with its rows across the lanes. So may the kernel."""
+        return self.turns_narrow_arrays and width < _LANES
+
+
+def _blocking(rows: int, widths: list[int], vmem_bytes: int) -> _Blocking:
+    """`widths` are those of z, w, and every other array. Each has two buffers."""
+    p, q = widths[:2]
+    held = 2 * widths + _WORKING_COPIES * [p, q]
+    for unit in (_LANES, _SUBLANES)[min(widths) >= _LANES :]:
+        blocking = _Blocking(unit, unit == _LANES)
+        tiles = ((k, _SUBLANES if blocking.is_turned(k) else _LANES) for k in held)
+        row_bytes = 4 * sum(pl.cdiv(width, tile) * tile for width, tile in tiles)
+        if unit * row_bytes <= vmem_bytes:
+            wanted = min(_BLOCK_SIZE // (p + q), _MAX_BLOCK_ROWS, vmem_bytes // row_bytes)
+            return blocking._replace(rows=min(max(wanted // unit, 1) * unit, rows))
+    if rows * row_bytes <= vmem_bytes:
+        return blocking._replace(rows=rows)
+    raise ValueError(
+        f"implementation='pallas' needs {unit * row_bytes >> 20} MiB of VMEM for this "
+        f"operation with p = {p} and q = {q}, but this chip can spare {vmem_bytes >> 20}. "
+        "Pass implementation=None or 'xla'."
+    )
+
+
+def run(operation: Operation, operands: Operands, interpret: bool) -> Results:
+    """The operands have one batch axis."""
+    z, w = operation.split(operands.point)
+    q = w.shape[1]
+    if q == 0:
+        w = jnp.zeros_like(z[:, :1])
     if z.dtype == jnp.float16 and not interpret:  # the chip cannot load it
         z, w = widen(z), widen(w)
-    fit = min(_BLOCK_SIZE // (p + q), _MAX_BLOCK_ROWS)
-    unit = _LANES if min(p, q) < _LANES or operation.active_set else 16
-    block = min(max(fit // unit, 1) * unit, rows)
-    layout = _Block(axis=0 if p < _LANES else 1)
+    results = _project(operation, z, w, operands.slopes, interpret)
+    primal, dual = (pair and (pair[0], pair[1][:, :q]) for pair in results[:2])
+    return operation.pack(results._replace(primal=primal, dual=dual), operands.point)
 
-    def is_narrow(width: int) -> bool:
-        return width < _LANES
+
+def _project(
+    operation: Operation, z: PerZ, w: PerW, slopes: PerZ | None, interpret: bool
+) -> Results:
+    rows, p = z.shape
+    inputs = [z, w] if slopes is None else [z, w, slopes]
+    types, structure = jax.tree.flatten(operation.result_types(map(jax.typeof, (z, w))))
+    widths = [a.shape[-1] for a in (*inputs, *types)]
+    vmem_bytes = 8 * _SMALLEST_VMEM if interpret else _vmem_bytes()
+    blocking = _blocking(rows, widths, vmem_bytes)
+    is_turned, layout = blocking.is_turned, _Block(axis=0 if blocking.is_turned(p) else 1)
 
     def spec(width: int, shared: bool = False) -> pl.BlockSpec:
-        if is_narrow(width):
-            return pl.BlockSpec((width, block), lambda i: (0, 0 if shared else i))
-        return pl.BlockSpec((block, width), lambda i: (0 if shared else i, 0))
+        if is_turned(width):
+            return pl.BlockSpec((width, blocking.rows), lambda i: (0, 0 if shared else i))
+        return pl.BlockSpec((blocking.rows, width), lambda i: (0 if shared else i, 0))
 
     def turn(a: Array, width: int) -> Array:
         """Between an array's own orientation and the layout's."""
-        return a if is_narrow(width) == is_narrow(p) else a.T
-
-    inputs, in_specs = [z, w], [spec(p), spec(q)]
-    if slopes is not None:
-        shared = slopes.ndim == 1
-        inputs.append(jnp.broadcast_to(slopes, (block, p)) if shared else slopes)
-        in_specs.append(spec(p, shared))
-    types, structure = jax.tree.flatten(operation.result_types(map(jax.typeof, (z, w))))
-    widths = [a.shape[1] for a in (*inputs, *types)]
+        return a if is_turned(width) == is_turned(p) else a.T
 
     def kernel(*refs: Any) -> None:
         count = len(inputs)
@@ -80,29 +122,28 @@ def project(
         for i, result in enumerate(jax.tree.leaves(results), count):
             refs[i][...] = turn(result, widths[i]).astype(refs[i].dtype)
 
+    in_specs = [spec(a.shape[-1], shared=a.ndim == 1) for a in inputs]
+    inputs = [a if a.ndim == 2 else jnp.broadcast_to(a, (blocking.rows, p)) for a in inputs]
     outputs = pl.pallas_call(
         kernel,
         out_shape=[
             jax.ShapeDtypeStruct(
-                each.shape[::-1] if is_narrow(each.shape[1]) else each.shape,
+                each.shape[::-1] if is_turned(each.shape[1]) else each.shape,
                 each.dtype,
                 manual_axis_type=each.manual_axis_type,  # shard_map asks for one
             )
             for each in types
         ],
-        grid=(pl.cdiv(rows, block),),
+        grid=(pl.cdiv(rows, blocking.rows),),
         in_specs=in_specs,
         out_specs=[spec(each.shape[1]) for each in types],
         compiler_params=pltpu.CompilerParams(
-            dimension_semantics=("parallel",), vmem_limit_bytes=64 << 20
+            dimension_semantics=("parallel",), vmem_limit_bytes=vmem_bytes
         ),
         interpret=interpret,
         name="esoc_project",
-    )(*(a.T if is_narrow(a.shape[1]) else a for a in inputs))
-    return jax.tree.unflatten(
-        structure,
-        (
-            a.T if is_narrow(each.shape[1]) else a
-            for a, each in zip(outputs, types, strict=True)
-        ),
+    )(*(a.T if is_turned(a.shape[1]) else a for a in inputs))
+    return structure.unflatten(
+        a.T if is_turned(each.shape[1]) else a
+        for a, each in zip(outputs, types, strict=True)
     )

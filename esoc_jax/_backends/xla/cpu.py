@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ..._algorithms.layout import Layout
 from ..._algorithms.operations import Operands, Results
-from ..._algorithms.rows import Layout
 from ..._algorithms.search import Piece, hybrid, terms
 from ..._numerics import combine_pairwise, row_sum
 

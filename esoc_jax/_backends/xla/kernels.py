@@ -1,35 +1,43 @@
-"""The kernels in plain JAX, for any platform."""
+"""Runs each kind of operation in plain JAX."""
 
 import jax.numpy as jnp
 
-from ..._algorithms.jacobian import jacobian_product
+from ..._algorithms import Operands, Operation, Results
+from ..._algorithms.jacobian import LINEAR_FORMULAS
+from ..._algorithms.layout import Layout
+from ..._algorithms.membership import contains_rows, default_tolerances
 from ..._algorithms.monotone import project_monotone
-from ..._algorithms.operations import Operands, Operation, Results
-from ..._algorithms.rows import Layout, project_rows
+from ..._algorithms.rows import project_rows
+from ..._algorithms.smoothing import smooth_rows
 from ..._numerics import UNROLLED_WIDTH
 from .cpu import CpuLayout, in_blocks
 
 
 def has_loop(operation: Operation) -> bool:
-    if operation.kind == "project":
+    if operation.kind in ("project", "distance"):
         return operation.p > UNROLLED_WIDTH
-    return operation.kind == "monotone"
+    return operation.kind in ("monotone", "smoothed")
+
+
+def _compute(layout: Layout, operation: Operation, operands: Operands) -> Results:
+    if operation.kind in LINEAR_FORMULAS:
+        return LINEAR_FORMULAS[operation.kind](layout, operation, operands)
+    z, w = operation.split(operands.point)
+    slopes = None if operands.slopes is None else jnp.broadcast_to(operands.slopes, z.shape)
+    if operation.kind == "monotone":
+        return project_monotone(operation, z, w)
+    if operation.kind == "contains":
+        tolerances = default_tolerances(z.dtype, w.shape[-1])
+        return Results(value=contains_rows(operation.negate, z, w, slopes, *tolerances))
+    if operands.smoothing is not None:
+        return smooth_rows(layout, operation, z, w, slopes, operands.smoothing)
+    return project_rows(layout, operation, z, w, slopes)
 
 
 def run(operation: Operation, platform: str | None, operands: Operands) -> Results:
-    if operation.kind == "jacobian_product":
-        return jacobian_product(operation, operands)
-    if operation.kind == "monotone":
-        return project_monotone(operation, operands)
-
-    def project(layout: Layout, operands: Operands) -> Results:
-        z, w = operation.split(operands.point)
-        slopes = operands.slopes
-        if slopes is not None:
-            slopes = jnp.broadcast_to(slopes, z.shape)
-        results = project_rows(layout, operation, z, w, slopes)
-        return operation.pack(results, operands.point)
+    def kernel(layout: Layout, block: Operands) -> Results:
+        return operation.pack(_compute(layout, operation, block), block.point)
 
     if platform == "cpu" and has_loop(operation):
-        return in_blocks(lambda block: project(CpuLayout(), block), operands)
-    return project(Layout(), operands)
+        return in_blocks(lambda block: kernel(CpuLayout(), block), operands)
+    return kernel(Layout(), operands)

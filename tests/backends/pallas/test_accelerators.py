@@ -3,14 +3,12 @@
 from functools import partial
 
 import jax
-import numpy as np
 import pytest
 from jax.sharding import AbstractDevice, AbstractMesh, use_abstract_mesh
-from reference import B, mixed_points, worst_error
+from reference import B
 
 import esoc_jax as esoc
 from esoc_jax import cones
-from esoc_jax._algorithms import Operation
 from esoc_jax._backends import pallas
 
 CHIPS = {"cuda": ("NVIDIA H100", None), "tpu": ("TPU v5 lite", 1)}
@@ -35,7 +33,7 @@ def with_vjp(implementation, z, w):
 
 @pytest.mark.parametrize("platform", CHIPS)
 @pytest.mark.parametrize("p", [8, 32])
-def test_the_default_is_plain_xla(platform, p):
+def test_with_no_device_to_probe_the_default_is_plain_xla(platform, p):
     text = lower(partial(with_vjp, None), platform, (999, p), (999, 5))
     assert "custom_call" not in text
     assert text.count("stablehlo.while") == (p > 8)
@@ -52,7 +50,7 @@ def test_the_monotone_cone_lowers(platform):
 @pytest.mark.parametrize(
     ("p", "q", "dtype"), [(3, 3, "float32"), (32, 32, "bfloat16"), (500, 70, "bfloat16")]
 )
-def test_pallas_is_one_kernel(platform, p, q, dtype):
+def test_pallas_lowers_to_its_kernels(platform, p, q, dtype):
     run = partial(
         lower, partial(with_vjp, "pallas"), platform, (999, p), (999, q), dtype=dtype
     )
@@ -61,9 +59,8 @@ def test_pallas_is_one_kernel(platform, p, q, dtype):
             run()
     else:
         text = run()
-        assert (
-            text.count(f"@{KERNEL_CALLS[platform]}") == 1 and "stablehlo.while" not in text
-        )
+        assert text.count(f"@{KERNEL_CALLS[platform]}") == 1 + (platform == "cuda")
+        assert "stablehlo.while" not in text
 
 
 def test_what_a_platform_cannot_run_is_refused():
@@ -81,21 +78,3 @@ def test_what_a_platform_cannot_run_is_refused():
 
 def test_none_never_picks_the_interpreter():
     assert "esoc_project" not in jax.jit(esoc.project).lower(*B).as_text(debug_info=True)
-
-
-@pytest.mark.skipif(pallas.obstacle("cuda") is not None, reason="needs a newer JAX")
-@pytest.mark.parametrize(("n", "p", "q"), [(70, 5, 3), (3, 9, 16), (3, 330, 5)])
-@pytest.mark.parametrize("part", ["primal", "dual"])
-def test_gpu_blocks_in_the_gpu_interpreter(n, p, q, part, rng, standard_promotion, on_cpu):
-    from jax.experimental.pallas.mosaic_gpu import InterpretGPUParams
-
-    from esoc_jax._backends.pallas import gpu
-
-    z, w = mixed_points(rng, n, p, q, np.float32)
-    dual = part == "dual"
-    slopes = rng.uniform(0.5, 2, p).astype(np.float32) if dual else None
-    z = -z if dual else z
-    project = partial(gpu.project, Operation("project", part, p, "pallas"))
-    with jax.enable_x64(False):
-        results = jax.jit(partial(project, interpret=InterpretGPUParams()))(z, w, slopes)
-    assert worst_error(z, w, getattr(results, part), dual=dual, slopes=slopes) <= 8

@@ -119,6 +119,17 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(EsocKernel, esoc::Call,
                                   .Attr<int64_t>("q")
                                   .Attr<int64_t>("flags"));
 
+// The same handler, but it tells XLA that it has XLA's own version. library.py says why.
+extern "C" XLA_FFI_Error* EsocKernelOfAnyVersion(XLA_FFI_CallFrame* frame) {
+  XLA_FFI_Extension_Base* const extension = frame->extension_start;
+  if (!extension || extension->type != XLA_FFI_Extension_Metadata) return EsocKernel(frame);
+  auto* const metadata = reinterpret_cast<XLA_FFI_Metadata_Extension*>(extension)->metadata;
+  metadata->api_version = frame->api->api_version;
+  metadata->traits = 0;
+  metadata->state_type_id = XLA_FFI_UNKNOWN_TYPE_ID;
+  return nullptr;
+}
+
 extern "C" const char* EsocVariant() { return esoc::variant.load()->name; }
 
 // For tests. Returns false if this processor cannot run the variant.

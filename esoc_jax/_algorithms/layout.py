@@ -1,0 +1,69 @@
+"""How a block holds its rows. The mathematics is written once over every layout."""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._numerics import UNROLLED_WIDTH, columns, combine_pairwise, row_max, row_sum, widen
+from .._shapes import PerRow, PerZ, Scalar
+from .search import Evaluate, Piece, hybrid, terms, try_every_breakpoint
+
+
+class Layout:
+    """Rows lie along the last axis, which reductions keep."""
+
+    def unrolls(self, a: Array) -> bool:
+        """Whether to work on each column apart, with no reduction and no loop."""
+        return 0 < a.shape[-1] <= UNROLLED_WIDTH
+
+    def parts(self, a: Array) -> list[Array]:
+        return columns(a) if self.unrolls(a) else [a]
+
+    def sum(self, a: Array) -> PerRow:
+        return row_sum(a)
+
+    def max(self, a: Array) -> PerRow:
+        """The largest of nonnegative entries."""
+        return row_max(a)
+
+    def total(self, term: Callable[..., Array], *arrays: Array) -> PerRow:
+        """The sum of `term` along rows, in a form that fuses with its neighbours."""
+        parts = zip(*map(self.parts, arrays), strict=True)
+        return self.quick_sum(
+            combine_pairwise([term(*map(widen, each)) for each in parts], jnp.add)
+        )
+
+    def quick_sum(self, a: Array) -> PerRow:
+        """A sum in whatever order the compiler likes."""
+        return a if a.shape[-1] == 1 else jnp.sum(a, axis=-1, keepdims=True)
+
+    def clamp(self, z: PerZ, bound: PerZ) -> PerZ:
+        """The larger, or NaN if the bound is. A CPU's maximum might give a negative zero."""
+        return jnp.where(z > bound, z, bound)
+
+    def largest(self, per_row: PerRow) -> Scalar:
+        """The largest over all the rows that share a loop."""
+        return jnp.max(per_row, initial=-1)
+
+    def evaluator(self, b: PerZ, weights: PerZ | None) -> Evaluate:
+        def evaluate(c: PerRow) -> tuple[PerRow, PerRow]:
+            excess, weight = terms(jnp.broadcast_to(c, b.shape), b, weights)
+            return self.sum(excess), self.sum(weight)
+
+        return evaluate
+
+    def search(self, b: PerZ, weights: PerZ | None, r: PerRow) -> Piece:
+        return hybrid(self.evaluator(b, weights), r, self.largest)[0]
+
+    def search_columns(
+        self, b: list[PerRow], weights: list[PerRow | None], r: PerRow
+    ) -> Piece:
+        def evaluate(c: PerRow) -> tuple[PerRow, PerRow]:
+            excess, weight = terms(c, b[0], weights[0])
+            for column in zip(b[1:], weights[1:], strict=True):
+                more_excess, more_weight = terms(c, *column)
+                excess, weight = excess + more_excess, weight + more_weight
+            return excess, weight
+
+        return try_every_breakpoint(evaluate, b, r)
