@@ -1,5 +1,7 @@
 """The suite runs with x64 on, strict promotion, and four CPU devices."""
 
+import logging
+
 import jax
 import numpy as np
 import pytest
@@ -45,6 +47,13 @@ def rng():
 
 
 @pytest.fixture
+def compilations(caplog):
+    """A function that counts the compilations so far."""
+    with jax.log_compiles(), caplog.at_level(logging.WARNING):
+        yield lambda: sum("Compiling" in record.message for record in caplog.records)
+
+
+@pytest.fixture
 def standard_promotion():
     """For third-party code, and for tests of promotion itself."""
     with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
@@ -53,8 +62,8 @@ def standard_promotion():
 
 @pytest.fixture(scope="module", autouse=True)
 def compilation(request):
-    """Modules that test structure, not rounding, skip LLVM's slow optimizations."""
-    quick = getattr(request.module, "QUICK_COMPILE", False)
+    """Only modules that test rounding wait for the slow optimizations of LLVM."""
+    quick = getattr(request.module, "QUICK_COMPILE", True)
     jax.config.update("jax_disable_most_optimizations", quick)
     yield
     jax.clear_caches()  # thousands of executables would exhaust the memory maps

@@ -1,6 +1,12 @@
 """Answers from outside the library, and inputs to ask about."""
 
+import ast
 import itertools
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
 
 import jax
 import mpmath
@@ -9,6 +15,7 @@ import numpy as np
 import esoc_jax as esoc
 
 mpmath.mp.prec = 300
+ROOT = Path(__file__).parent.parent
 
 B = np.array([1.0, 7.0]), np.array([3.0, 4.0])
 PROJECTED_B = np.array([3.0, 7.0]), np.array([1.8, 2.4])
@@ -88,6 +95,36 @@ def worst_error(z, w, answer, *, dual=False, slopes=None):
                     worst, float(abs(got - exact) / scale / eps) if scale else np.inf
                 )
     return worst
+
+
+def exact_distance(z, w):
+    distances = []
+    for zs, ws in zip(np.float64(z), np.float64(w), strict=True):
+        t, r = exact_root(zs, ws, np.ones_like(zs))
+        squares = (k * max(t - entry, 0) ** 2 for (entry,), k in distinct(zs))
+        distances.append(float(mpmath.sqrt(mpmath.fsum(squares) + (r - t) ** 2)))
+    return np.array(distances)
+
+
+def code_of(page):
+    return "\n".join(re.findall(r"^```python\n(.*?)^```", page.read_text(), re.M | re.S))
+
+
+def manual_function(page, name):
+    """A function as the manual prints it."""
+    module, names = ast.parse(code_of(ROOT / "docs" / page)), {"np": np}
+    module.body = [each for each in module.body if isinstance(each, ast.FunctionDef)]
+    exec(compile(module, page, "exec"), names)
+    return names[name]
+
+
+def run_python(code, **variables):
+    """The exit status and the output of a new process."""
+    variables = os.environ | {"JAX_PLATFORMS": "cpu"} | variables
+    result = subprocess.run(
+        [sys.executable, "-c", code], capture_output=True, text=True, env=variables
+    )
+    return result.returncode, result.stdout + result.stderr
 
 
 def assert_contract(z, w, implementation, slopes=None):

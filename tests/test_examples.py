@@ -3,25 +3,16 @@
 import doctest
 import importlib
 import pkgutil
-import re
-from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import pytest
+from reference import ROOT, code_of
 
 import esoc_jax as esoc
 from esoc_jax import cones
 
-ROOT = Path(__file__).parent.parent
-CODE = re.compile(r"^```python\n(.*?)^```", re.M | re.S)
-PAGES = [
-    p
-    for p in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-    if CODE.search(p.read_text())
-]
-
-QUICK_COMPILE = True
+PAGES = list(filter(code_of, [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]))
 
 
 @pytest.fixture(autouse=True)
@@ -32,7 +23,7 @@ def default_settings(standard_promotion):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_page(page):
-    exec(compile("\n".join(CODE.findall(page.read_text())), page.name, "exec"), {})
+    exec(compile(code_of(page), page.name, "exec"), {})
 
 
 def test_docstrings():

@@ -35,6 +35,7 @@ class Rows(NamedTuple):
 
     starts_factor: np.ndarray  # of a product
     starts_block: np.ndarray  # a block's entries can only be rescaled together
+    entrywise: np.ndarray  # the cone acts on this entry alone
     rigidity: np.ndarray  # 1 where the entry is always zero, -1 where it is free, else 0
 
 
@@ -168,7 +169,7 @@ class Cone(Value):
 
     def _rows(self) -> Rows:
         first = np.arange(self.dim) == 0
-        return Rows(first, first, np.zeros(self.dim, int))
+        return Rows(first, first, np.zeros(self.dim, bool), np.zeros(self.dim, int))
 
     def _rescaled(self, factors: Array) -> "Cone":
         """The cone of all `factors * s`, for positive factors constant on each block."""

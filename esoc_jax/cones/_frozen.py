@@ -3,6 +3,7 @@
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -68,25 +69,28 @@ class Frozen(Cone):
     def dual(self) -> Cone:
         return self._constant.cone.dual.frozen()
 
+    def _thawed(self) -> Cone:
+        return jax.tree.map(jnp.asarray, self._constant.cone)
+
     def _check_for(self, dtype: np.dtype) -> None:
         self._constant.cone._check_for(dtype)
 
     def _project(self, s: Packed, dual: bool) -> Packed:
-        return self._constant.cone._project(s, dual)
+        return self._thawed()._project(s, dual)
 
     def _distance_of(self, s: Packed) -> Float[Array, "*batch"]:
-        return self._constant.cone._distance_of(s)
+        return self._thawed()._distance_of(s)
 
     def _contains(
         self, s: Packed, dual: bool, rtol: Tolerance, atol: Tolerance
     ) -> Bool[Array, "*batch"]:
-        return self._constant.cone._contains(s, dual, rtol, atol)
+        return self._thawed()._contains(s, dual, rtol, atol)
 
     def _step_inside(self, lattice: Lattice, target: Packed, dual: bool) -> Packed:
-        return self._constant.cone._step_inside(lattice, target, dual)
+        return self._thawed()._step_inside(lattice, target, dual)
 
     def _rows(self) -> Rows:
         return self._constant.cone._rows()
 
     def _rescaled(self, factors: Packed) -> Cone:
-        return self._constant.cone._rescaled(factors)
+        return self._thawed()._rescaled(factors)

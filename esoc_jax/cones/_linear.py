@@ -31,7 +31,7 @@ class _Entrywise(Cone):
 
     def _rows(self) -> Rows:
         rigidity = np.full(self.dim, self._rigidity)
-        return Rows(np.arange(self.dim) == 0, np.ones(self.dim, bool), rigidity)
+        return Rows(np.arange(self.dim) == 0, *np.ones((2, self.dim), bool), rigidity)
 
 
 class Zero(_Entrywise):

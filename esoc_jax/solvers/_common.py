@@ -1,5 +1,6 @@
 """Checks and small helpers that both solvers use."""
 
+import functools
 from typing import Any
 
 import equinox as eqx
@@ -13,6 +14,7 @@ from ..cones import Cone
 from ..cones._base import check_cone
 
 RUNNING = -1  # a status that users never see
+_RESIDUE = 1e-11
 
 
 def as_vector(value: Any, name: str) -> Array:
@@ -25,7 +27,7 @@ def as_vector(value: Any, name: str) -> Array:
     return vector
 
 
-def as_dynamic_cone(cone: Cone, size: int, name: str) -> Cone:
+def as_dynamic_cone(cone: Cone, size: int, name: str, dtype: np.dtype) -> Cone:
     """The cone with array leaves, so that a new slope does not compile again."""
     check_cone(cone, "cone")
     if cone.dim != size:
@@ -33,6 +35,7 @@ def as_dynamic_cone(cone: Cone, size: int, name: str) -> Cone:
             f"cone has dim {cone.dim}, but {name} has {size} entries. Give the cone one "
             "entry for each; Zero(k).dual leaves k of them free."
         )
+    cone._check_for(dtype)
     return jax.tree.map(jnp.asarray, cone)
 
 
@@ -48,6 +51,28 @@ def largest(a: Array) -> Array:
     return jnp.max(jnp.abs(a), initial=0)
 
 
+def significant(sizes: Array, eps: float) -> Array:
+    """Which sizes are neither zero nor the residue of a rounded sum, as 0.1 + 0.2 - 0.3."""
+    return sizes > max(4 * eps, _RESIDUE) * jnp.minimum(largest(sizes), 1)
+
+
+def unit(at_solution: Array, *data: Array) -> Array:
+    """The larger of a size and the smallest nonzero datum, but at most 1."""
+    smallest = [jnp.min(jnp.abs(a), initial=1, where=a != 0) for a in data]
+    return jnp.clip(at_solution, functools.reduce(jnp.minimum, smallest), 1)
+
+
+def with_floor(constant: Array, unit: Array) -> Array:
+    """The size of a row's constant term, or a floor if that is zero or a mere residue."""
+    residue, floor = (_RESIDUE, 1e-3) if constant.dtype == jnp.float64 else (1e-6, 1e-1)
+    return jnp.where(jnp.abs(constant) > residue * unit, jnp.abs(constant), floor * unit)
+
+
+def quotient(a: Array, b: Array) -> Array:
+    """a / b, or 0 where b is."""
+    return jnp.where(b == 0, 0, a / jnp.where(b == 0, 1, b))
+
+
 def all_finite(tree: Any) -> Array:
     leaves = jax.tree.leaves(eqx.filter(tree, eqx.is_inexact_array))
     return jnp.all(jnp.array([jnp.isfinite(leaf).all() for leaf in leaves]))
@@ -60,3 +85,17 @@ def stop_gradient(tree: Any) -> Any:
 
 def select(condition: Array, first: Any, second: Any) -> Any:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), first, second)
+
+
+def random_signs(count: int, like: Array) -> np.ndarray:
+    """The same on every call."""
+    return np.random.default_rng(0).choice([-1, 1], (count, like.size)).astype(like.dtype)
+
+
+def mean_within(starts: np.ndarray, a: Array) -> Array:
+    """Each entry becomes the mean of its run. `starts` marks the first entry of each."""
+    if starts.all():
+        return a
+    segments = np.cumsum(starts) - 1
+    sizes = np.bincount(segments).astype(a.dtype)
+    return (jax.ops.segment_sum(a, segments, len(sizes)) / sizes)[segments]

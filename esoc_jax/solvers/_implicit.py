@@ -1,7 +1,6 @@
 """Derivatives of a solution from the equations that it solves.
 
-Optimistix's implicit adjoint raises when one linear solve of a batch fails, and lets a
-failed problem's NaNs into shared parameters. Here a failed problem has zero derivatives.
+A problem that failed has zero derivatives, so its NaNs reach no shared parameter.
 """
 
 from collections.abc import Callable
@@ -14,6 +13,7 @@ import lineax as lx
 from jax import Array, lax
 
 from .._numerics import nan_unless
+from .._settings import Settings
 
 Linear = Callable[[Array], Array]
 
@@ -26,22 +26,33 @@ class System(Protocol):
     def outputs(self, root: Array) -> Any: ...
 
 
-@eqx.filter_custom_jvp
 def with_derivatives(system: System, root: Array, solved: Array, solve: Any) -> Any:
     """`(root, system.outputs(root))`. `solve(system, root, rhs)` inverts the Jacobian."""
+    return _at_root(system, root, solved, solve, Settings.current())
+
+
+@eqx.filter_custom_jvp
+def _at_root(
+    system: System, root: Array, solved: Array, solve: Any, settings: Settings
+) -> Any:
     return root, system.outputs(root)
 
 
-@with_derivatives.def_jvp
-def _with_derivatives_jvp(primals: Any, tangents: Any) -> Any:
-    system, root, solved, solve = primals
+@_at_root.def_jvp
+def _at_root_jvp(primals: Any, tangents: Any) -> Any:
+    with primals[-1].restored():
+        return _differentiate(*primals[:-1], tangents[0])
 
+
+def _differentiate(
+    system: System, root: Array, solved: Array, solve: Any, change: Any
+) -> Any:
     # Masking on the way in and on the way out stops NaNs in both modes.
     def if_solved(tree: Any) -> Any:
         return jax.tree.map(lambda a: jnp.where(solved, a, 0), tree)
 
     root, outputs = with_derivatives(system, root, solved, solve)
-    change = if_solved(tangents[0])
+    change = if_solved(change)
     _, push = eqx.filter_jvp(lambda s: s.residual(root), (system,), (change,))
     d_root = solve(system, root, if_solved(-push))
     _, d_outputs = eqx.filter_jvp(

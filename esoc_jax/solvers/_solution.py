@@ -13,15 +13,17 @@ class Status(enum.IntEnum):
     """How a problem ended. Compare `solution.status` with these."""
 
     SOLVED = 0
-    """The residuals are within the tolerance."""
+    """The returned point meets the conditions, each row within its own tolerance."""
     INFEASIBLE = 1
     """No point meets the constraints."""
     UNBOUNDED = 2
-    """The objective falls without limit along a direction that the constraints allow."""
+    """Some point meets the constraints, and from it the objective falls without limit."""
     OUT_OF_STEPS = 3
     """Nothing was decided in `max_steps`. The solution holds the last iterate."""
     NON_FINITE_INPUT = 4
-    """The input holds a NaN, an infinity or a bad slope. The solution holds zeros."""
+    """The input holds a NaN, a bad slope, or an infinity that is no mask. x is zero."""
+    NOT_CONVEX = 5
+    """A traced `P` is clearly indefinite. x is zero."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +50,7 @@ class ConicSolution(_Solution):
             infeasible, a certificate: `A'y = 0` and `b'y < 0`.
         s: The slack `b - Ax`, in the cone.
         objective: The value at `x`; `inf` if infeasible, `-inf` if unbounded, and NaN
-            for non-finite input.
+            for input that was refused.
         status: A `Status`, as an integer array.
         success: Whether the status is `SOLVED`.
         steps: The iterations taken.

@@ -18,7 +18,6 @@ from reference import assert_close, finite_jacobian, mixed_points
 from esoc_jax import cones
 from esoc_jax.solvers import Status, solve_complementarity
 
-QUICK_COMPILE = True
 CONE = cones.ExtendedSecondOrder(3, 2)
 
 

@@ -11,7 +11,6 @@ from reference import JACOBIAN_AT_B, PROJECTED_B, B, assert_close, finite_jacobi
 from esoc_jax import cones
 from esoc_jax.solvers import Status, solve_conic
 
-QUICK_COMPILE = True
 # Five kinds, as linear and as quadratic problems, on two cones.
 SEEDS = [*range(5), *range(20, 25), 43, 44, *range(15, 20)]
 CONE = cones.ExtendedSecondOrder(2, 2)
@@ -129,7 +128,7 @@ def test_finite_differences_in_all_the_data(wrap, modes, rng):
 
 def test_bad_problems_leave_a_batch_alone():
     """Minimize c x with lo <= a x <= hi. The first and last are good, and a is shared."""
-    rows = [[1, 2, 4], [1, 4, 2], [np.nan, 2, 4], [1, -np.inf, 4], [-1, 2, 4]]
+    rows = [[1, 2, 4], [1, 4, 2], [np.nan, 2, 4], [1, np.inf, 4], [-1, 2, 4]]
     rows = np.tile(rows, (150, 1))  # more than one chunk
 
     def solve(a, row):

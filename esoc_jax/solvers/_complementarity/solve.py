@@ -6,12 +6,12 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import optimistix as optx
 from jax import Array
 from jax.typing import ArrayLike
 
-from ..._arguments import as_count, floating_dtype
-from ..._numerics import nan_unless, working_dtype
+from ..._arguments import as_count, floating_dtype, without_wrapping
+from ..._numerics import working_dtype
+from ..._shapes import Scalar
 from ...cones import Cone
 from .._common import (
     all_finite,
@@ -23,10 +23,11 @@ from .._common import (
 )
 from .._implicit import solve_dense, solve_matrix_free, with_derivatives
 from .._solution import ComplementaritySolution, Status
-from .natural_residual import MAX_DENSE_DIM, NaturalResidual
-from .root_finders import Picard, SemismoothNewton
+from .._traced import Traced
+from .methods import newton, picard
+from .problem import MAX_DENSE_DIM, NaturalResidual, Problem, Vector
 
-_DEFAULT_STEPS = {"newton": 200, "picard": 10_000}
+_DEFAULT_STEPS = {"newton": 500, "picard": 10_000}
 
 
 def solve_complementarity(
@@ -49,15 +50,16 @@ def solve_complementarity(
     gets a status and zero derivatives, and leaves the others alone.
 
     Args:
-        fn: `fn(x, args)` is $F(x)$, with the shape of `x`.
+        fn: `fn(x, args)` is $F(x)$, with the shape of `x`. It is traced on each call,
+            and compiled again only if it computes something else.
         cone: The cone $K$.
         x0: Where to start, of shape `(cone.dim,)`. It sets the dtype.
         args: Any pytree.
         method: `"newton"`, which is semi-smooth and globalized, or `"picard"`, which
             repeats $x \leftarrow P_K(x - \text{step\_size}\, F(x))$.
-        tolerance: The bound on the relative natural residual. The default is 1e-10 in
-            float64 and 1e-5 in float32.
-        max_steps: By default 200 for Newton and 10,000 for Picard.
+        tolerance: The bound on the residual of each entry of $F$, relative to the size of
+            its own terms. The default is 1e-10 in float64 and 1e-5 in float32.
+        max_steps: By default 500 for Newton and 10,000 for Picard.
         step_size: For Picard's method, which converges if that map contracts.
 
     Returns:
@@ -81,65 +83,66 @@ def solve_complementarity(
         tolerance = 1e-10 if x0.dtype == jnp.float64 else 1e-5
     tolerance = as_positive(tolerance, "tolerance", x0.dtype)
     step_size = as_positive(step_size, "step_size", x0.dtype)
-    finder = (
-        SemismoothNewton(tolerance)
-        if method == "newton"
-        else Picard(tolerance, step_size=step_size)
-    )
     steps = as_count(
         _DEFAULT_STEPS[method] if max_steps is None else max_steps, "max_steps", 1
     )
-    return _solve(fn, as_dynamic_cone(cone, x0.size, "x0"), x0, args, finder, steps)
+    cone = as_dynamic_cone(cone, x0.size, "x0", x0.dtype)
+    with jax.default_matmul_precision("highest"):
+        problem = Problem(_trace(fn, x0, args), cone)
+        return _solve(
+            problem, x0, tolerance, steps, step_size if method == "picard" else None
+        )
 
 
-def _residual(x: Array, system: NaturalResidual) -> Array:
-    return system.residual(x)
+def _trace(fn: Callable[[Array, Any], Array], x0: Vector, args: Any) -> Traced:
+    arrays, rest = eqx.partition(args, eqx.is_array)
+
+    def checked(x: Vector, arrays: Any) -> Vector:
+        value = fn(x, eqx.combine(arrays, rest))
+        if (getattr(value, "shape", None), getattr(value, "dtype", None)) != (
+            x.shape,
+            x.dtype,
+        ):
+            raise ValueError(
+                f"fn returned {value}, but must return an array with the shape and dtype "
+                f"of x0, {x.shape} and {x.dtype}. Cast x0 or the result."
+            )
+        return value
+
+    return Traced.of(checked, x0, jax.tree.map(without_wrapping, arrays))
 
 
 @eqx.filter_jit
 def _solve(
-    fn: Any, cone: Cone, x0: Array, args: Any, finder: Any, max_steps: int
+    problem: Problem,
+    x0: Vector,
+    tolerance: Scalar,
+    max_steps: int,
+    step_size: Scalar | None,
 ) -> ComplementaritySolution:
-    with jax.default_matmul_precision("highest"):
-        x0, finder = stop_gradient((x0, finder))
-        value = eqx.filter_eval_shape(fn, x0, args)
-        if (getattr(value, "shape", None), getattr(value, "dtype", None)) != (
-            x0.shape,
-            x0.dtype,
-        ):
-            raise ValueError(
-                f"fn returned {value}, but must return an array with the shape and dtype "
-                f"of x0, {x0.shape} and {x0.dtype}. Cast x0 or the result."
-            )
-        # Values that fn closes over become leaves, and so get derivatives as args does.
-        fn = eqx.filter_closure_convert(fn, x0, args)
-        system = NaturalResidual.scaled_at(fn, args, cone, x0)
-        fixed = stop_gradient(system)
-        finite = all_finite((x0, fixed.trial(x0), fixed.residual(x0)))
-        # The root finders stop at once on a NaN.
-        start = x0 + nan_unless(finite, x0.dtype)
-        found: Any = optx.root_find(
-            _residual, finder, start, args=fixed, max_steps=max_steps, throw=False
-        )
-        solved = finite & fixed.is_solved_near(found.value, finder.rtol)
-        x = fixed.cone.project(found.value)
-        x = jnp.where(all_finite(x), x, 0)
-        residual = largest(fixed.residual(x))
-        x, y = with_derivatives(system, x, solved, _invert)
+    fixed, x0, tolerance, step_size = stop_gradient((problem, x0, tolerance, step_size))
+    start = fixed.cone.project(x0)
+    finite = all_finite((x0, start, fixed.fn(x0)))
+    allowed = jnp.where(finite, max_steps, -1)
+    if step_size is None:
+        # F may be singular on the cone's boundary, so from there take a step with F(x0).
+        start = jnp.where(all_finite(fixed.fn(start)), x0, x0 - fixed.fn(x0))
+        x, gain, solved, steps = newton(fixed, start, tolerance, allowed)
+    else:
+        x, gain, solved, steps = picard(fixed, x0, tolerance, allowed, step_size)
+    x = jnp.where(finite & all_finite(x), x, 0)
+    residual = largest(NaturalResidual(fixed, gain).residual(x))
+    x, y = with_derivatives(NaturalResidual(problem, gain), x, solved, _invert)
 
-    status = jnp.select(
-        [solved, finite],
-        [int(Status.SOLVED), int(Status.OUT_OF_STEPS)],
-        int(Status.NON_FINITE_INPUT),
-    )
-    steps = found.stats["num_steps"].astype(jnp.int32)
+    status = jnp.where(finite, int(Status.OUT_OF_STEPS), int(Status.NON_FINITE_INPUT))
+    status = jnp.where(solved, int(Status.SOLVED), status).astype(jnp.int32)
     y = jnp.where(all_finite(y), y, 0)
-    return ComplementaritySolution(x, status.astype(jnp.int32), steps, y, residual)
+    return ComplementaritySolution(x, status, jnp.maximum(steps, 0), y, residual)
 
 
-def _invert(system: NaturalResidual, x: Array, rhs: Array) -> Array:
-    """The Jacobian is I - D + γ D F', where D is the projection's."""
+def _invert(system: NaturalResidual, x: Vector, rhs: Vector) -> Vector:
+    """The Jacobian is I - D + D γ F', where D is the projection's."""
     if x.size > MAX_DENSE_DIM:
         return solve_matrix_free(jax.linearize(system.residual, x)[1], rhs)
-    regularizer = jax.jacfwd(system.cone.project)(system.trial(x))
+    regularizer = jax.jacfwd(system.problem.cone.project)(system.trial(x))
     return solve_dense(jax.jacfwd(system.residual)(x), regularizer, rhs)

@@ -1,22 +1,24 @@
 """The splitting of OSQP and COSMO, with Anderson acceleration as SCS applies it.
 
-The state is x and v, whose Moreau parts in the equilibrated cone are s and y, scaled. A
+It needs only products with A, and solves with diagonal weights. The state is x and v, where
+v + b has the Moreau parts s and y, scaled; with b left out, a huge bound costs no digits. A
 *round* is a few plain steps, then a test and an extrapolation. An *epoch* is some rounds
 with one factorization, after which the step size is tuned. Epochs lengthen, so the step
 size settles.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._common import RUNNING
+from .._common import RUNNING, largest
 from .anderson import Anderson
 from .equilibration import Scaling
+from .matrices import multiply
 from .normal_equations import Factorize
-from .problem import Problem, multiply, multiply_transpose
-from .termination import Iterate, decide, errors
+from .problem import Iterate, Problem, Progress
+from .termination import Rule, decide
 
 _STEPS_PER_ROUND = 10
 _FIRST_EPOCH, _LONGEST_EPOCH = 3, 30  # in rounds
@@ -25,43 +27,37 @@ _PROXIMAL_WEIGHT = 1e-6
 _EQUATION_WEIGHT = 1e3
 
 
-class Progress(NamedTuple):
-    point: Iterate
-    status: Array
-    steps: Array
-
-
-def balanced_step_size(scaling: Scaling) -> Array:
-    """The ratio of y to s that the data suggests."""
-    return scaling.dual / scaling.primal
-
-
 def _retune(
     problem: Problem, scaling: Scaling, size: Array, old: Iterate, new: Iterate
 ) -> Array:
     """A blend of two rules: balance the residuals, and balance how far y and s moved."""
-    primal, dual, _ = errors(problem, scaling, new)
+    Ax, Px = multiply(problem.A, new.x), multiply(problem.P, new.x)
+    pull, rows, columns = multiply(problem.A, new.y, True), scaling.rows, scaling.columns
+    primal_size = rows * jnp.abs(problem.b) + largest(rows * Ax) + scaling.primal
+    dual_size = jnp.maximum(largest(columns * Px), largest(columns * pull)) + scaling.dual
+    primal = largest(rows * (Ax + new.s - problem.b) / primal_size)
+    dual = largest(columns * (Px + problem.c + pull)) / dual_size
     flexible = problem.cone._rows().rigidity == 0
     dy = jnp.linalg.norm(jnp.where(flexible, new.y - old.y, 0) / scaling.rows)
-    ds = jnp.linalg.norm(jnp.where(flexible, new.s - old.s, 0) * scaling.rows)
+    ds = jnp.linalg.norm(jnp.where(flexible, Ax - multiply(problem.A, old.x), 0) * rows)
 
     def ratio(a: Array, b: Array) -> Array:
         return jnp.where(a == b, 1, jnp.clip(a / jnp.where(a == b, 1, b), 1e-2, 1e2))
 
     size *= (ratio(primal, dual) * ratio(dy, ds * size)) ** 0.25
-    natural = balanced_step_size(scaling)
+    natural = scaling.dual / scaling.primal
     return jnp.clip(size, natural * 1e-6, natural * 1e6)
 
 
 def admm(
+    factorize: Factorize,
     problem: Problem,
     scaling: Scaling,
-    factorize: Factorize,
+    rule: Rule,
     start: Progress,
-    tolerance: Array,
     max_steps: int,
 ) -> Progress:
-    n, rows = problem.c.size, scaling.rows
+    n, rows, b = problem.c.size, scaling.rows, scaling.rows * problem.b
     stiffness = _EQUATION_WEIGHT ** problem.cone._rows().rigidity.astype(rows.dtype)
     steps_per_round = min(_STEPS_PER_ROUND, max_steps)
     # The plain steps are nonexpansive in this norm of [x, v].
@@ -78,32 +74,41 @@ def admm(
         gain = size * stiffness * rows
         solve = factorize(gain * rows, size * _PROXIMAL_WEIGHT / scaling.columns**2)
 
-        def unpack(x: Array, v: Array) -> Iterate:
-            s = scaling.cone.project(v)
-            return Iterate(x, gain * (s - v), s / rows)
+        def polar(v: Array) -> Array:
+            return scaling.cone._project(-(v + b), True)
 
         def step(_: Any, state: Any) -> Any:
-            x, v, violation = state  # the last is rows * (Ax - b)
-            s = scaling.cone.project(v)
-            pull = multiply_transpose(problem.A, gain * (2 * s - v + violation))
+            x, v, image = state  # the last is rows * Ax
+            y = polar(v)
+            pull = multiply(problem.A, gain * (2 * y + v + image), True)
             dx = solve(-(multiply(problem.P, x) + problem.c + pull))
             moved = rows * multiply(problem.A, dx)
-            v -= _RELAXATION * (violation + moved + s)
-            return x + _RELAXATION * dx, v, violation + _RELAXATION * moved
+            v -= _RELAXATION * (image + moved + v + y)
+            return x + _RELAXATION * dx, v, image + _RELAXATION * moved
 
         def one_round(carry: Any) -> Any:
             count, progress, state, anderson = carry
             x, v = jnp.split(state / metric, [n])
-            before = unpack(x, v)
-            violation = rows * (multiply(problem.A, x) - problem.b)
-            x, v, _ = lax.fori_loop(0, steps_per_round, step, (x, v, violation))
-            status, point = decide(problem, scaling, before, unpack(x, v), tolerance)
+            before = progress.point._replace(x=x, y=gain * polar(v))
+            x, v, _ = lax.fori_loop(
+                0, steps_per_round, step, (x, v, rows * multiply(problem.A, x))
+            )
+            after = Iterate(x, gain * polar(v), scaling.cone._project(v + b, False) / rows)
+            solved = rule.is_met(rule.errors(problem, after))
+            status, point = decide(problem, scaling, rule.bits, solved, before, after)
             state, anderson = anderson.propose(state, jnp.concatenate([x, v]) * metric)
             steps = progress.steps + steps_per_round
             return count + 1, Progress(point, status, steps), state, anderson
 
         x, y, s = old = progress.point
-        state = jnp.concatenate([x, rows * s - y / gain]) * metric
+        # s - b has lost its digits where b is huge, and there it is -Ax.
+        Ax = multiply(problem.A, x)
+        is_lost = (
+            jnp.abs(problem.b) * float(jnp.finfo(x.dtype).eps) ** 0.25
+            > jnp.abs(Ax) + scaling.primal / rows
+        )
+        v = rows * jnp.where(is_lost & (y == 0), -Ax, s - problem.b) - y / gain
+        state = jnp.concatenate([x, v]) * metric
         progress = lax.while_loop(
             lambda carry: (carry[0] < rounds) & is_running(carry[1]),
             one_round,
@@ -112,5 +117,5 @@ def admm(
         size = _retune(problem, scaling, size, old, progress.point)
         return progress, size, jnp.minimum(rounds + rounds // 2 + 1, _LONGEST_EPOCH)
 
-    first = start, balanced_step_size(scaling), jnp.int32(_FIRST_EPOCH)
+    first = start, scaling.dual / scaling.primal, jnp.int32(_FIRST_EPOCH)
     return lax.while_loop(lambda carry: is_running(carry[0]), epoch, first)[0]

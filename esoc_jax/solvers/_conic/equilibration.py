@@ -1,96 +1,125 @@
 """Ruiz equilibration of [[P, A'], [A, 0]], with one factor for each block of the cone.
 
 An extended cone has a block for each x_i and one for u, as its slopes absorb the ratios.
-
-The data is never rescaled. The factors become the metric of the iteration, which comes
-to the same, and leaves an operator or a matrix shared by a batch as it is.
+These factors shape the steps. They have no say in whether a problem counts as solved.
 """
 
-from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
+from ..._shapes import Float, Scalar
 from ...cones import Cone
-from .problem import Matrix, Problem, is_dense, multiply, multiply_transpose
+from .._common import largest, mean_within, quotient, significant
+from .matrices import Vector, squares_times
+from .problem import Iterate, Problem
 
 _SWEEPS = 10
-_PROBES = 16
+_SPREAD = 1e3  # how far above the smallest size another may count towards the typical one
 
 
 class Scaling(NamedTuple):
     """`rows * A * columns` has rows and columns of like norm."""
 
-    rows: Array
-    columns: Array
+    rows: Float[Array, " m"]
+    columns: Float[Array, " n"]
     cone: Cone  # of all `rows * s`
-    curvature: Array  # the typical size of `columns * P * columns`
-    primal: Array  # of `rows * b`
-    dual: Array  # of `columns * c`
+    curvature: Scalar  # the typical size of `columns * P * columns`
+    primal: Scalar  # of `x / columns`
+    dual: Scalar  # of `y / rows`
+
+    @property
+    def units(self) -> Iterate:
+        return Iterate(
+            self.columns * self.primal, self.rows * self.dual, self.primal / self.rows
+        )
+
+    def applied_to(self, problem: Problem) -> Problem:
+        """A dense problem, in those units."""
+        P: Any = problem.P
+        A: Any = problem.A
+        columns, info = self.columns, jnp.finfo(problem.b.dtype)
+        most = float(info.eps) * float(info.max)  # leaves room for a penalty
+        return Problem(
+            None
+            if P is None
+            else (columns * self.primal / self.dual)[:, None] * P * columns[None],
+            columns * problem.c / self.dual,
+            self.rows[:, None] * A * columns[None],
+            jnp.clip(problem.b / self.units.s, -most, most),
+            self.cone,
+            problem.masked,
+        )
 
 
-def squares_times(matrix: Matrix | None, weights: Array, transpose: bool = False) -> Array:
-    """The entrywise square of a matrix, times `weights`. For an operator, an estimate."""
-    product: Callable[..., Array] = multiply_transpose if transpose else multiply
-    if is_dense(matrix):
-        return product(None if matrix is None else jnp.square(matrix), weights)  # type: ignore[arg-type]
-    probes = jax.random.normal(jax.random.key(0), (_PROBES, weights.size), weights.dtype)
-    images = jax.vmap(partial(product, matrix))(probes * jnp.sqrt(weights)[None])
-    return jnp.mean(jnp.square(images), axis=0)
-
-
-def typical(sizes: Array, otherwise: Any) -> Array:
-    """The geometric mean of the sizes that are not zero."""
-    count = jnp.sum(sizes > 0, dtype=sizes.dtype)
+def _typical(sizes: Vector) -> Scalar:
+    """The geometric mean of the sizes that are not zero, or 0."""
     logs = jnp.log(jnp.where(sizes > 0, sizes, 1))
-    return jnp.where(count > 0, jnp.exp(logs.sum() / jnp.maximum(count, 1)), otherwise)
+    count = jnp.sum(sizes > 0, dtype=sizes.dtype)
+    return jnp.where(count > 0, jnp.exp(quotient(logs.sum(), count)), 0)
 
 
-def _mean_within(starts: np.ndarray, a: Array) -> Array:
-    segments = np.cumsum(starts) - 1
-    sizes = np.bincount(segments).astype(a.dtype)
-    return (jax.ops.segment_sum(a, segments, len(sizes)) / sizes)[segments]
+def _typical_of_data(data: Vector, factors: Vector, eps: float) -> Scalar:
+    """Rounding residues do not count, and loose bounds and huge penalties count little."""
+    sizes = jnp.where(significant(jnp.abs(data), eps), jnp.abs(factors * data), 0)
+    return _typical(
+        jnp.minimum(sizes, _SPREAD * jnp.min(sizes, initial=jnp.inf, where=sizes > 0))
+    )
 
 
-def equilibrate(problem: Problem) -> Scaling:
-    P, A = problem.P, problem.A
-    layout = problem.cone._rows()
-    block_mean = partial(_mean_within, layout.starts_block)
+def _first_positive(*candidates: Scalar) -> Scalar:
+    result = jnp.ones_like(candidates[0])
+    for candidate in reversed(candidates):
+        result = jnp.where(candidate > 0, candidate, result)
+    return result
 
-    def curvatures(columns: Array) -> Array:
+
+def equilibrate(problem: Problem, eps: float) -> Scaling:
+    """`eps` is that of the data."""
+    P, A, layout = problem.P, problem.A, problem.cone._rows()
+    block_mean = partial(mean_within, layout.starts_block)
+
+    def curvatures(columns: Vector) -> Vector:
         return columns**2 * squares_times(P, columns**2)
 
-    def shrink(factors: Array, squared_norms: Array) -> Array:
-        return factors * jnp.where(squared_norms > 0, squared_norms, 1) ** -0.25
+    def shrink(factors: Vector, squared_norms: Vector) -> Vector:
+        return factors * lax.rsqrt(jnp.sqrt(jnp.where(squared_norms > 0, squared_norms, 1)))
 
-    def sweep(_: Any, factors: tuple[Array, Array]) -> tuple[Array, Array]:
-        rows, columns = factors
+    def sweep(_: int, state: tuple[Vector, ...]) -> tuple[Vector, ...]:
+        rows, columns, *_ = state
         by_row = block_mean(rows**2 * squares_times(A, columns**2))
         by_column = columns**2 * squares_times(A, rows**2, transpose=True)
+        from_p = curvatures(columns)
+        curvature = _typical(from_p)
         if P is not None:  # the objective's unit is arbitrary, so P gets A's size
-            from_p = curvatures(columns)
-            by_column += from_p * (typical(by_column, 1) / typical(from_p, 1))
-        return shrink(rows, by_row), shrink(columns, by_column)
+            by_column += quotient(from_p, curvature) * _first_positive(_typical(by_column))
+        return shrink(rows, by_row), shrink(columns, by_column), by_row, jnp.sqrt(curvature)
 
-    ones = jnp.ones_like(problem.b), jnp.ones_like(problem.c)
-    rows, columns = lax.fori_loop(0, _SWEEPS, sweep, ones)
+    ones = jnp.ones_like(problem.b)
+    start = ones, jnp.ones_like(problem.c), ones, jnp.zeros_like(problem.c[0])
+    rows, columns, by_row, curvature = lax.fori_loop(0, _SWEEPS, sweep, start)
     # An empty block, such as a constant bound, takes the mean factor of its cone.
-    filled = block_mean(squares_times(A, columns**2)) > 0
-    share = _mean_within(layout.starts_factor, filled.astype(rows.dtype))
-    level = _mean_within(layout.starts_factor, jnp.log(rows)) / jnp.where(
-        share > 0, share, 1
+    share, level = (
+        mean_within(layout.starts_factor, a)
+        for a in ((by_row > 0).astype(rows.dtype), jnp.log(rows))
     )
-    rows = jnp.where(filled, rows, jnp.exp(level))
+    rows = jnp.where(by_row > 0, rows, jnp.exp(quotient(level, share)))
 
-    curvature = typical(jnp.sqrt(curvatures(columns)), 0)
-    primal = typical(jnp.sqrt(block_mean(jnp.square(rows * problem.b))), 0)
-    dual = typical(jnp.abs(columns * problem.c), 0)
-    # If b or c is zero, P links the size of x to that of y. Failing that, any will do.
-    link = jnp.where(curvature > 0, curvature, 1)
-    primal = jnp.where(primal > 0, primal, jnp.where(dual > 0, dual / link, 1))
-    dual = jnp.where(dual > 0, dual, primal * link)
+    # x is as large as the constraints that 0 violates make it. Failing those, P and c give
+    # a size, unless a bound stops x sooner.
+    violated = problem.cone._project(-problem.b, True)
+    b = jnp.where(problem.masked, 0, problem.b)
+    is_real = significant(jnp.abs(jnp.append(violated, b)), eps)[: b.size]
+    forced, bounds = (
+        largest(jnp.where(is_real, rows * violated, 0)),
+        _typical_of_data(b, rows, eps),
+    )
+    # What passed for residues may be the data, beside loose bounds. Then aim between them.
+    bounds = jnp.where(largest(violated) > 0, jnp.minimum(bounds, 1e3), bounds)
+    dual = _typical_of_data(problem.c, columns, eps)
+    free = quotient(dual, curvature)
+    primal = _first_positive(forced, jnp.minimum(free, bounds), free, bounds)
+    dual = _first_positive(jnp.maximum(dual, forced * curvature), primal * curvature)
     return Scaling(rows, columns, problem.cone._rescaled(rows), curvature, primal, dual)

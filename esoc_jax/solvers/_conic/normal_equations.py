@@ -1,4 +1,4 @@
-"""Solvers for (P + diag(shift) + A' diag(weights) A) x = rhs."""
+"""Solvers for (P + shift + A' W A) x = rhs."""
 
 from collections.abc import Callable
 from typing import Any
@@ -8,28 +8,44 @@ import jax.numpy as jnp
 import lineax as lx
 from jax import Array
 
-from .equilibration import squares_times
-from .problem import Problem, multiply, multiply_transpose
+from ..._shapes import Float, Scalar
+from .._traced import Traced
+from .matrices import Vector, multiply, squares_times
+from .problem import Problem
 
-# Takes the weights and the shift, and returns a function of the right-hand side.
+# Takes the diagonal of W and of the shift, and returns a function of the right-hand side.
 Factorize = Callable[[Array, Array], Callable[[Array], Array]]
 
 _CG_TOLERANCE = 1e-3
 
 
-def by_cholesky(problem: Any, weights: Array, shift: Array) -> Callable[[Array], Array]:
-    """Keeps the inverse, as products batch far better than triangular solves.
+def penalty_hessian(
+    problem: Problem, v: Vector, penalty: Scalar | float, weight: Scalar | float
+) -> Float[Array, "n n"]:
+    """W is the penalty times the Jacobian at v of the projection onto the dual cone."""
+    P: Any = problem.P
+    A: Any = problem.A
+    _, jacobian = jax.linearize(lambda v: problem.cone._project(v, True), v)
+    hessian = penalty * (jax.vmap(jacobian)(A.T) @ A) + weight * jnp.eye(
+        A.shape[1], dtype=A.dtype
+    )
+    return hessian if P is None else hessian + P
 
-    The iteration solves for corrections, so the inverse's error does not reach the answer.
-    """
-    matrix = (problem.A.T * weights[None]) @ problem.A + jnp.diag(shift)
-    if problem.P is not None:
-        matrix += problem.P
-    # Enough that rounding cannot make a singular matrix indefinite.
-    matrix += jnp.diag(jnp.diag(matrix)) * (32 * jnp.finfo(shift.dtype).eps)
-    identity = jnp.eye(len(shift), dtype=shift.dtype)
-    inverse = jax.scipy.linalg.cho_solve(jax.scipy.linalg.cho_factor(matrix), identity)
-    return lambda rhs: multiply(inverse, rhs)
+
+def boosted(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """With a diagonal so much larger that rounding cannot make it singular."""
+    boost = 1 + 64 * float(jnp.finfo(matrix.dtype).eps)
+    return jnp.where(jnp.eye(len(matrix), dtype=bool), boost * matrix, matrix)
+
+
+def cholesky_solver(matrix: Float[Array, "n n"]) -> Callable[[Vector], Vector]:
+    factor = jax.lax.linalg.cholesky(boosted(matrix), symmetrize_input=False)
+    return lambda rhs: jax.scipy.linalg.cho_solve((factor, True), rhs)
+
+
+def trace_factorize(factorize: Factorize, weights: Vector, shift: Vector) -> Traced:
+    """A function of `(weights, shift)`, whose result is a traced solver."""
+    return Traced.of(lambda pair: Traced.of(factorize(*pair), pair[1]), (weights, shift))
 
 
 def by_conjugate_gradients(
@@ -44,7 +60,7 @@ def by_conjugate_gradients(
 
     def apply(scaled: Array) -> Array:
         x = units * scaled
-        pulled = multiply_transpose(problem.A, weights * multiply(problem.A, x))
+        pulled = multiply(problem.A, weights * multiply(problem.A, x), True)
         return units * (multiply(problem.P, x) + shift * x + pulled)
 
     operator = lx.FunctionLinearOperator(

@@ -1,6 +1,7 @@
 """Convex quadratic problems over a cone."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -8,29 +9,29 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import lineax as lx
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
-from ..._arguments import as_count, as_real_array, floating_dtype
-from ..._numerics import nan_unless, working_dtype
+from ..._arguments import as_count, is_traced
+from ..._numerics import nan_unless
+from ..._shapes import Scalar
 from ...cones import Cone
-from .._common import (
-    RUNNING,
-    all_finite,
-    as_dynamic_cone,
-    as_positive,
-    as_vector,
-    select,
-    stop_gradient,
-)
-from .._implicit import solve_dense, solve_matrix_free, with_derivatives
+from .._common import RUNNING, all_finite, as_positive, select, stop_gradient
+from .._implicit import with_derivatives
 from .._solution import ConicSolution, Status
-from .admm import Progress, admm, balanced_step_size
+from .._traced import Traced
+from .admm import admm
+from .arguments import as_problem, as_start, check_start, is_convex
 from .batching import run_iteration
-from .equilibration import equilibrate
-from .normal_equations import by_cholesky, by_conjugate_gradients
-from .problem import Optimality, Problem, is_dense
-from .termination import Iterate
+from .derivative import Optimality, invert
+from .equilibration import Scaling, equilibrate
+from .matrices import Operator, is_dense, symmetric_part
+from .newton import newton
+from .normal_equations import by_conjugate_gradients, trace_factorize
+from .problem import Problem, Progress
+from .termination import Rule
+
+_NO_BOUND = 1e30  # stands in for +inf, unless b holds something larger
 
 
 def solve_conic(
@@ -53,19 +54,21 @@ def solve_conic(
     and leaves the others alone.
 
     Args:
-        P: A positive semidefinite `(n, n)` array, a symmetric Lineax operator, or
-            `None`. Only an array's symmetric part counts.
+        P: A positive semidefinite `(n, n)` matrix, or `None`. Only its symmetric part
+            counts; an operator must be symmetric.
         c: Shape `(n,)`.
-        A: An `(m, n)` array, or a Lineax operator, which is never made dense.
-        b: Shape `(m,)`.
+        A: An `(m, n)` matrix: an array, a SciPy sparse or BCOO matrix, or a Lineax
+            operator. Operators and large sparse matrices are never made dense.
+        b: Shape `(m,)`. `+inf` means no constraint, where the cone takes it as a mask.
         cone: A cone with `dim == m`.
-        tolerance: The bound on the relative primal residual, dual residual and gap. The
-            default is 1e-6 in float64 and 1e-4 in float32.
+        tolerance: The bound on the residual of each row and each column, relative to the
+            size of its own terms, and on the gap. The default is 1e-6 in float64 and 1e-4
+            in float32.
         max_steps: The most iterations to take.
         warm_start: The solution of a similar problem, to start from.
         factorize: For structure that you can exploit. `factorize(weights, shift)` returns
-            a function that solves `(P + diag(shift) + A' diag(weights) A) x = rhs`. By
-            default arrays are factorized, and operators get conjugate gradients.
+            a function that solves `(P + diag(shift) + A' diag(weights) A) x = rhs`. It
+            replaces conjugate gradients in the splitting method.
 
     Returns:
         The primal and dual solutions, with a status.
@@ -78,121 +81,135 @@ def solve_conic(
         >>> print(solution.success, solution.x.round(2))
         True [2.5 7.  1.5 2. ]
     """
-    problem = _as_problem(P, c, A, b, cone)
+    problem = as_problem(P, c, A, b, cone)
+    check_start(warm_start, problem)
     dtype = problem.c.dtype
     if tolerance is None:
         tolerance = 1e-6 if dtype == jnp.float64 else 1e-4
-    start = Iterate(*map(jnp.zeros_like, (problem.c, problem.b, problem.b)))
-    if warm_start is not None:
-        start = _as_start(warm_start, start)
     tolerance = as_positive(tolerance, "tolerance", dtype)
-    arguments = problem, start, tolerance, as_count(max_steps, "max_steps", 1)
-    if factorize is None:
-        return _solve_compiled(*arguments, None)
-    # Closing over everything lets XLA see which arrays `factorize` shares with A.
-    return jax.jit(lambda: _solve(*arguments, factorize))()
-
-
-def _as_problem(P: Any, c: Any, A: Any, b: Any, cone: Cone) -> Problem:
-    c, b = as_vector(c, "c"), as_vector(b, "b")
-    if c.size == 0:
-        raise ValueError(
-            "c is empty, so there is nothing to solve for. Give it n >= 1 entries."
-        )
-    matrices = {"A": A} if P is None else {"A": A, "P": P}
-    types = [c, b]
-    for name, matrix in matrices.items():
-        if is_dense(matrix):
-            matrices[name] = as_real_array(matrix, name)
-            shape = matrices[name].shape
-            types.append(matrices[name])
-        else:
-            ends = jax.tree.leaves((matrix.out_structure(), matrix.in_structure()))
-            shape = sum((end.shape for end in ends), ())
-            types += ends
-        expected = (b.size if name == "A" else c.size, c.size)
-        if shape != expected:
-            raise ValueError(
-                f"{name} has shape {shape}, but c has {c.size} entries and b has {b.size}, "
-                f"so it must be {expected}. To solve a batch of problems, use jax.vmap."
-            )
-    dtype = working_dtype(floating_dtype(*types))
-    for name, matrix in matrices.items():
-        if is_dense(matrix):
-            matrices[name] = matrix.astype(dtype)
-        elif {matrix.in_structure().dtype, matrix.out_structure().dtype} != {dtype}:
-            raise TypeError(
-                f"{name} acts on {matrix.in_structure().dtype}, but the problem is in "
-                f"{dtype}. Build the operator in that dtype."
-            )
-    P = matrices.get("P")
-    if P is not None and is_dense(P):
-        P = (P + P.T) / 2
-    cone = as_dynamic_cone(cone, b.size, "b")
-    return Problem(P, c.astype(dtype), matrices["A"], b.astype(dtype), cone)
-
-
-def _as_start(solution: ConicSolution, cold: Iterate) -> Iterate:
-    if not isinstance(solution, ConicSolution):
-        raise TypeError(
-            f"warm_start is a {type(solution).__name__}. Pass a result of solve_conic."
-        )
-    warm = Iterate(
-        *(jnp.asarray(a, cold.x.dtype) for a in (solution.x, solution.y, solution.s))
-    )
-    if [a.shape for a in warm] != [a.shape for a in cold]:
-        raise ValueError(
-            f"warm_start has x of shape {warm.x.shape} and y of shape {warm.y.shape}, but "
-            f"this problem needs {cold.x.shape} and {cold.y.shape}. Pass None instead."
-        )
-    # A certificate is no place to start.
-    return select(all_finite((warm, solution.objective)), warm, cold)
-
-
-def _solve(
-    problem: Problem, start: Iterate, tolerance: Array, max_steps: int, factorize: Any
-) -> ConicSolution:
     with jax.default_matmul_precision("highest"):
-        fixed, start, tolerance = stop_gradient((problem, start, tolerance))
-        scaling = equilibrate(fixed)
-        finite = all_finite((fixed, scaling, scaling.cone.project(fixed.b)))
-        if factorize is None:
-            factorize = partial(
-                by_cholesky if fixed.is_dense else by_conjugate_gradients, fixed
-            )
-        status = jnp.where(finite, RUNNING, int(Status.NON_FINITE_INPUT)).astype(jnp.int32)
-        begin = Progress(start, status, jnp.zeros_like(status))
-        point, status, steps = run_iteration(
-            lambda: admm(problem, scaling, factorize, begin, tolerance, max_steps),
-            fixed.c.size + fixed.b.size,
-        )
-        status = jnp.where(status == RUNNING, int(Status.OUT_OF_STEPS), status)
-        point = select(
-            finite & all_finite(point), point, jax.tree.map(jnp.zeros_like, point)
-        )
+        traced = factorize and trace_factorize(factorize, problem.b, problem.c)
+        steps = as_count(max_steps, "max_steps", 1)
+        return _solve(problem, warm_start, tolerance, steps, traced, is_traced(P))
 
-        size = balanced_step_size(scaling)
-        system = Optimality(problem, size / scaling.columns**2, size * scaling.rows**2)
-        root = jnp.concatenate([point.x, point.s - point.y / system.row_weights])
-        solved = status == int(Status.SOLVED)
-        _, (*smooth, objective) = with_derivatives(
-            system, root / system.units(), solved, _invert
-        )
 
-    x, y, s = select(solved, Iterate(*smooth), point)
+@eqx.filter_jit
+def _solve(
+    problem: Problem,
+    warm_start: ConicSolution | None,
+    tolerance: Scalar,
+    max_steps: int,
+    factorize: Traced | None,
+    checks_convexity: bool,
+) -> ConicSolution:
+    is_masked = problem.masked
+    finite = all_finite(problem.cone._project(-lax.stop_gradient(problem.b), True))
+    b = jnp.where(
+        is_masked, jnp.max(problem.b, initial=_NO_BOUND, where=~is_masked), problem.b
+    )
+    P = problem.P if isinstance(problem.P, Operator | None) else symmetric_part(problem.P)
+    problem = replace(problem, P=P, b=jnp.where(is_masked, lax.stop_gradient(b), b))
+    finite &= all_finite(problem)
+    status = jnp.where(finite, RUNNING, int(Status.NON_FINITE_INPUT))
+    if checks_convexity and is_dense(P):
+        status = jnp.where(
+            finite & ~is_convex(stop_gradient(P)), int(Status.NOT_CONVEX), status
+        )
+    accepted = status == RUNNING
+
+    start = Progress(as_start(warm_start, problem), status.astype(jnp.int32), jnp.int32(0))
+    (point, status, steps), scaling = _iterate(
+        problem, start, tolerance, max_steps, factorize
+    )
+    status = jnp.where(status == RUNNING, int(Status.OUT_OF_STEPS), status)
+    point = select(accepted & all_finite(point), point, jax.tree.map(jnp.zeros_like, point))
+
+    system = Optimality(problem, scaling)
+    solved = status == int(Status.SOLVED)
+    _, (smooth, objective) = with_derivatives(system, system.root(point), solved, invert)
+    x, y, s = map(_with_derivative_of, smooth, point)
     objective = jnp.where(status == int(Status.INFEASIBLE), jnp.inf, objective)
     objective = jnp.where(status == int(Status.UNBOUNDED), -jnp.inf, objective)
-    return ConicSolution(x, status, steps, y, s, objective + nan_unless(finite, x.dtype))
+    s = jnp.where(is_masked & accepted, jnp.inf, s)
+    x = jnp.where(accepted, x, 0)
+    return ConicSolution(x, status, steps, y, s, objective + nan_unless(accepted, x.dtype))
 
 
-_solve_compiled = eqx.filter_jit(_solve)
+@jax.custom_jvp
+def _with_derivative_of(formula: Array, value: Array) -> Array:
+    """The point that was tested is the one returned, to the bit."""
+    return value
 
 
-def _invert(system: Optimality, root: Array, rhs: Array) -> Array:
-    """The Jacobian is [[P, A'(D - I)], [A, D]], where D is the projection's."""
-    if not system.problem.is_dense:
-        return solve_matrix_free(jax.linearize(system.residual, root)[1], rhs)
-    matrix, n = jax.jacfwd(system.residual)(root), system.problem.c.size
-    # Proximal terms in x and in y, with which a convex problem's matrix is invertible.
-    regularizer = jnp.eye(root.size, dtype=root.dtype).at[n:, n:].add(-matrix[n:, n:])
-    return solve_dense(matrix, regularizer, rhs)
+_with_derivative_of.defjvp(
+    lambda primals, tangents: (_with_derivative_of(*primals), tangents[0])
+)
+
+
+def _cast(tree: Any, dtype: Any) -> Any:
+    return jax.tree.map(
+        lambda a: a.astype(dtype) if eqx.is_inexact_array(a) and a.dtype != dtype else a,
+        tree,
+    )
+
+
+def _iterate(
+    problem: Problem,
+    start: Progress,
+    tolerance: Scalar,
+    max_steps: int,
+    factorize: Traced | None,
+) -> tuple[Progress, Scaling]:
+    """Runs the method that suits the matrices."""
+    dtype, method = problem.c.dtype, newton
+    info = jnp.finfo(dtype)
+    if factorize is not None:
+        method = partial(admm, lambda *pair: factorize(pair))
+    elif not problem.is_dense:
+        method = partial(admm, partial(by_conjugate_gradients, problem))
+    # Newton's matrices use up float32's digits, and on a CPU float64 costs little more.
+    widens = method is newton and dtype == jnp.float32 and jax.default_backend() == "cpu"
+
+    given = problem, start, tolerance
+
+    def iteration() -> tuple[Progress, Scaling]:
+        data, begin, bound = _cast(given, jnp.float64) if widens else given
+        scaling, rule = equilibrate(data, float(info.eps)), Rule.of(data, bound, info.bits)
+
+        def attempt(rows_only: Array, start: Progress) -> Progress:
+            posed = replace(data, c=jnp.where(rows_only, 0, data.c))
+            return method(
+                posed, scaling, rule._replace(rows_only=rows_only), start, max_steps
+            )
+
+        progress = _with_feasibility_checked(attempt, begin)
+        return _cast((progress, scaling._replace(cone=None)), dtype)  # type: ignore[arg-type]
+
+    with jax.enable_x64(widens or jax.enable_x64.value):
+        return run_iteration(iteration, problem.c.size * (problem.c.size + problem.b.size))
+
+
+def _with_feasibility_checked(
+    attempt: Callable[[Array, Progress], Progress], start: Progress
+) -> Progress:
+    """A direction of descent proves a problem unbounded only if some point is feasible.
+
+    So it is followed by an attempt with no cost. The loop compiles the method just once.
+    """
+
+    def advance(
+        state: tuple[Array, Progress, Progress],
+    ) -> tuple[Array, Progress, Progress]:
+        count, begin, first = state
+        result = attempt(count == 1, begin)
+        again = (count == 0) & (result.status == int(Status.UNBOUNDED))
+        confirmed = (count == 1) & (result.status == int(Status.SOLVED))
+        cold = start._replace(
+            point=jax.tree.map(jnp.zeros_like, start.point), steps=result.steps
+        )
+        kept = select(confirmed, first._replace(steps=result.steps), result)
+        return jnp.where(again, 1, 2).astype(count.dtype), cold, kept
+
+    return lax.while_loop(
+        lambda state: state[0] < 2, advance, (jnp.zeros_like(start.steps), start, start)
+    )[2]

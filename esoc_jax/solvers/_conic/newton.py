@@ -1,0 +1,192 @@
+"""The proximal method of multipliers with semi-smooth Newton steps, as in QPALM and ProxQP.
+
+Around a centre (x₀, y₀), in equilibrated units, it minimizes
+
+    ½ x'Px + c'x + (weight / 2) ‖x - x₀‖² + ‖y‖² / (2 penalty),
+    y = P_K*(v),   v = y₀ + penalty (Ax - b),
+
+and then moves the centre to (x, y), with a larger penalty and a smaller weight.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ..._shapes import Bool, Int, Scalar
+from ...cones import Cone
+from .._common import RUNNING, largest, select
+from .equilibration import Scaling
+from .matrices import Vector, multiply
+from .normal_equations import cholesky_solver, penalty_hessian
+from .problem import Iterate, Problem, Progress
+from .termination import Rule, decide
+
+_COLD, _WARM = (10.0, 1e-2), (1e3, 1e-5)  # the first penalty and weight
+_MAX_TRIALS = 30  # of a line search
+_MAX_STAY = 100  # steps at one centre
+# Once the rule is met, a few more steps usually gain two digits.
+_EXTRA_STEPS, _EXTRA_ACCURACY = 3, 1e-2
+
+
+class _Centre(NamedTuple):
+    point: Iterate
+    penalty: Scalar
+    weight: Scalar
+    least_weight: Scalar  # what P needs, if rounding has left it slightly indefinite
+    violation: Scalar  # of the constraints
+
+
+class _Search(NamedTuple):
+    """The minimization around a centre."""
+
+    x: Vector
+    v: Vector  # updated and not recomputed, so that the penalty amplifies no rounding
+    y: Vector
+    gradient: Vector
+    stay: Int[Array, ""]
+
+
+class _State(NamedTuple):
+    progress: Progress
+    centre: _Centre
+    search: _Search
+    passes: Int[Array, ""]  # steps that met the rule
+
+
+def _line_search(
+    cone: Cone,
+    old: _Search,
+    moved: Vector,
+    penalty: Scalar,
+    slope: Scalar,
+    curvature: Scalar,
+) -> tuple[Scalar, Vector]:
+    """A length that nearly zeroes the derivative along the line, and y there.
+
+    `moved` is A times the direction, and `curvature` leaves out that of the penalty.
+    """
+    change = penalty * moved
+
+    def trial(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        count, _, length, low, high, _, _ = carry
+        y, dy = jax.jvp(
+            lambda v: cone._project(v, True), (old.v + length * change,), (change,)
+        )
+        derivative = slope + length * curvature + jnp.sum(moved * (y - old.y))
+        low, high = (
+            jnp.where(derivative < 0, length, low),
+            jnp.where(derivative < 0, high, length),
+        )
+        proposal = length - derivative / (curvature + jnp.sum(moved * dy))
+        following = jnp.where(
+            (proposal > low) & (proposal < high), proposal, (low + high) / 2
+        )
+        is_open = (jnp.abs(derivative) > -0.1 * slope) & (
+            jnp.abs(following - length) > 1e-12 * length
+        )
+        return count + 1, is_open & (following < jnp.inf), following, low, high, length, y
+
+    one = jnp.ones_like(slope)
+    start = jnp.int32(0), one > 0, one, 0 * one, one * jnp.inf, one, old.y
+    return lax.while_loop(lambda carry: carry[1] & (carry[0] < _MAX_TRIALS), trial, start)[
+        -2:
+    ]
+
+
+def _search_from(centre: _Centre, scaled: Problem) -> _Search:
+    x, y, _ = centre.point
+    v = y + centre.penalty * (multiply(scaled.A, x) - scaled.b)
+    y = scaled.cone._project(v, True)
+    gradient = multiply(scaled.P, x) + scaled.c + multiply(scaled.A, y, True)
+    return _Search(x, v, y, gradient, jnp.int32(0))
+
+
+def _newton_step(
+    scaled: Problem, centre: _Centre, old: _Search
+) -> tuple[_Search, Bool[Array, ""], Bool[Array, ""]]:
+    """Also returns whether rounding now hides all progress, and whether Cholesky failed."""
+    P, A, penalty, weight = scaled.P, scaled.A, centre.penalty, centre.weight
+    direction = -cholesky_solver(penalty_hessian(scaled, old.v, penalty, weight))(
+        old.gradient
+    )
+    failed = ~jnp.isfinite(direction).all()
+    direction = jnp.where(failed, 0, direction)
+    moved, slope = multiply(A, direction), jnp.sum(direction * old.gradient)
+    curvature = jnp.sum(direction * (multiply(P, direction) + weight * direction))
+    length, y = _line_search(scaled.cone, old, moved, penalty, slope, curvature)
+    x, v = old.x + length * direction, old.v + length * (penalty * moved)
+    Px = multiply(P, x)
+    gradient = Px + scaled.c + multiply(A, y, True) + weight * (x - centre.point.x)
+
+    terms = largest(jnp.where(y != 0, v, 0)) + largest(jnp.abs(scaled.c) + jnp.abs(Px))
+    noise, size = 1e3 * float(jnp.finfo(x.dtype).eps) * terms, largest(gradient)
+    stalled = (jnp.abs(length - 1) < 0.5) & (size >= largest(old.gradient)) & (size < noise)
+    return _Search(x, v, y, gradient, old.stay + 1), stalled, failed
+
+
+def newton(
+    problem: Problem, scaling: Scaling, rule: Rule, start: Progress, max_steps: int
+) -> Progress:
+    scaled, (x_units, y_units, s_units) = scaling.applied_to(problem), scaling.units
+    # In float32, on an accelerator, the Hessian has room for far fewer digits.
+    most_penalty, flat_weight = (1e8, 1e-9) if x_units.dtype == jnp.float64 else (1e3, 1e-4)
+
+    def unscaled(point: Iterate) -> Iterate:
+        return Iterate(point.x * x_units, point.y * y_units, point.s * s_units)
+
+    def step(state: _State) -> _State:
+        centre, steps = state.centre, state.progress.steps + 1
+        search, stalled, failed = _newton_step(scaled, centre, state.search)
+        x, v, y, gradient, stay = search
+        point = Iterate(x, y, scaled.cone._project(-v, False) / centre.penalty)
+
+        primal, dual, gap = errors = rule.errors(problem, unscaled(point))
+        passes = state.passes + rule.is_met(errors).astype(jnp.int32)
+        is_last = (passes > _EXTRA_STEPS) | (steps == max_steps)
+        solved = rule.is_met(errors, _EXTRA_ACCURACY) | (rule.is_met(errors) & is_last)
+        before, after = unscaled(centre.point), unscaled(point)
+        status, reported = decide(problem, scaling, rule.bits, solved, before, after)
+
+        violation = largest(y - centre.point.y) / centre.penalty
+        drift = centre.weight * largest(x - centre.point.x)
+        converged = largest(gradient) <= 5 * jnp.maximum(violation, drift)
+        is_too_stiff = (stalled & ~converged & (dual > primal)) | (stay >= _MAX_STAY)
+        is_too_soft = (violation > 0.1 * centre.violation) & (
+            primal + gap > _EXTRA_ACCURACY / 2 * rule.tolerance
+        )
+        penalty = centre.penalty * jnp.where(
+            is_too_stiff, 0.3, jnp.where(is_too_soft, 5, 1)
+        )
+        least_weight = jnp.where(failed, 30 * centre.weight, centre.least_weight)
+        # Only a long way to go along a flat direction calls for less than the usual weight.
+        floor = jnp.maximum(
+            least_weight, jnp.where(drift > 1e3 * violation, 1e-32, flat_weight)
+        )
+        following = _Centre(
+            point,
+            jnp.clip(penalty, 1e-6, most_penalty * jnp.clip(largest(y) / 10, 1, 1e5)),
+            jnp.maximum(centre.weight / 10, floor),
+            least_weight,
+            violation,
+        )
+        moves = converged | stalled | failed | is_too_stiff
+        kept = select(moves, (following, _search_from(following, scaled)), (centre, search))
+        return _State(Progress(reported, status, steps), *kept, passes)
+
+    x, y, s = start.point
+    zero, is_warm = jnp.zeros_like(scaling.dual), largest(x) + largest(y) > 0
+    penalty, weight = (
+        zero + jnp.where(is_warm, *each) for each in zip(_WARM, _COLD, strict=True)
+    )
+    centre = _Centre(
+        Iterate(x / x_units, y / y_units, s / s_units), penalty, weight, zero, zero
+    )
+    return lax.while_loop(
+        lambda state: (
+            (state.progress.status == RUNNING) & (state.progress.steps < max_steps)
+        ),
+        step,
+        _State(start, centre, _search_from(centre, scaled), jnp.int32(0)),
+    ).progress

@@ -1,0 +1,227 @@
+"""A status is a claim about the returned point, in the user's own data."""
+
+import jax
+import jax.numpy as jnp
+import lineax as lx
+import numpy as np
+import pytest
+import scipy.sparse
+from jax.experimental.sparse import BCOO
+from problems.traps import TRAP_CONE, trapped_complementarity, trapped_problem
+from reference import assert_close, manual_function
+
+from esoc_jax import cones
+from esoc_jax.cones import Nonnegative, Product, Zero
+from esoc_jax.solvers import Status, solve_complementarity, solve_conic
+
+I2 = np.eye(2)
+BOX = np.vstack([-I2, I2, [[1, 1]]])
+RESIDUE = 0.1 + 0.2 - 0.3
+# P, c, b for the rows of BOX, and the solution or the status.
+IN_A_BOX = [
+    *(
+        (I2, [1, -2], [0, 0, big, big, big], [0, 2])
+        for big in (1e4, 1e6, 1e20, 1e30, np.inf)
+    ),
+    (I2, [1, 1], [0, 0, 1e10, 1e10, -1], Status.INFEASIBLE),
+    (I2, [RESIDUE, 0], [-3, 0, np.inf, np.inf, np.inf], [3, 0]),
+    (0 * I2, [-1, -1], [0, np.inf, -1, np.inf, np.inf], Status.INFEASIBLE),
+    (0 * I2, [-1, -1], [0, np.inf, 1, np.inf, np.inf], Status.UNBOUNDED),
+    (0 * I2, [-1, -2], [0, 0, 1e10, 1e10, 1e30], [1e10, 1e10]),
+    (0 * I2, [1, 2], [-1e-12, -1e-12, 1e20, 1e20, 1e20], [1e-12, 1e-12]),
+    (I2, [1, 1], [0, 0, 1, 1, -np.inf], Status.NON_FINITE_INPUT),
+]
+
+
+def as_operator(matrix):
+    structure = jax.ShapeDtypeStruct(matrix.shape[1:], matrix.dtype)
+    return lx.FunctionLinearOperator(lambda x: matrix @ x, structure)
+
+
+@pytest.mark.parametrize(
+    ("dtype", "wrap"), [("f8", np.asarray), ("f4", np.asarray), ("f8", as_operator)]
+)
+def test_loose_bounds(dtype, wrap):
+    for *data, expected in IN_A_BOX:
+        P, c, b, A = (np.asarray(a, dtype) for a in (*data, BOX))
+        with jax.enable_x64(dtype == "f8"):
+            solution = solve_conic(P, c, wrap(A), b, Nonnegative(5))
+        if isinstance(expected, Status):
+            assert int(solution.status) == expected, (c, b)
+        else:
+            assert solution.success and (np.isinf(solution.s) == np.isinf(b)).all(), (c, b)
+            assert_close(
+                np.float64(solution.x) / max(expected),
+                np.array(expected) / max(expected),
+                1e-4,
+            )
+
+
+@pytest.mark.parametrize(("bound", "dtype"), [(1e6, "f8"), (np.inf, "f8"), (1e30, "f4")])
+def test_the_gradient_beside_a_loose_bound(bound, dtype):
+    def total(c, b):
+        return solve_conic(
+            I2.astype(dtype), c, BOX.astype(dtype), b, Nonnegative(5)
+        ).x.sum()
+
+    data = np.array([1, -2], dtype), np.array([0, 0, *[bound] * 3], dtype)
+    assert_close(jax.grad(total, (0, 1))(*data), (np.array([0, -1]), -np.eye(5)[0]), 1e-4)
+
+
+@pytest.mark.parametrize(
+    ("P", "c", "A", "b", "equations", "dtype", "expected"),
+    [
+        (I2, [-3, -1], [[1, 1], *I2, *-I2], [1, *[1e10] * 4], 1, "f8", [1.5, -0.5]),
+        (I2, [RESIDUE, 0], [[-1, -1], *-I2], [-3, 0, 0], 0, "f8", [1.5, 1.5]),
+        (
+            None,
+            [-1, -2, 1e6, 1e6],
+            [[1, 1, -1, 0], [0, 1, 0, -1], *-np.eye(4)],
+            [3, 1, 0, 0, 0, 0],
+            0,
+            "f4",
+            [2, 1, 0, 0],
+        ),
+    ],
+)
+def test_small_traps(P, c, A, b, equations, dtype, expected):
+    cone = Product(Zero(equations), Nonnegative(len(b) - equations))
+    solution = solve_conic(P, *(np.array(a, dtype) for a in (c, A, b)), cone)
+    assert solution.success
+    assert_close(solution.x, np.array(expected), 1e-5)
+
+
+def test_no_wrong_status_in_a_thousand_conic_problems(dtype):
+    conic_error = manual_function("solvers.md", "conic_error")
+    *data, statuses, minimizers = map(
+        np.array, zip(*map(trapped_problem, range(1000)), strict=True)
+    )
+    data = [a.astype(dtype) for a in data]
+    with jax.enable_x64(dtype == np.float64):
+        solution = jax.device_get(
+            jax.vmap(lambda *a: solve_conic(*a, TRAP_CONE, max_steps=500))(*data)
+        )
+    undecided = solution.status == Status.OUT_OF_STEPS
+    assert (solution.status == statuses)[~undecided].all() and undecided.mean() < 0.01
+    tolerance = 1e-6 if dtype == np.float64 else 1e-4
+    solved = np.flatnonzero(solution.success)
+    for i in solved:
+        point = (np.float64(a[i]) for a in (*data, solution.x, solution.y, solution.s))
+        assert conic_error(*point) <= tolerance
+    assert TRAP_CONE.contains(solution.s[solved]).all()
+    assert TRAP_CONE.dual.contains(solution.y[solved]).all()
+    assert np.abs(solution.x - minimizers)[solved].max() <= 100 * tolerance
+
+
+def test_no_wrong_status_in_a_thousand_complementarity_problems(dtype):
+    error = manual_function("solvers.md", "complementarity_error")
+    J, q, answers = map(
+        np.array, zip(*map(trapped_complementarity, range(1000)), strict=True)
+    )
+    J, q, x0 = (a.astype(dtype) for a in (J, q, np.zeros(6)))
+    solution = jax.vmap(
+        lambda *args: solve_complementarity(
+            lambda x, a: a[0] @ x + a[1], Nonnegative(6), x0, args
+        )
+    )(J, q)
+    x, solved = np.asarray(solution.x), np.flatnonzero(solution.success)
+    tolerance = 1e-10 if dtype == np.float64 else 1e-5
+    assert len(solved) >= 990 and np.abs(x - answers)[solved].max() <= 200 * tolerance
+    assert max(error(J[i] @ x[i] + q[i], J[i], x[i]) for i in solved) <= 1.3 * tolerance
+
+
+@pytest.mark.parametrize(
+    ("fn", "x0", "expected"),
+    [
+        (
+            lambda x, _: np.float32([1, 2]) - 1e4 / x.sum() + 1e4 * x / x.sum() ** 2,
+            np.ones(2, "f4"),
+            [2e4 / 9, 1e4 / 9],
+        ),
+        (
+            lambda x, _: np.float32([1e6, 1]) * (x - np.float32([1, 2])),
+            np.zeros(2, "f4"),
+            [1, 2],
+        ),
+        (lambda x, _: x + np.float32([1e7, -2]), np.zeros(2, "f4"), [0, 2]),
+        (
+            lambda x, _: (np.eye(8) + 2 * np.tri(8, k=-1).T) @ x - 1,
+            np.ones(8),
+            np.eye(8)[7],
+        ),
+    ],
+)
+def test_small_complementarity_traps(fn, x0, expected):
+    solution = solve_complementarity(fn, Nonnegative(len(x0)), x0)
+    assert solution.success
+    assert_close(solution.x, np.array(expected), 1e-4)
+
+
+def test_a_closure_is_read_again_and_not_compiled_again(compilations):
+    target, scale = np.array([1.0, 2.0]), 1.0
+
+    def fn(x, _):
+        return scale * jax.nn.relu(x + 1) - 1 - target
+
+    assert_close(solve_complementarity(fn, Nonnegative(2), np.zeros(2)).x, target, 1e-8)
+    before, target = compilations(), np.array([3.0, 4.0])
+    assert_close(solve_complementarity(fn, Nonnegative(2), np.zeros(2)).x, target, 1e-8)
+    assert compilations() == before
+    scale = 2.0
+    assert_close(
+        solve_complementarity(fn, Nonnegative(2), np.zeros(2)).x, np.array([1, 1.5]), 1e-8
+    )
+
+
+def test_new_closures_for_factorize_and_operators_compile_once(compilations):
+    def solve(d):
+        def factorize(weights, shift):
+            return lambda rhs: rhs / (1 + shift + d * d * weights)
+
+        A = lx.FunctionLinearOperator(lambda x: d * x, jax.ShapeDtypeStruct((2,), float))
+        return solve_conic(
+            I2, [-9.0, -9], A, [1.0, 1], Nonnegative(2), factorize=factorize
+        ).x
+
+    assert_close(solve(np.array([1.0, 2])), np.array([1, 0.5]), 1e-5)
+    before = compilations()
+    assert_close(solve(np.array([4.0, 5])), np.array([0.25, 0.2]), 1e-5)
+    assert compilations() == before
+
+
+def test_sparse_matrices():
+    P, c, b = np.array([[1, 1], [-1, 1.0]]), [1.0, -2], [0, 0, 9, 9, 1.0]
+    for wrap in (scipy.sparse.csr_array, scipy.sparse.csc_matrix, BCOO.fromdense):
+        assert_close(
+            solve_conic(wrap(P), c, wrap(BOX), b, Nonnegative(5)).x, np.array([0, 1]), 1e-6
+        )
+
+
+def test_a_sparse_matrix_too_large_to_be_dense(rng):
+    n = 100_000
+    target, identity = rng.standard_normal(n), scipy.sparse.eye_array(n)
+    solution = solve_conic(identity, -target, -identity, np.zeros(n), Nonnegative(n))
+    assert solution.success
+    assert_close(solution.x, np.maximum(target, 0), 1e-5)
+
+
+def test_an_indefinite_p():
+    def solve(P):
+        return solve_conic(P, [0.0, 0], BOX, np.ones(5), Nonnegative(5))
+
+    bad = np.array([[[1, 2], [2, 1]], [[1e6, 0], [0, -1e-3]], [[0, 1], [1, 0]]])
+    for P in bad:
+        with pytest.raises(ValueError, match="P has a negative eigenvalue"):
+            solve(P)
+    statuses = jax.vmap(solve)(
+        jnp.concatenate([bad, np.ones((1, 2, 2)), np.zeros((1, 2, 2))])
+    ).status
+    assert statuses.tolist() == [Status.NOT_CONVEX] * 3 + [Status.SOLVED] * 2
+
+
+def test_masks_in_b():
+    cone, identity = cones.ExtendedSecondOrder(2, 2), np.eye(4)
+    solution = solve_conic(identity, [-1.0, 9, -3, -4], -identity, [0, np.inf, 0, 0], cone)
+    assert_close(solution.x, np.array([3, -9, 1.8, 2.4]), 1e-6)
+    refused = solve_conic(identity, np.ones(4), -identity, [0, 0, np.inf, 0], cone)
+    assert int(refused.status) == Status.NON_FINITE_INPUT
