@@ -1,98 +1,154 @@
-"""Times 1,024 small problems, forward and backward, beside cvxpylayers.
+"""Times batches of conic problems, forward and backward, beside Moreau.
 
     python benchmarks/layers.py
 
-Each has its own c, A and b. Fails if the two libraries' gradients disagree.
+Each problem has its own c, A and b. Moreau gets the model that an expert would write: one
+more variable t, with x_i >= t and t >= ‖u‖. Fails if the libraries disagree.
 """
 
 import sys
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
-import _path  # noqa: F401
-import cvxpy as cp
 import jax
+import jax.numpy as jnp
+import moreau
 import numpy as np
-from _expansion import expand
-from _timing import best_times, compiled
-from cvxpylayers.jax import CvxpyLayer
-from problems.conic import LAYOUTS, product_constraints
+import scipy.sparse
+from _timing import best_times, timed
+from moreau.jax import Solver
 
 from esoc_jax import cones
 from esoc_jax.solvers import solve_conic
 
-BATCH = 1024
-N, FACTORS = LAYOUTS[0]
-CONE = cones.Product(*FACTORS)
+Layer = Callable[..., Any]
+MOREAU_METHODS = ("qdldl", "faer")
 
 
-def problems() -> tuple[np.ndarray, ...]:
-    """c, A and b of feasible problems with P = I."""
-    rng = np.random.default_rng(0)
-    A = rng.standard_normal((BATCH, CONE.dim, N))
-    x, s = rng.standard_normal((BATCH, N)), rng.standard_normal((BATCH, CONE.dim))
-    interior = CONE.project(s) + CONE.project(np.arange(CONE.dim) < CONE.dim - 4)
-    return rng.standard_normal((BATCH, N)), A, np.einsum("kmn,kn->km", A, x) + interior
+class Family(NamedTuple):
+    batch: int
+    n: int
+    rows_each: int  # for each variable
+    quadratic: bool
+
+    @property
+    def sizes(self) -> tuple[int, int, int, int]:
+        """Equations, inequalities, p and q."""
+        m = self.n * self.rows_each
+        equations, inequalities, q = self.n // 5, 2 * m // 5, 2 * self.n // 5
+        return equations, inequalities, m - equations - inequalities - q, q
+
+    @property
+    def cone(self) -> cones.Cone:
+        equations, inequalities, p, q = self.sizes
+        linear = cones.Zero(equations), cones.Nonnegative(inequalities)
+        return cones.Product(*linear, cones.ExtendedSecondOrder(p, q))
+
+    def data(self) -> tuple[np.ndarray, ...]:
+        """c, A and b, from strictly feasible primal and dual points."""
+        rng, (equations, _, p, q) = np.random.default_rng(0), self.sizes
+        A = rng.standard_normal((self.batch, self.cone.dim, self.n))
+        s, y = rng.uniform(0.1, 1, (2, self.batch, self.cone.dim))
+        s[:, :equations] = 0
+        s[:, -p - q : -q] += np.linalg.norm(s[:, -q:], axis=1, keepdims=True)
+        y[:, -p - q : -q] += np.linalg.norm(y[:, -q:], axis=1, keepdims=True) / p
+        x = rng.standard_normal((self.batch, self.n))
+        c = -np.einsum("km,kmn->kn", y, A) - x * self.quadratic
+        return c, A, np.einsum("kmn,kn->km", A, x) + s
 
 
-def with_gradient(layer: Callable[..., Any], *data: Any) -> Any:
-    x, pull = jax.vjp(layer, *data)
-    return x, pull(jax.numpy.ones_like(x))
-
-
-def ours(rows: Any, cone: cones.Cone) -> Callable[..., Any]:
-    return jax.vmap(lambda c, A, b: solve_conic(np.eye(N), c, A[rows], b[rows], cone).x)
-
-
-def theirs(**solver_args: Any) -> Callable[..., Any]:
-    x, c, A, b = (
-        cp.Variable(N),
-        cp.Parameter(N),
-        cp.Parameter((CONE.dim, N)),
-        cp.Parameter(CONE.dim),
+FAMILIES = [
+    Family(batch, n, rows_each, quadratic)
+    for batch, n, rows_each in (
+        (1024, 10, 2),
+        (1024, 10, 5),
+        (256, 40, 3),
+        (32, 100, 2),
+        (32, 100, 5),
     )
-    model = cp.Problem(
-        cp.Minimize(cp.sum_squares(x) / 2 + c @ x),
-        product_constraints(FACTORS, b - A @ x),
+    for quadratic in (False, True)
+]
+
+
+def ours(family: Family) -> Layer:
+    P = np.eye(family.n) if family.quadratic else None
+    return lambda c, A, b: solve_conic(P, c, A, b, family.cone).x
+
+
+def theirs(family: Family, method: str, tolerance: float) -> Layer:
+    (equations, inequalities, p, q), n = family.sizes, family.n
+    linear = equations + inequalities + p
+    in_t = np.concatenate([np.zeros(linear - p), np.ones(p), [-1], np.zeros(q)])[:, None]
+
+    def lifted(A: Any) -> Any:
+        return jnp.hstack([jnp.insert(A, linear, 0, axis=0), in_t])
+
+    pattern = scipy.sparse.csr_array(np.asarray(lifted(np.ones((linear + q, n)))))
+    P = scipy.sparse.csr_array(np.diag([float(family.quadratic)] * n + [0]))
+    accuracy = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), tolerance)
+    solver = Solver(
+        n + 1,
+        linear + q + 1,
+        *(P.indptr, P.indices, pattern.indptr, pattern.indices),
+        moreau.Cones(
+            num_zero_cones=equations,
+            num_nonneg_cones=inequalities + p,
+            so_cone_dims=[q + 1],
+        ),
+        moreau.Settings(
+            device="cpu",
+            batch_size=family.batch,
+            ipm_settings=moreau.IPMSettings(direct_solve_method=method, **accuracy),
+        ),
     )
-    layer = CvxpyLayer(model, [c, A, b], [x])
-    return lambda *data: layer(*data, solver_args=solver_args)[0]
+    return lambda c, A, b: solver.solve(
+        jnp.asarray(P.data),
+        lifted(A)[pattern.nonzero()],
+        jnp.append(c, 0),
+        jnp.insert(b, linear, 0),
+    ).x[:n]
 
 
-def main() -> None:
-    jax.config.update("jax_enable_x64", True)
-    data = jax.device_put(problems())
-    # cvxpylayers' dense mode solves for its gradients exactly; its default iterates.
-    minimizers, exact = with_gradient(theirs(eps=1e-11, mode="dense"), *data)
-    rivals, notes = {}, {}
-    for name, form in {
-        "esoc-jax": (slice(None), CONE),
-        "esoc-jax, expanded": expand(FACTORS),
-    }.items():
-        rivals[name], seconds = compiled(partial(with_gradient, ours(*form)), *data)
-        notes[name] = f"compiled in {seconds:.1f} s"
-    rivals["cvxpylayers"] = partial(with_gradient, theirs(eps=1e-6), *data)
-    answers = {name: rival() for name, rival in rivals.items()}
-    times = best_times(rivals)
+def with_gradient(layer: Layer) -> Layer:
+    def both(*data: Any) -> Any:
+        x, pull = jax.vjp(jax.vmap(layer), *data)
+        return x, pull(jnp.ones_like(x))
 
-    print(f"{'':20} seconds  ratio  error of x: median, worst")
-    for name, seconds in times.items():
-        error = np.abs(answers[name][0] - minimizers).max(axis=1)
-        print(
-            f"{name:20} {seconds:7.3f} {seconds / times['esoc-jax']:6.1f} "
-            f"{np.median(error):8.1e} {error.max():8.1e}  {notes.get(name, '')}"
-        )
-    for name in ("cvxpylayers", "esoc-jax"):
-        pairs = zip(answers[name][1], exact, strict=True)
-        gaps = np.max([np.abs(a - b).reshape(BATCH, -1).max(1) for a, b in pairs], axis=0)
-        print(
-            f"{name} gradients against cvxpylayers' dense mode: median gap "
-            f"{np.median(gaps):.1e}, {np.mean(gaps < 1e-3):.1%} within 1e-3"
-        )
-    if np.mean(gaps < 1e-3) < 0.95:
-        sys.exit("The gradients do not agree.")
+    return jax.jit(both)
+
+
+def compare(family: Family) -> bool:
+    """Moreau runs at its default tolerance, where it is the less accurate of the two."""
+    data = jax.device_put(family.data())
+    layers = {"esoc": ours(family)} | {m: theirs(family, m, 1e-8) for m in MOREAU_METHODS}
+    rivals = {name: partial(with_gradient(layer), *data) for name, layer in layers.items()}
+    first = {name: timed(rival) for name, rival in rivals.items()}
+    times = best_times(rivals, least=2)
+    peer = min(MOREAU_METHODS, key=times.__getitem__)
+    exact, gradients = with_gradient(theirs(family, peer, 1e-12))(*data)
+    errors = {
+        name: np.median(np.abs(x - exact).max(axis=1))
+        for name, ((x, _), _) in first.items()
+    }
+    db = first["esoc"][0][1][2]
+    agree = np.mean(np.abs(db - gradients[2]).max(axis=1) < 1e-2 * np.abs(db).max(axis=1))
+    print(
+        f"{family.batch:5} {family.n:3} {family.cone.dim:4} {'QP' if family.quadratic else 'LP':>4} "
+        f"{times['esoc']:8.3f} {first['esoc'][1] - times['esoc']:8.1f} {errors['esoc']:7.0e} "
+        f"{times[peer]:8.3f} {first[peer][1] - times[peer]:8.1f} {errors[peer]:7.0e} "
+        f"{times[peer] / times['esoc']:6.1f} {agree:10.0%}",
+        flush=True,
+    )
+    return errors["esoc"] < 1e-4 and agree > 0.9
 
 
 if __name__ == "__main__":
-    main()
+    jax.config.update("jax_enable_x64", True)
+    print(f"{'':19} {'esoc-jax':^25} {'Moreau':^25}")
+    print(
+        "batch   n    m kind"
+        + "  seconds  compile   error" * 2
+        + "  ratio  gradients agree"
+    )
+    sys.exit(not all([compare(family) for family in FAMILIES]))

@@ -1,0 +1,50 @@
+"""Readers for two public sets of problems. `docs/performance.md` says where to get them."""
+
+import warnings
+from pathlib import Path
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import scipy.io
+import scipy.sparse
+
+from esoc_jax import cones
+
+NO_BOUND = 1e20
+
+
+def maros_meszaros(
+    path: Path, keep_huge_bounds: bool
+) -> tuple[tuple[Any, ...], int, float]:
+    """The arguments of `solve_conic`, the number of equations, and the objective's constant."""
+    with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
+        data = scipy.io.loadmat(path)
+    P, A = (scipy.sparse.csr_array(data[name], dtype=float) for name in "PA")
+    q, low, high = (data[name].astype(float).ravel() for name in "qlu")
+    equal = low == high
+    above, below = (
+        ~equal & (keep_huge_bounds | (abs(a) < 0.99 * NO_BOUND)) for a in (high, low)
+    )
+    rows = scipy.sparse.vstack([A[equal], A[above], -A[below]])
+    b = np.concatenate([high[equal], high[above], -low[below]])
+    count = int(equal.sum())
+    cone = cones.Product(cones.Zero(count), cones.Nonnegative(len(b) - count))
+    return (P, q, rows, b, cone), count, float(data["r"].item())
+
+
+def relaxed_law(r: Any, args: Any) -> Any:
+    W, q, _ = args
+    return W @ r + q
+
+
+def coulombs_law(r: Any, args: Any) -> Any:
+    u = relaxed_law(r, args).reshape(-1, 3)
+    return u.at[:, 0].add(args[2] * jnp.linalg.norm(u[:, 1:], axis=1)).ravel()
+
+
+def friction(path: Path) -> tuple[cones.Cone, tuple[np.ndarray, ...]]:
+    """The cone of the contact forces, and the arguments of either law."""
+    data = np.load(path)
+    cone = cones.Product(*(cones.ExtendedSecondOrder(1, 2, 1 / mu) for mu in data["mu"]))
+    return cone, (data["W"], data["q"], data["mu"])
