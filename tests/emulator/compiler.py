@@ -22,9 +22,11 @@ from .machine import execute
 IS_AVAILABLE = importlib.util.find_spec("jax_cuda13_plugin") is not None
 # Compute capability, multiprocessors, and the shared memory of one, in KiB.
 CHIPS = {"A100": (8, 108, 164), "H100": (9, 132, 228)}
+# Mosaic GPU assembles for whichever chip it saw first, so a process keeps to one.
+CHIP = os.environ.get("ESOC_CHIP", "A100")
 _FREE = re.compile(
     r" (parameter|constant|tuple|get-tuple-element|bitcast|while|\w+-(start|done))\("
-    r"|ConcatBitcast"
+    r"|ConcatBitcast| = \w+\[[\d,]*\b0\]"
 )
 
 
@@ -38,8 +40,8 @@ def count_kernels(hlo):
     return sum(not _FREE.search(line) for line in lines)
 
 
-def _device(chip):
-    major, cores, shared = CHIPS[chip]
+def _device():
+    major, cores, shared = CHIPS[CHIP]
     facts = {
         "core_count": cores,
         "fpus_per_core": 64,
@@ -62,9 +64,9 @@ def _device(chip):
     listed = " ".join(f"{name}: {value}" for name, value in facts.items())
     target = (
         f"gpu_device_info {{ cuda_compute_capability {{ major: {major} }} {listed} }} "
-        f'platform_name: "CUDA" device_description_str: "{chip}" dnn_version_info {{ major: 9 }}'
+        f'platform_name: "CUDA" device_description_str: "{CHIP}" dnn_version_info {{ major: 9 }}'
     )
-    return get_topology_desc(chip, "cuda", target_config=target, topology="1x1x1").devices[
+    return get_topology_desc(CHIP, "cuda", target_config=target, topology="1x1x1").devices[
         0
     ]
 
@@ -99,20 +101,20 @@ class Compiled:
         )
 
 
-def compile_for(chip, function, *arguments):
+def compile_for_gpu(function, *arguments):
     from jax.experimental.mosaic.gpu import core, utils
 
-    sharding = jax.sharding.make_single_device_sharding(_device(chip))
+    sharding = jax.sharding.make_single_device_sharding(_device())
     types = jax.tree.map(
         lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=sharding), arguments
     )
     mesh = AbstractMesh(
-        (), (), abstract_device=AbstractDevice(f"NVIDIA {chip}", None, "cuda")
+        (), (), abstract_device=AbstractDevice(f"NVIDIA {CHIP}", None, "cuda")
     )
     with (
         tempfile.TemporaryDirectory() as folder,
         mock.patch.dict(os.environ, MOSAIC_GPU_DUMP_TO=folder),
-        mock.patch.object(utils, "_infer_arch", return_value=(CHIPS[chip][0], 0)),
+        mock.patch.object(utils, "_infer_arch", return_value=(CHIPS[CHIP][0], 0)),
         mock.patch.object(core, "_launch", wraps=core._launch) as launch,
         jax.sharding.use_abstract_mesh(mesh),
     ):
@@ -129,6 +131,7 @@ def compile_for(chip, function, *arguments):
                 path.with_suffix(".ptxas").read_text(),
                 call.args,
             )
+            assert f"sm_{CHIPS[CHIP][0]}0" in log
             kernels.append(
                 Kernel(
                     path.read_text(),

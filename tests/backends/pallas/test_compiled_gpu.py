@@ -1,0 +1,178 @@
+"""The GPU kernels, compiled by ptxas and executed by the emulator.
+
+They are compiled for an A100, or with `ESOC_CHIP=H100` for that.
+"""
+
+from dataclasses import replace
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from emulator.compiler import IS_AVAILABLE, compile_for_gpu
+from problems.points import points
+from reference import assert_close, exact_distance, mixed_points, worst_error
+from sklearn.datasets import load_digits
+
+import esoc_jax as esoc
+from esoc_jax import cones
+
+pytestmark = [
+    pytest.mark.skipif(not IS_AVAILABLE, reason='needs `pip install ".[emulator]"`'),
+    pytest.mark.usefixtures("on_cpu"),
+]
+QUICK_COMPILE = False  # it would reach the GPU compiler too
+PALLAS = {"implementation": "pallas"}
+# A thread, a part of a warp, a warp and a block for each row.
+TEAMS = [(3, 2), (11, 5), (150, 37), (901, 3), (2999, 70)]
+SWEEP = [(p, q) for p in (1, 2, 6, 7, 32, 45, 257, 2465, 8192) for q in (0, 1, 8, 99, 8192)]
+
+
+def compiled(function, *arguments):
+    program = compile_for_gpu(function, *arguments)
+    assert (program.launches, program.loops) == (1, 0)
+    assert program.temporary_bytes <= 32  # a table of pointers, if a result is empty
+    assert program.kernels[0].spilled_bytes == 0
+    return program
+
+
+def hard_rows(rng, p, q, dtype):
+    """Every case at every scale; ties, clusters around the root, and masks."""
+    z, w = mixed_points(rng, 24 if p + q < 500 else 6, p, q)
+    top = 3 if dtype == np.float16 else 35
+    scales = 10 ** np.linspace(-top, top - 1, len(z))[:, None]
+    fives = np.tile(np.pad([3.0, 4.0], (0, q))[:q], (11, 1))
+    cluster = 0.5 * (1 + 1e-7 * rng.integers(-9, 9, p))
+    special = [
+        *(np.full(p, value) for value in (5, 4, 0, -5 / p, np.inf)),
+        np.append(1, np.full(p - 1, 3)),
+        np.append(-4, cluster[1:]),
+        np.append(-4.999, np.geomspace(1e-30, 5, p - 1)),
+        np.append(1, np.full(p - 1, np.inf)),
+        np.append(-np.inf, np.ones(p - 1)),
+        np.append(0, np.full(p - 1, 2.5001)),
+    ]
+    return (
+        np.vstack(a).astype(dtype) for a in ([z * scales, *special], [w * scales, fives])
+    )
+
+
+def check_hard_numbers(rng, p, q, dtype, slopes):
+    z, w = hard_rows(rng, p, q, dtype)
+    shapes = {"shared": p, "by row": z.shape}
+    a = np.float32(10 ** rng.uniform(-2, 2, shapes[slopes])) if slopes else None
+    both = compiled(lambda z, w, a: esoc.decompose(z, w, slopes=a, **PALLAS), z, w, a)
+    bound = 8 if dtype == np.float32 else 0.51
+    for skew in (-1, 1):
+        (primal, dual), _ = both.run(z, w, a, skew=skew)
+        assert worst_error(z, w, primal, slopes=a) <= bound
+        assert worst_error(-z, -w, dual, dual=True, slopes=a) <= bound
+        assert esoc.contains(*primal, slopes=a).all()
+        assert esoc.contains_dual(*dual, slopes=a).all()
+
+    z[0, -1], w[2, -1:] = np.nan, np.inf
+    bad = np.isin(np.arange(len(z)), [0, 2] if q else [0])
+    for dirty, clean in zip(
+        sum(both.run(z, w, a, skew=1)[0], ()), primal + dual, strict=True
+    ):
+        assert np.isnan(dirty[bad]).all() and dirty[~bad].tobytes() == clean[~bad].tobytes()
+
+
+@pytest.mark.parametrize(
+    ("p", "q", "dtype", "slopes"),
+    [
+        *((p, q, np.float32, None) for p, q in TEAMS),
+        (3, 2, np.float32, "by row"),
+        (150, 37, np.float32, "shared"),
+        (11, 5, jnp.bfloat16, "by row"),
+        (100, 36, jnp.bfloat16, None),
+        (6, 0, np.float16, "shared"),
+    ],
+)
+def test_hard_numbers(p, q, dtype, slopes, rng):
+    check_hard_numbers(rng, p, q, dtype, slopes)
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize(("p", "q"), SWEEP)
+def test_hard_numbers_at_every_width(p, q):
+    rng = np.random.default_rng([p, q])
+    check_hard_numbers(rng, p, q, np.float32, None)
+    check_hard_numbers(rng, p, q, np.float32, "by row")
+    check_hard_numbers(rng, p, q, jnp.bfloat16, "shared")
+
+
+@pytest.mark.parametrize(("p", "q"), [(1, 2), (5, 3), (17, 9), (256, 64), (4099, 1001)])
+def test_the_budget(p, q):
+    """The last block is ragged."""
+    z, w = points(60_000 // (p + q) | 31, p, q)
+    program = compiled(partial(esoc.project, **PALLAS), z, w)
+    answer, cost = program.run(z, w)
+    assert_close(answer, esoc.project(z, w, implementation="xla"), 1e-5)
+    assert cost.instructions / (z.size + w.size) <= (40 if p + q >= 256 else 60)
+    assert 32 * cost.sectors <= 1.1 * 2 * (z.nbytes + w.nbytes)
+
+
+@pytest.mark.parametrize(("p", "q"), TEAMS[::2])
+def test_distance_writes_only_its_result(p, q, rng):
+    z, w = hard_rows(rng, p, q, np.float32)
+    z[1, 0] = -1e38
+    distance, _ = compiled(partial(esoc.distance, **PALLAS), z, w).run(z, w, skew=-1)
+    expected = exact_distance(z, w)
+    finite, r = np.isfinite(expected), np.linalg.norm(np.float64(w), axis=1)
+    assert (distance[~finite] == np.inf).all()
+    assert (
+        abs(distance[finite] - expected[finite])
+        <= 8 * 2.0**-23 * np.maximum(r, expected)[finite]
+    ).all()
+
+
+@pytest.mark.parametrize(
+    ("p", "q", "sloped"), [(3, 2, True), (150, 37, False), (2999, 70, True)]
+)
+def test_the_jacobian_and_its_product(p, q, sloped, rng):
+    z, w = mixed_points(rng, 21, p, q, np.float32)
+    a = np.float32(rng.uniform(0.5, 2, p)) if sloped else None
+    dz, dw = (rng.standard_normal(each.shape, np.float32) for each in (z, w))
+
+    def active_set(z, w, a):
+        return esoc.jacobian(z, w, slopes=a, **PALLAS)._at.active_set
+
+    J = jax.eval_shape(partial(esoc.jacobian, **PALLAS), z, w, slopes=a)
+    found, _ = compiled(active_set, z, w, a).run(z, w, a, skew=1)
+    J = replace(J, _at=J._at._replace(point=(z, w), slopes=a, active_set=found))
+    change, _ = compiled(lambda J, *d: J.mv(*d), J, dz, dw).run(J, dz, dw, skew=-1)
+    ahead, behind = (
+        esoc.project(z + h * np.float64(dz), w + h * np.float64(dw), slopes=a)
+        for h in (1e-7, -1e-7)
+    )
+    assert_close(change, [(a - b) / 2e-7 for a, b in zip(ahead, behind, strict=True)], 2e-5)
+
+
+def test_value_and_vjp_are_two_kernels():
+    def both(z, w, dx, du):
+        value, pull = jax.vjp(partial(esoc.project_dual, **PALLAS), z, w)
+        return value, pull((dx, du))
+
+    z, w = points(1001, 37, 5)
+    program = compile_for_gpu(both, z, w, z, w)
+    assert program.launches == len(program.kernels) == 2
+    assert program.temporary_bytes <= 8 * len(z) + 1024
+
+
+def test_a_packed_dual_cone(rng):
+    z, w = hard_rows(rng, 37, 6, np.float32)
+    s, cone = np.hstack([-z, w]), cones.ExtendedSecondOrder(37, 6, **PALLAS).dual
+    answer, _ = compiled(cone.project, s).run(s)
+    assert worst_error(-z, w, np.split(answer, [37], axis=1), dual=True) <= 8
+
+
+def test_rows_made_from_the_digits():
+    """The data is the UCI set by Alpaydin and Kaynak that scikit-learn ships."""
+    pixels = load_digits().data.astype(np.float32)[::3]
+    z, w = pixels[:, :37] * np.float32(2.7) + pixels[:, 36:37] - 2, pixels[:, 37:] / 3
+    assert {2, 3} <= set(esoc.solve_multiplier(z, w).case.tolist())
+    program = compiled(partial(esoc.project, **PALLAS), z, w)
+    for skew in (-1, 1):
+        assert worst_error(z, w, program.run(z, w, skew=skew)[0]) <= 8
