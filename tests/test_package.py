@@ -1,18 +1,10 @@
 """Importing the package, its main job, and its messages when a part is missing."""
 
-import subprocess
-import sys
-
 import numpy as np
 import pytest
-from reference import PROJECTED_B, B
+from reference import PROJECTED_B, B, run_python
 
 from esoc_jax import __main__ as main_job
-
-
-def run(code):
-    result = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
-    return result.returncode, result.stdout + result.stderr
 
 
 def test_import_is_light_and_quiet():
@@ -26,12 +18,12 @@ assert packages() - before == {"esoc_jax"}, packages() - before
 assert all(jax.config.values[name] == value for name, value in settings.items())
 jax.config.update("jax_num_cpu_devices", 3)  # raises if a backend has started
 """
-    assert run(code) == (0, "")
+    assert run_python(code) == (0, "")
 
 
 @pytest.mark.parametrize(("extra", "package"), [("optax", "optax"), ("solvers", "lineax")])
 def test_a_missing_extra_names_the_command(extra, package):
-    status, output = run(
+    status, output = run_python(
         f"import sys; sys.modules['{package}'] = None; import esoc_jax.{extra}"
     )
     assert status and f'pip install ".[{extra}]"' in output
@@ -41,13 +33,13 @@ def test_a_kernel_that_fails_to_load_is_reported_once():
     code = """
 import ctypes, jax
 jax.config.update("jax_platforms", "cpu")
-def refuse(path): raise OSError("wrong ELF class")
-ctypes.CDLL = refuse
+def refuse(self, path): raise OSError("wrong ELF class")
+ctypes.CDLL.__init__ = refuse
 import esoc_jax as esoc
 print(esoc.implementations(), *(esoc.project(z, [4.0])[0] for z in ([0.0], [0.0, 9])))
 esoc.project([0.0], [4.0], implementation="native")
 """
-    status, output = run(code)
+    status, output = run_python(code)
     assert status and "('xla', 'pallas') [2.] [2. 9.]" in output
     assert output.count("using implementation='xla'") == 1
     assert "unavailable: the fast CPU kernel failed to load (wrong ELF class)" in output

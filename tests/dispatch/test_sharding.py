@@ -19,7 +19,6 @@ import esoc_jax as esoc
 from esoc_jax import cones
 
 pytestmark = pytest.mark.usefixtures("on_cpu")
-QUICK_COMPILE = True
 COLLECTIVE = re.compile("all-(gather|reduce|to-all)|collective-|reduce-scatter")
 ROWS = P(("a", "b"))
 

@@ -1,6 +1,5 @@
 """JAX's transformations, dtypes and modes."""
 
-import logging
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
@@ -14,7 +13,6 @@ from reference import JACOBIAN_AT_B, PROJECTED_B, B, assert_close, mixed_points,
 
 import esoc_jax as esoc
 
-QUICK_COMPILE = True
 S = np.concatenate(B)
 
 
@@ -143,16 +141,15 @@ def test_empty_axes(n, p, q, project):
     chex.assert_shape(esoc.solve_multiplier(z, w).case, (n,))
 
 
-def test_eager_calls_compile_once(project, rng, caplog):
+def test_eager_calls_compile_once(project, rng, compilations):
     def work():
         z, w = mixed_points(rng, 13, 9, 2)
         jax.grad(lambda w: project(z, w, slopes=rng.uniform(1, 2))[0].sum())(w)
         esoc.jacobian(z, w).mv(z, w), esoc.solve_multiplier(z, w), esoc.contains(z, w)
-        return sum("Compiling" in record.message for record in caplog.records)
+        return compilations()
 
-    with jax.log_compiles(), caplog.at_level(logging.WARNING):
-        first = work()
-        assert first > 0 and work() == first
+    first = work()
+    assert first > 0 and work() == first
 
 
 def test_python_threads(project, rng):
