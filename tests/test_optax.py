@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from flax import nnx
+from flax import linen, nnx
 from reference import PROJECTED_B, B, assert_close
 
 import esoc_jax as esoc
@@ -14,7 +14,6 @@ from esoc_jax import cones
 from esoc_jax.optax import keep_params_in
 
 pytestmark = pytest.mark.usefixtures("standard_promotion")
-QUICK_COMPILE = True
 CONE = cones.ExtendedSecondOrder(2, 2)
 
 
@@ -53,6 +52,151 @@ def test_a_prefix_of_the_parameters():
         jax.tree.map(lambda a: -3 * a, params), keep.init(params), params
     )
     assert_close(updates, {"a": [-1, -1], "b": -3, "c": -3})
+
+
+def one_step(cone, params, grads, **options):
+    optimizer = optax.chain(optax.sgd(1.0), keep_params_in(cone, **options))
+    return optax.apply_updates(
+        params, optimizer.update(grads, optimizer.init(params), params)[0]
+    )
+
+
+@pytest.mark.parametrize(
+    ("cone", "params", "grads", "expected"),
+    [
+        (cones.Nonnegative(1), np.float32([0.3]), [1], [0]),
+        (cones.SecondOrder(3), np.float32([5, 3, 4]), [9, 0, 0], [0.5, 0.3, 0.4]),
+        (CONE, np.float32([5, np.inf, 3, 4]), [1, 0, 0, 0], [4.5, np.inf, 2.7, 3.6]),
+    ],
+)
+def test_known_steps(cone, params, grads, expected):
+    new = one_step(cone, params, jnp.asarray(grads, jnp.bfloat16))
+    assert cone.contains(new)
+    assert_close(new, np.array(expected), 1e-6)
+
+
+class Ray(cones.Cone):
+    dim = 2
+
+    def project(self, s):
+        return jnp.array([0.6, 0.8], s.dtype) * jnp.maximum(0.6 * s[0] + 0.8 * s[1], 0)
+
+
+FLOATS = ["bfloat16", "float16", "float32", "float64"]
+SAMPLED = [
+    ("bfloat16", "bfloat16"),
+    ("float32", "bfloat16"),
+    ("float16", "float32"),
+    ("float64", "float64"),
+]
+
+
+@pytest.mark.parametrize(
+    ("stored", "stepped"),
+    [
+        pytest.param(a, b, marks=[] if (a, b) in SAMPLED else pytest.mark.exhaustive)
+        for a in FLOATS
+        for b in FLOATS
+    ],
+)
+def test_steps_that_nearly_cancel_the_parameters(stored, stepped, rng):
+    monotone, sloped = (
+        cones.MonotoneExtendedSecondOrder(4, 2),
+        cones.ExtendedSecondOrder(3, 2, [0.3, 1, 7]),
+    )
+    cone = cones.Product(
+        cones.Zero(1),
+        cones.Nonnegative(2),
+        sloped,
+        sloped.dual,
+        monotone,
+        monotone.dual,
+        Ray(),
+    )
+    shape = (500, cone.dim)
+    params = cone.project(
+        rng.standard_normal(shape) * 10 ** rng.uniform(-1, 1, shape) + 1
+    ).astype(stored)
+    left = rng.standard_normal(shape) * float(jnp.finfo(stored).eps) ** rng.uniform(
+        0, 1.1, (500, 1)
+    )
+    grads = (np.float64(params) - left).astype(stepped)
+    new = jax.jit(one_step)(cone, params, grads)
+    assert new.dtype == stored and cone.contains(new).all()
+    error = np.float64(new) - cone.project(np.float64(params) - np.float64(grads))
+    size = np.abs(np.float64(params)).max(axis=1, keepdims=True) + np.abs(left).max(
+        axis=1, keepdims=True
+    )
+    assert (np.abs(error)[:, :-2] <= 8 * float(jnp.finfo(stored).eps) * size).all()
+
+
+def test_the_columns_of_a_kernel():
+    params = {"kernel": np.tile(np.concatenate(B), (3, 1)).T, "bias": np.concatenate(B)}
+    new = one_step(CONE, params, jax.tree.map(np.zeros_like, params), axis=0)
+    assert_close((*new["kernel"].T, new["bias"]), [np.concatenate(PROJECTED_B)] * 4)
+
+
+def test_a_frozen_leaf_is_left_alone():
+    params = {"a": -np.ones(2), "b": {"c": -np.ones(2)}}
+    orthant = cones.Nonnegative(2)
+    inner = optax.chain(optax.sgd(1.0), keep_params_in({"a": orthant, "b": {"c": orthant}}))
+    for optimizer in (
+        optax.partition({0: inner, 1: optax.set_to_zero()}, {"a": 0, "b": 1}),
+        optax.selective_transform(inner, freeze_mask={"a": False, "b": {"c": True}}),
+    ):
+        updates, _ = optimizer.update(
+            jax.tree.map(np.abs, params), optimizer.init(params), params
+        )
+        assert_close(optax.apply_updates(params, updates), {"a": 0, "b": {"c": -1}}, 0)
+
+
+def test_a_frozen_cone_is_a_plain_attribute():
+    frozen = cones.Product(cones.ExtendedSecondOrder(2, 2, [2.0, 1.0])).frozen()
+
+    class InEquinox(eqx.Module):
+        s: jax.Array
+        cone: cones.Cone
+
+    class InNnx(nnx.Module):
+        def __init__(self, s, cone):
+            self.s, self.cone = nnx.Param(s), cone
+
+    class InLinen(linen.Module):
+        cone: cones.Cone
+
+        def __call__(self, s):
+            return self.cone.project(s)
+
+    s = jnp.concatenate(B)
+    assert (
+        len(jax.tree.leaves(InEquinox(s, frozen)))
+        == len(jax.tree.leaves(InNnx(s, frozen)))
+        == 1
+    )
+    results = (
+        eqx.filter_jit(lambda m: m.cone.project(m.s))(InEquinox(s, frozen)),
+        nnx.jit(lambda m: m.cone.project(m.s[...]))(InNnx(s, frozen)),
+        jax.jit(InLinen(frozen).apply)({}, s),
+    )
+    assert_close(results, [np.array([2.8, 7, 0.84, 1.12])] * 3)
+
+
+def test_smoothing_revives_a_dead_layer(rng):
+    layer, inputs = (
+        nnx.Linear(16, 40, rngs=nnx.Rngs(0)),
+        rng.standard_normal((64, 16), np.float32),
+    )
+
+    def gradient(smoothing):
+        def loss(layer):
+            u = esoc.project(*jnp.split(layer(inputs), [32], axis=1), smoothing=smoothing)[
+                1
+            ]
+            return jnp.mean((u - inputs[:, :8]) ** 2)
+
+        return max(abs(a).max() for a in jax.tree.leaves(nnx.jit(nnx.grad(loss))(layer)))
+
+    assert gradient(None) == 0 and gradient(1.0) > 1e-4
 
 
 def test_errors():

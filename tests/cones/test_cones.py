@@ -31,7 +31,6 @@ class Ray(cones.Cone):
         return self.direction * jnp.maximum(self.direction @ s, 0)
 
 
-QUICK_COMPILE = True
 FACTORS = [
     Zero(2),
     Nonnegative(3),

@@ -10,6 +10,8 @@ from reference import assert_close, finite_jacobian, mixed_points
 import esoc_jax as esoc
 from esoc_jax.cones import MonotoneExtendedSecondOrder
 
+QUICK_COMPILE = False
+
 
 @pytest.fixture(params=[name for name in esoc.implementations() if name != "pallas"])
 def make(request):

@@ -7,7 +7,6 @@ from reference import B, assert_close, exact_root, mixed_points
 
 import esoc_jax as esoc
 
-QUICK_COMPILE = True
 SURE_METHODS = ["hybrid", "newton", "bisection", "enumerate", "sort"]
 
 

@@ -10,7 +10,6 @@ from reference import B, assert_close, finite_jacobian, mixed_points, packed
 
 import esoc_jax as esoc
 
-QUICK_COMPILE = True
 MODES = [jax.jacfwd, jax.jacrev]
 
 

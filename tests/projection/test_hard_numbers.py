@@ -18,6 +18,8 @@ from reference import (
 
 import esoc_jax as esoc
 
+QUICK_COMPILE = False
+
 # Every batch has 39 rows and one of these shapes, so that the tests share their programs.
 Q = dict(SHAPES)
 WIDTHS = [3, 11, 150]  # each is searched in a different way

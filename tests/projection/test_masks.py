@@ -10,8 +10,6 @@ from reference import assert_close, mixed_points, packed
 
 import esoc_jax as esoc
 
-QUICK_COMPILE = True
-
 
 def value_and_vjp(function, z, w):
     value, pull = jax.vjp(function, z, w)

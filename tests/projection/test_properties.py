@@ -8,8 +8,6 @@ from reference import assert_close, mixed_points
 
 import esoc_jax as esoc
 
-QUICK_COMPILE = True
-
 
 @pytest.fixture(params=[(3, 3), (70, 9)], ids=str)
 def point(request, rng):

@@ -7,6 +7,8 @@ from reference import B, assert_close, assert_contract, mixed_points
 
 import esoc_jax as esoc
 
+QUICK_COMPILE = False
+
 
 @pytest.mark.parametrize(
     ("p", "q", "shared", "dtype"),

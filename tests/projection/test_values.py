@@ -9,8 +9,6 @@ from reference import assert_close, assert_contract, mixed_points
 
 import esoc_jax as esoc
 
-QUICK_COMPILE = True
-
 
 @pytest.mark.parametrize("name", CASES)
 def test_known_answers(name, implementation):
