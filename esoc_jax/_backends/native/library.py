@@ -10,10 +10,19 @@ from typing import Any
 import jax
 import numpy as np
 
+from ..._algorithms.membership import default_tolerances
 from ..._algorithms.operations import Operands, Operation, Results
 
 _TARGET = "esoc_jax_kernel"
-_KINDS = ("project", "jacobian_product", "monotone")  # as Operation in task.h
+# As Operation in task.h.
+_KINDS = (
+    "project",
+    "jacobian_product",
+    "monotone",
+    "distance",
+    "contains",
+    "slope_pullback",
+)
 _lock = threading.Lock()
 
 
@@ -94,7 +103,9 @@ def run(operation: Operation, operands: Operands) -> Results:
         operation.has_dual,
         operands.slopes is not None,
         operation.residuals,
+        operation.has_value,
     )
+    rtol, atol = default_tolerances(point[0].dtype, operation.q(point))
     result_types, structure = jax.tree.flatten(
         operation.result_types(map(jax.typeof, point))
     )
@@ -102,7 +113,9 @@ def run(operation: Operation, operands: Operands) -> Results:
         *jax.tree.leaves(operands),
         operation=np.int64(_KINDS.index(operation.kind)),
         p=np.int64(operation.p),
-        q=np.int64(sum(a.shape[-1] for a in point) - operation.p),
+        q=np.int64(operation.q(point)),
+        rtol=np.float64(rtol),
+        atol=np.float64(atol),
         flags=np.int64(sum(flag << bit for bit, flag in enumerate(flags))),
     )
     return jax.tree.unflatten(structure, results)

@@ -1,5 +1,5 @@
 // Runs every variant that this processor has over small shapes, odd batches and
-// misaligned buffers, against a plain reference. `sanitize.sh` builds and runs it.
+// misaligned buffers, against a plain reference. `check.sh` builds and runs it.
 #include <algorithm>
 #include <cmath>
 #include <cstdio>
@@ -123,6 +123,16 @@ Row Project(Row s, const Row& a) {
   return s;
 }
 
+// Positive inside the cone, or the dual cone, and negative outside.
+long double Margin(const Row& s, const Row& a, bool dual) {
+  const long double r = NormFrom(s, a.size());
+  long double least = INFINITY, sum = 0;
+  for (size_t i = 0; i < a.size(); ++i) {
+    least = std::min(least, s[i] - (dual ? 0 : a[i] * r)), sum += a[i] * s[i];
+  }
+  return dual ? std::min(least, sum - r) : least;
+}
+
 // Each level is the largest mean of a prefix of what remains.
 Row ProjectMonotone(Row s, size_t p) {
   Row h(s.begin(), s.begin() + p);
@@ -162,7 +172,8 @@ bool Check(const esoc::Variant& variant, Storage storage, int64_t rows, int64_t 
   const bool sloped = random_bits() % 2;
   const Storage wide = storage == Storage::kFloat64 ? storage : Storage::kFloat32;
   Buffer slopes(wide, task.shared_slopes ? p : rows * p), scale(wide, rows),
-      cut(wide, rows);
+      cut(wide, rows), distance(storage, rows), pullback(wide, rows * p);
+  std::vector<char> member(rows, 2);
   Points input(task, rows), primal(task, rows), dual(task, rows), product(task, rows),
       monotone(task, rows);
   for (int64_t row = 0; row < rows; ++row) {
@@ -192,7 +203,19 @@ bool Check(const esoc::Variant& variant, Storage storage, int64_t rows, int64_t 
   (task.negate ? task.dual : task.primal) = product.point();
   good &= run();
 
-  task.operation = Operation::kMonotone, task.slopes = nullptr;
+  task.primal = task.dual = {};
+  task.operation = Operation::kSlopePullback, task.value = pullback.data();
+  if (sloped) good &= run();
+
+  task.scale = task.cut = nullptr;
+  task.operation = Operation::kDistance, task.value = distance.data();
+  good &= run();
+
+  task.operation = Operation::kContains, task.value = member.data();
+  good &= run();
+
+  task.operation = Operation::kMonotone, task.slopes = task.value = nullptr;
+  const bool ordering = p < 1000;  // the reference is quadratic
   (task.negate ? task.dual : task.primal) = monotone.point();
   good &= run();
 
@@ -215,11 +238,24 @@ bool Check(const esoc::Variant& variant, Storage storage, int64_t rows, int64_t 
       for (size_t i = 0; i < s.size(); ++i) projected[i] -= s[i];
       return projected;
     };
-    const Row x = Project(s, a), y = polar(x), ordered = ProjectMonotone(s, p);
-    expect(monotone, task.negate ? polar(ordered) : ordered);
+    const Row x = Project(s, a), y = polar(x);
+    if (ordering) {
+      const Row ordered = ProjectMonotone(s, p);
+      expect(monotone, task.negate ? polar(ordered) : ordered);
+    }
     if (!task.negate) expect(primal, x);
     expect(dual, y);
     expect(product, task.negate ? y : x);
+
+    const long double gap = NormFrom(y, 0), margin = Margin(input.Get(row), a, task.negate);
+    good &= std::abs(distance.Get(row) - gap) <= tolerance * (size + gap);
+    good &= member[row] == (margin > 0) || std::abs(margin) < 1e-5 * size;
+    // With the point as the cotangent, this is the gradient of |P|^2, which is -2 t y.
+    const long double t = NormFrom(x, p), reach = size + NormFrom(s, 0);
+    for (int64_t i = 0; i < p && sloped && !task.negate; ++i) {
+      good &=
+          std::abs(pullback.Get(row * p + i) + 2 * t * y[i]) <= tolerance * size * reach;
+    }
   }
   if (!good) {
     std::printf("FAILED: %s, storage %d, rows %d, p %d, q %d\n", variant.name, int(storage),
@@ -231,7 +267,7 @@ bool Check(const esoc::Variant& variant, Storage storage, int64_t rows, int64_t 
 }  // namespace
 
 int main() {
-  std::vector<int64_t> widths = {31, 32, 33, 63, 64, 65, 80, 531};
+  std::vector<int64_t> widths = {31, 32, 33, 63, 64, 65, 80, 256, 257, 531};
   for (int width = 0; width <= 18; ++width) widths.push_back(width);
   int passed = 0, failed = 0;
   for (auto variant = esoc::SupportedVariants(); *variant; ++variant) {
@@ -251,6 +287,7 @@ int main() {
       }
       check(storage, 20011, 3, 5);  // enough for several threads
       check(storage, 701, 70, 75);
+      if (storage != Storage::kFloat16) check(storage, 1, 150001, 140003);  // a shared row
     }
   }
   std::printf("kernel: %d passed, %d failed\n", passed, failed);

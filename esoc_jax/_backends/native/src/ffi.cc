@@ -27,6 +27,7 @@ enum Flag {
   kDual = 8,
   kSloped = 16,
   kActiveSet = 32,
+  kValue = 64,
 };
 
 // A large result is fresh memory, and faulting it in by small pages costs more than the
@@ -45,11 +46,14 @@ ffi::AnyBuffer AdviseHugePages(ffi::AnyBuffer buffer) {
 }
 
 ffi::Error Call(ffi::ThreadPool pool, ffi::RemainingArgs args, ffi::RemainingRets results,
-                int64_t operation, int64_t p, int64_t q, int64_t flags) {
+                int64_t operation, int64_t p, int64_t q, int64_t flags, double rtol,
+                double atol) {
   Task task;
   task.operation = static_cast<Operation>(operation);
   task.p = p;
   task.q = q;
+  task.rtol = rtol;
+  task.atol = atol;
   task.packed = flags & kPacked;
   task.negate = flags & kNegate;
 
@@ -90,7 +94,9 @@ ffi::Error Call(ffi::ThreadPool pool, ffi::RemainingArgs args, ffi::RemainingRet
   }
   if (flags & kPrimal) task.primal = point(result);
   if (flags & kDual) task.dual = point(result);
-  if (task.operation == Operation::kJacobianProduct) {
+  if (flags & kValue) task.value = result().untyped_data();
+  if (task.operation == Operation::kJacobianProduct ||
+      task.operation == Operation::kSlopePullback) {
     task.scale = arg().untyped_data();
     task.cut = arg().untyped_data();
     task.tangent = point(arg);
@@ -101,13 +107,20 @@ ffi::Error Call(ffi::ThreadPool pool, ffi::RemainingArgs args, ffi::RemainingRet
 
   if (RunInParallel(*variant.load(), task, rows, pool)) return ffi::Error::Success();
   return ffi::Error(ffi::ErrorCode::kResourceExhausted,
-                    "No memory for a working copy of one row of z and w.");
+                    "No memory for the kernel's working space.");
 }
 
 }  // namespace
 }  // namespace esoc
 
-#pragma GCC visibility push(default)
+// A first declaration marks a symbol for export. Windows ignores visibility.
+#if defined(_WIN32)
+#define ESOC_EXPORT extern "C" __declspec(dllexport)
+#else
+#define ESOC_EXPORT extern "C" __attribute__((visibility("default")))
+#endif
+
+ESOC_EXPORT XLA_FFI_Error* EsocKernel(XLA_FFI_CallFrame*);
 
 XLA_FFI_DEFINE_HANDLER_SYMBOL(EsocKernel, esoc::Call,
                               xla::ffi::Ffi::Bind()
@@ -117,10 +130,12 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(EsocKernel, esoc::Call,
                                   .Attr<int64_t>("operation")
                                   .Attr<int64_t>("p")
                                   .Attr<int64_t>("q")
-                                  .Attr<int64_t>("flags"));
+                                  .Attr<int64_t>("flags")
+                                  .Attr<double>("rtol")
+                                  .Attr<double>("atol"));
 
 // The same handler, but it tells XLA that it has XLA's own version. library.py says why.
-extern "C" XLA_FFI_Error* EsocKernelOfAnyVersion(XLA_FFI_CallFrame* frame) {
+ESOC_EXPORT XLA_FFI_Error* EsocKernelOfAnyVersion(XLA_FFI_CallFrame* frame) {
   XLA_FFI_Extension_Base* const extension = frame->extension_start;
   if (!extension || extension->type != XLA_FFI_Extension_Metadata) return EsocKernel(frame);
   auto* const metadata = reinterpret_cast<XLA_FFI_Metadata_Extension*>(extension)->metadata;
@@ -130,10 +145,10 @@ extern "C" XLA_FFI_Error* EsocKernelOfAnyVersion(XLA_FFI_CallFrame* frame) {
   return nullptr;
 }
 
-extern "C" const char* EsocVariant() { return esoc::variant.load()->name; }
+ESOC_EXPORT const char* EsocVariant() { return esoc::variant.load()->name; }
 
 // For tests. Returns false if this processor cannot run the variant.
-extern "C" bool EsocSelectVariant(const char* name) {
+ESOC_EXPORT bool EsocSelectVariant(const char* name) {
   for (auto found = esoc::SupportedVariants(); *found; ++found) {
     if (std::strcmp((*found)->name, name) == 0) {
       esoc::variant = *found;
@@ -142,5 +157,3 @@ extern "C" bool EsocSelectVariant(const char* name) {
   }
   return false;
 }
-
-#pragma GCC visibility pop

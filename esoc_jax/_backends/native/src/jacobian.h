@@ -1,61 +1,136 @@
-// The generalized Jacobian of one tile times a tangent, as in jacobian.py.
+// The generalized Jacobian times a tangent, and the slopes' cotangent, as in jacobian.py.
 #pragma once
 
 #include "reduce.h"
-#include "tile.h"
+#include "storage.h"
 
 namespace esoc {
 namespace {
 
-// `work` holds two staged points.
-template <class Layout, bool kSloped, class T = typename Layout::Real>
-ESOC_INLINE void JacobianProductTile(const Tile<Layout>& tile, const Vector<T>* slopes,
-                                     Vector<T>* work) {
+template <class Rows, bool kSloped, class T = typename Rows::Real>
+class SmoothPiece {
+ public:
   using V = Vector<T>;
-  const Task& task = tile.task;
-  const int64_t nz = tile.nz, nw = tile.nw;
-  const T sign = task.negate ? -1 : 1;
-  V *const z = work, *const w = z + nz, *const dz = w + nw, *const dw = dz + nz;
-  tile.Load(task.input, sign * kInfinity<T>, z);
-  tile.Load(task.tangent, 0, dz);
-  const V scale = sign * tile.LoadPerRow(task.scale), cut = tile.LoadPerRow(task.cut);
 
-  const V one = Splat<T>(1);
-  const auto slope = [=](int64_t i) ESOC_LAMBDA { return kSloped ? slopes[i] : one; };
-  const auto active_sums = SumRows<Layout, 3>(nz, [=](int64_t i, auto& sums) ESOC_LAMBDA {
-    const V a = slope(i), scaled = z[i] * scale;
-    z[i] = scaled / a;  // the breakpoint, for the last loop
-    const auto active = z[i] <= cut;
-    sums.of[0] = active ? sums.of[0] + a * a : sums.of[0];
-    sums.of[1] = active ? sums.of[1] + a * scaled : sums.of[1];
-    sums.of[2] = active ? sums.of[2] + a * dz[i] : sums.of[2];
-  });
-  const auto w_sums = SumRows<Layout, 2>(nw, [=](int64_t i, auto& sums) ESOC_LAMBDA {
-    const V scaled = w[i] * scale;
-    sums.of[0] += scaled * scaled;
-    sums.of[1] += scaled * dw[i];
-  });
-
-  const auto between = cut > 0;
-  const V r = Sqrt<T>(w_sums.of[0]), per_r = 1 / r;
-  const V per_slope = 1 / (1 + active_sums.of[0]);
-  const V t = Max((r + active_sums.of[1]) * per_slope, V{});
-  const V dr = w_sums.of[1] * per_r;
-  const V dt = between ? (dr + active_sums.of[2]) * per_slope : V{};
-  const V zero_or_nan = cut - cut;
-  const V ratio = (between ? t * per_r : (cut < 0 ? one : V{})) + zero_or_nan;
-  const V radial = between ? (dt - ratio * dr) * per_r : V{};
-
-  const bool polar = task.dual.z;
-  for (int64_t i = 0; i < nz; ++i) {
-    const V dx = (z[i] <= cut ? slope(i) * dt : dz[i]) + zero_or_nan;
-    dz[i] = polar ? dz[i] - dx : dx;
+  explicit SmoothPiece(Rows& rows)
+      : rows_(rows), tangent_(rows.Read(rows.task.tangent, 0)) {
+    const T sign = rows.task.negate ? -1 : 1;
+    rows.ReadPerRow(rows.task.scale, for_z_[kScale]);
+    rows.ReadPerRow(rows.task.cut, for_z_[kCut]);
+    Sums<T, 3> of_z[kTiles];
+    Sums<T, 2> of_w[kTiles];
+    const auto z = rows.input.z, w = rows.input.w, dz = tangent_.z, dw = tangent_.w;
+    for (int i = 0; i < rows.tiles; ++i) {
+      const V scale = for_z_[kScale][i] *= sign, cut = for_z_[kCut][i];
+      of_z[i] = WithSlopes([&](const auto&... slopes) ESOC_LAMBDA {
+        return rows.Fold(
+            i,
+            [=](V z, V dz, auto... slope) ESOC_LAMBDA {
+              const V a = OrOne(slope...), scaled = z * scale;
+              const Mask<T> active = scaled / a <= cut;
+              return Sums<T, 3>{Where(active, a * a), Where(active, a * scaled),
+                                Where(active, a * dz)};
+            },
+            z, dz, slopes...);
+      });
+    }
+    for (int i = 0; i < rows.tiles; ++i) {
+      of_w[i] = rows.Fold(
+          i,
+          [scale = for_z_[kScale][i]](V w, V dw) ESOC_LAMBDA {
+            return Sums<T, 2>{(w * scale) * (w * scale), (w * scale) * dw};
+          },
+          w, dw);
+    }
+    for (int i = 0; i < rows.tiles; ++i) {
+      const V cut = for_z_[kCut][i], zero_or_nan = cut - cut;
+      const Mask<T> between = cut > 0;
+      const V r = Sqrt<T>(of_w[i].of[0]), per_r = 1 / r;
+      const V per_stiffness = 1 / (1 + of_z[i].of[0]);
+      const V t = t_[i] = Max((r + of_z[i].of[1]) * per_stiffness, V{});
+      const V dr = of_w[i].of[1] * per_r;
+      const V dt = Where(between, (dr + of_z[i].of[2]) * per_stiffness);
+      const V ratio = (between ? t * per_r : Where(cut < 0, Splat<T>(1))) + zero_or_nan;
+      for_z_[kDt][i] = dt + zero_or_nan;
+      for_w_[0][i] = for_z_[kScale][i];
+      for_w_[1][i] = ratio;
+      for_w_[2][i] = Where(between, (dt - ratio * dr) * per_r);
+    }
   }
-  for (int64_t i = 0; i < nw; ++i) {
-    const V du = ratio * dw[i] + (w[i] * scale) * radial;
-    dw[i] = polar ? dw[i] - du : du;
+
+  // For the polar part, the tangent less the product.
+  template <bool kPolar>
+  void WriteProduct(const Point& point) {
+    rows_.Write(point, [&](const auto& out) ESOC_LAMBDA {
+      WithSlopes([&](const auto&... slopes) ESOC_LAMBDA {
+        rows_.Map(
+            out.z, for_z_,
+            [](const V* row, V z, V dz, auto... slope) ESOC_LAMBDA {
+              const V a = OrOne(slope...),
+                      dx = z * row[kScale] / a > row[kCut] ? dz : a * row[kDt];
+              return kPolar ? dz - dx : dx;
+            },
+            rows_.input.z, tangent_.z, slopes...);
+      });
+      rows_.Map(
+          out.w, for_w_,
+          [](const V* row, V w, V dw) ESOC_LAMBDA {
+            const V du = row[1] * dw + (w * row[0]) * row[2];
+            return kPolar ? dw - du : du;
+          },
+          rows_.input.w, tangent_.w);
+    });
   }
-  tile.Store(dz, polar ? task.dual : task.primal);
+
+  void WriteSlopeCotangent() {
+    enum { kT = 3, kUnscale };
+    V numbers[5][kTiles];
+    for (int i = 0; i < rows_.tiles; ++i) {
+      const V scale = numbers[kScale][i] = for_z_[kScale][i], cut = for_z_[kCut][i];
+      numbers[kCut][i] = cut > 0 ? cut : Splat(kNan<T>);  // outside case 3 no slope matters
+      numbers[kDt][i] = for_z_[kDt][i];
+      numbers[kT][i] = t_[i];
+      numbers[kUnscale][i] = 1 / Max(scale, -scale);
+    }
+    rows_.WriteLikeSlopes(rows_.task.value, [&](const auto& out) ESOC_LAMBDA {
+      rows_.Map(
+          out, numbers,
+          [](const V* row, V z, V dx, V a) ESOC_LAMBDA {
+            const V scaled = z * row[kScale], leverage = scaled - 2 * a * row[kT];
+            return Where(scaled / a <= row[kCut],
+                         (row[kT] * dx + leverage * row[kDt]) * row[kUnscale]);
+          },
+          rows_.input.z, tangent_.z, rows_.slopes);
+    });
+  }
+
+ private:
+  static constexpr int kTiles = Rows::kMaxTiles;
+  enum { kScale, kCut, kDt };
+
+  static ESOC_INLINE V OrOne(V slope = Splat<T>(1)) { return slope; }
+
+  template <class Use>
+  ESOC_INLINE auto WithSlopes(Use use) const {
+    if constexpr (kSloped)
+      return use(rows_.slopes);
+    else
+      return use();
+  }
+
+  Rows& rows_;
+  const typename Rows::Pair tangent_;
+  V for_z_[3][kTiles], for_w_[3][kTiles], t_[kTiles];
+};
+
+template <bool kSloped, class Rows>
+void Differentiate(Rows& rows) {
+  SmoothPiece<Rows, kSloped> piece(rows);
+  if (rows.task.primal.z) piece.template WriteProduct<false>(rows.task.primal);
+  if (rows.task.dual.z) piece.template WriteProduct<true>(rows.task.dual);
+  if constexpr (kSloped) {
+    if (rows.task.value) piece.WriteSlopeCotangent();
+  }
 }
 
 }  // namespace

@@ -1,69 +1,61 @@
 // One build of the kernel: CMake compiles this file once per instruction set.
 #include "jacobian.h"
+#include "long_row.h"
+#include "membership.h"
 #include "monotone.h"
 #include "project.h"
+#include "strip.h"
 
 namespace esoc {
 namespace {
 
-// Past these widths a tile of rows outgrows the first-level cache.
-constexpr int64_t kMaxAcrossP = 64, kMaxAcrossQ = 64;
+template <class Rows>
+struct Kernel {
+  using T = typename Rows::Real;
+
+  static size_t OwnBytes(const Task& task) {
+    return (Rows::ScratchBytes(task) / kScratchAlignment + 1) * kScratchAlignment;
+  }
+
+  static size_t ScratchBytes(const Task& task) {
+    if (task.operation != Operation::kMonotone) return OwnBytes(task);
+    return OwnBytes(task) + Monotone<T>::ScratchBytes(task, Rows::Capacity(task));
+  }
+
+  template <bool kSloped>
+  static auto Work(Operation operation) -> void (*)(Rows&) {
+    if (operation == Operation::kContains) return Contains<kSloped, Rows>;
+    if (operation == Operation::kProject || operation == Operation::kDistance)
+      return Project<kSloped, Rows>;
+    return Differentiate<kSloped, Rows>;
+  }
+
+  static void Run(const Task& task, int64_t begin, int64_t end, void* scratch,
+                  Helpers* helpers) {
+    if (task.operation == Operation::kMonotone) {
+      const Monotone<T> work(task, Rows::Capacity(task), (char*)scratch + OwnBytes(task));
+      return Rows::ForAll(task, begin, end, scratch, helpers, work);
+    }
+    Rows::ForAll(task, begin, end, scratch, helpers,
+                 task.slopes ? Work<true>(task.operation) : Work<false>(task.operation));
+  }
+};
 
 template <class Visit>
-ESOC_INLINE auto WithLayout(const Task& task, Visit visit) {
-  const bool across = task.p <= kMaxAcrossP && task.q <= kMaxAcrossQ;
+auto WithKernel(const Task& task, Visit visit) {
+  const bool is_short = task.p <= kMaxStripWidth && task.q <= kMaxStripWidth;
   if (task.storage == Storage::kFloat64) {
-    return across ? visit(Across<double>{}) : visit(Along<double>{});
+    return is_short ? visit(Kernel<Strip<double>>{}) : visit(Kernel<LongRow<double>>{});
   }
-  return across ? visit(Across<float>{}) : visit(Along<float>{});
+  return is_short ? visit(Kernel<Strip<float>>{}) : visit(Kernel<LongRow<float>>{});
 }
 
 size_t ScratchBytes(const Task& task) {
-  return WithLayout(task, [&](auto layout) -> size_t {
-    const int64_t nz = layout.Vectors(task.p), nw = layout.Vectors(task.q);
-    if (task.operation == Operation::kMonotone) {
-      return (2 * nz + nw) * ESOC_VECTOR_BYTES + (task.p + 3) * sizeof(Pool);
-    }
-    return (4 * nz + 2 * nw) * ESOC_VECTOR_BYTES;
-  });
+  return WithKernel(task, [&](auto kernel) { return kernel.ScratchBytes(task); });
 }
 
-template <class Layout, Operation kOperation, bool kSloped>
-void RunTiles(const Task& task, int64_t begin, int64_t end, void* scratch) {
-  Tile<Layout> tile(task);
-  auto* const slopes = static_cast<Vector<typename Layout::Real>*>(scratch);
-  auto* const work = slopes + (kSloped ? tile.nz : 0);
-  for (int64_t row = begin; row < end; row += Layout::kRows) {
-    tile.rows = {row, Min<int64_t>(Layout::kRows, end - row), end};
-    if (kSloped && (row == begin || !task.shared_slopes)) tile.LoadSlopes(slopes);
-    if constexpr (kOperation == Operation::kProject) {
-      ProjectTile<Layout, kSloped>(tile, slopes, work);
-    } else if constexpr (kOperation == Operation::kJacobianProduct) {
-      JacobianProductTile<Layout, kSloped>(tile, slopes, work);
-    } else {
-      MonotoneTile(tile, work);
-    }
-  }
-}
-
-template <class Layout, Operation kOperation>
-auto ChooseSlopes(const Task& task) {
-  return task.slopes ? RunTiles<Layout, kOperation, true>
-                     : RunTiles<Layout, kOperation, false>;
-}
-
-void Run(const Task& task, int64_t begin, int64_t end, void* scratch) {
-  WithLayout(task, [&](auto layout) {
-    using Layout = decltype(layout);
-    switch (task.operation) {
-      case Operation::kProject:
-        return ChooseSlopes<Layout, Operation::kProject>(task);
-      case Operation::kJacobianProduct:
-        return ChooseSlopes<Layout, Operation::kJacobianProduct>(task);
-      default:
-        return RunTiles<Layout, Operation::kMonotone, false>;
-    }
-  })(task, begin, end, scratch);
+void Run(const Task& task, int64_t begin, int64_t end, void* scratch, Helpers* helpers) {
+  WithKernel(task, [&](auto kernel) { kernel.Run(task, begin, end, scratch, helpers); });
 }
 
 }  // namespace

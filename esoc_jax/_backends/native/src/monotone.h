@@ -1,85 +1,21 @@
-// The projection of one tile onto x_1 >= ... >= x_p >= |u|: pool adjacent violators.
+// The projection onto x_1 >= ... >= x_p >= |u|, and onto its dual.
 #pragma once
 
-#include "reduce.h"
-#include "tile.h"
+#include "long_row.h"
+#include "pools.h"
+#include "project.h"
+#include "strip.h"
 
 namespace esoc {
 namespace {
 
-struct Pool {
-  double sum;
-  double error;  // of the sum; kept for float64 rows only
-  double count;
-};
-
-template <class T>
-ESOC_INLINE Pool Merge(Pool a, Pool b) {
-  const double sum = a.sum + b.sum;
-  if constexpr (sizeof(T) == 4) return {sum, 0, a.count + b.count};
-  const double b_part = sum - a.sum;
-  const double error = ((a.sum - (sum - b_part)) + (b.sum - b_part)) + (a.error + b.error);
-  const double rounded = sum + error;
-  return {rounded, error - (rounded - sum), a.count + b.count};
-}
-
-// Overwrites the p entries z[i * kStride] with x. Returns false for a bad row.
-// The norm of w is r * unscale, `lift` multiplies each mean, and `pools` has room for p
-// + 3.
-template <class T, int kStride>
-ESOC_INLINE bool PoolRow(T* z, int64_t p, double r, double unscale, T lift, Pool* pools) {
-  int64_t begin = 0, end = p;
-  while (begin < p && z[begin * kStride] == kInfinity<T>) ++begin;  // masked
-  double largest = r * unscale;
-  bool valid = r < kInfinity<double>;
-  for (int64_t i = begin; i < p; ++i) {
-    const double value = z[i * kStride];
-    valid &= value < kInfinity<double>;
-    if (__builtin_expect(value == -kInfinity<double>, 0) && end == p) end = i;
-    if constexpr (sizeof(T) == 8) largest = Max(largest, __builtin_fabs(value));
-  }
-  if (!valid) return false;
-  for (int64_t i = end; i < p; ++i) z[i * kStride] = 0;  // -inf pulls these to zero
-
-  const bool huge = sizeof(T) == 8 && largest > 0x1p800;
-  const double shrink = huge ? 0x1p-128 : 1, grow = huge ? 0x1p128 : 1;
-  Pool* top = pools;
-  Pool open{kInfinity<double>, 0, 1};  // never violated; it becomes pools[1]
-  const auto push = [&](double value) ESOC_LAMBDA {
-    if (open.sum < value * open.count) {
-      open = Merge<T>(open, {value, 0, 1});
-      while (top->sum * open.count < open.sum * top->count) open = Merge<T>(*top--, open);
-    } else {
-      *++top = open;
-      open = {value, 0, 1};
-    }
-  };
-  for (int64_t i = begin; i < end; ++i) push(z[i * kStride] * shrink);
-  if (end == p) push(r * shrink * unscale);
-  *++top = open;
-
-  // From the right, with a running maximum so that rounding cannot break the order.
-  T level = 0;
-  for (int64_t stop = end + (end == p); top != pools + 1; --top) {
-    const int64_t start = stop - int64_t(top->count);
-    if (start < p) {
-      const T mean =
-          top->count == 1 ? z[start * kStride] : top->sum / top->count * grow * lift;
-      level = Max(level, mean);
-      for (int64_t i = start; i < Min(stop, p); ++i) z[i * kStride] = level;
-    }
-    stop = start;
-  }
-  return true;
-}
-
-constexpr int kMaxColumnsCompared = 8;
+constexpr int kMaxColumnsCompared = 32;
 
 // For a few columns, with no branch: x_i is the least over j <= i of the greatest over
 // k >= i of the mean of entries j to k. Returns the lanes that are too extreme for this.
 template <class T>
 ESOC_INLINE Mask<T> CompareAllMeans(const Vector<T>* z, int p, const Norm<T>& norm, T lift,
-                                    Vector<T>* x) {
+                                    const T* reciprocals, Vector<T>* x) {
   using V = Vector<T>;
   Mask<T> tame = (norm.scale == 1) & (norm.value < kInfinity<T>);
   for (int j = 0; j < p; ++j) {
@@ -88,7 +24,7 @@ ESOC_INLINE Mask<T> CompareAllMeans(const Vector<T>* z, int p, const Norm<T>& no
     means[j] = z[j];
     for (int k = j + 1; k <= p; ++k) {
       offset += (k < p ? z[k] : norm.value) - z[j];
-      means[k] = (z[j] + offset * (T{1} / (k - j + 1))) * lift;
+      means[k] = (z[j] + offset * reciprocals[k - j]) * lift;
     }
     V greatest = Max(V{}, means[p]);
     for (int i = p - 1; i >= j; --i) {
@@ -99,38 +35,103 @@ ESOC_INLINE Mask<T> CompareAllMeans(const Vector<T>* z, int p, const Norm<T>& no
   return ~tame;
 }
 
-// `work` holds z, then x and w as a staged point, then the pools.
-template <class Layout, class T = typename Layout::Real>
-ESOC_INLINE void MonotoneTile(const Tile<Layout>& tile, Vector<T>* work) {
+template <class T>
+class Monotone {
+ public:
   using V = Vector<T>;
-  constexpr int kStride = Layout::kEntryStride;
-  const int64_t p = tile.task.p, nz = tile.nz;
-  const bool dual = tile.task.negate;
-  const T lift = dual ? 1 + 3 * Number<T>::kEpsilon : 1;  // monotone.py says why
-  V *const z = work, *const x = z + nz, *const w = x + nz;
-  tile.Load(tile.task.input, 0, x);
-  for (int64_t i = 0; i < nz; ++i) z[i] = x[i] = dual ? -x[i] : x[i];
-  const Norm<T> norm = ScaledNorm<Layout>(w, tile.nw);
+  static constexpr int L = kLanes<T>;
 
-  const bool compared = Layout::kRows > 1 && p <= kMaxColumnsCompared;
-  const Mask<T> left = compared ? CompareAllMeans<T>(z, p, norm, lift, x) : ~Mask<T>{};
-  for (int row = 0; row < tile.rows.count && Any(left); ++row) {
-    if (!left[row]) continue;
-    T* const entries = (T*)x + row;
-    for (int64_t i = 0; compared && i < p; ++i) entries[i * kStride] = z[i][row];
-    if (!PoolRow<T, kStride>(entries, p, norm.value[row], norm.unscale[row], lift,
-                             (Pool*)(w + tile.nw))) {
-      for (int64_t i = 0; i < p; ++i) entries[i * kStride] = kNan<T>;
-    }
+  // One row of z, x for each row of a strip, and the pools.
+  static size_t ScratchBytes(const Task& task, int64_t rows) {
+    return (2 + rows) * Padded(task.p) * sizeof(T) + PoolSpace::Bytes(task.p);
   }
 
-  const V one = Splat<T>(1);
-  const V last = (Layout::kRows == 1 ? Splat(((T*)x)[p - 1]) : x[p - 1]) * norm.scale;
-  const V ratio = last >= norm.value ? one : last / norm.value;
-  for (int64_t i = 0; i < tile.nw; ++i) w[i] *= dual ? one - ratio : ratio;
-  for (int64_t i = 0; dual && i < nz; ++i) x[i] = x[i] == z[i] ? V{} : x[i] - z[i];
-  tile.Store(x, dual ? tile.task.dual : tile.task.primal);
-}
+  Monotone(const Task& task, int64_t rows, void* scratch)
+      : p_(task.p),
+        dual_(task.negate),
+        lift_(dual_ ? 1 + 3 * Number<T>::kEpsilon : 1),  // monotone.py says why
+        z_(static_cast<T*>(scratch)),
+        x_(z_ + Padded(p_) + L),
+        space_(z_ + (2 + rows) * Padded(p_), p_) {
+    for (int k = 0; k <= kMaxColumnsCompared; ++k) reciprocals_[k] = T{1} / (k + 1);
+  }
+
+  void operator()(Strip<T>& strip) const {
+    constexpr int G = kGroup<T>;
+    const auto z = strip.input.z;
+    const int64_t stride = p_;
+    Norm<T> norms[Strip<T>::kMaxTiles];
+    V last[Strip<T>::kMaxTiles];
+    NormsOfW(strip, norms);
+    for (int tile = 0; tile < strip.tiles; ++tile) {
+      T* const x = x_ + tile * L * stride;
+      Mask<T> left = ~Mask<T>{};
+      if (p_ <= kMaxColumnsCompared) {
+        V *const columns = strip.columns(), *const fits = columns + p_ + G;
+        strip.Transpose(z, tile, columns, [&](V v) ESOC_LAMBDA { return dual_ ? -v : v; });
+        left = CompareAllMeans<T>(columns, int(p_), norms[tile], lift_, reciprocals_, fits);
+        last[tile] = fits[p_ - 1];
+        // The last group spills into the next row, so it goes first.
+        for (int64_t i = (p_ - 1) / G * G; i >= 0; i -= G)
+          StoreColumns(fits + i, x + i, stride);
+      }
+      for (int lane = 0; lane < L && Any(left); ++lane) {
+        if (!left[lane]) continue;
+        T* const row = x + lane * stride;
+        const V before = Load(row - L);
+        Fit(z.data + (tile * L + lane) * z.stride, norms[tile], lane, row);
+        Store(before, row - L);
+        last[tile][lane] = row[p_ - 1];
+      }
+    }
+    Finish(strip, norms, last, {x_, stride, p_, 0});
+  }
+
+  void operator()(LongRow<T>& row) const {
+    Norm<T> norm;
+    NormsOfW(row, &norm);
+    Decode(row.task.storage, row.input.z.data, p_, z_);
+    Fit(z_, norm, 0, x_);
+    const V last = Splat(x_[p_ - 1]);
+    Finish(row, &norm, &last, {(char*)x_, kPlain<T>, p_, Load(x_ + p_ / L * L)});
+  }
+
+ private:
+  static int64_t Padded(int64_t p) { return (p / L + 2) * L; }
+
+  void Fit(const T* z, const Norm<T>& norm, int lane, T* x) const {
+    for (int64_t i = 0; i < p_; i += L) Store(dual_ ? -Load(z + i) : Load(z + i), z_ + i);
+    if (PoolRow(z_, p_, norm.value[lane], norm.unscale[lane], lift_, space_, x)) return;
+    for (int64_t i = 0; i < p_; ++i) x[i] = kNan<T>;
+  }
+
+  template <class Rows>
+  void Finish(Rows& rows, const Norm<T>* norms, const V* last,
+              const typename Rows::Field& x) const {
+    const V one = Splat<T>(1);
+    V ratio[1][Rows::kMaxTiles];
+    for (int i = 0; i < rows.tiles; ++i) {
+      const V t = last[i] * norms[i].scale,
+              kept = t >= norms[i].value ? one : t / norms[i].value;
+      ratio[0][i] = dual_ ? one - kept : kept;
+    }
+    rows.Write(dual_ ? rows.task.dual : rows.task.primal, [&](const auto& out) {
+      rows.Map(
+          out.z, ratio,
+          [dual = dual_](const V*, V x, V z)
+              ESOC_LAMBDA { return dual ? Where(x != -z, x + z) : x; },
+          x, rows.input.z);
+      ScaleW(rows, out.w, ratio);
+    });
+  }
+
+  const int64_t p_;
+  const bool dual_;
+  const T lift_;
+  T *const z_, *const x_;
+  const PoolSpace space_;
+  T reciprocals_[kMaxColumnsCompared + 1];
+};
 
 }  // namespace
 }  // namespace esoc

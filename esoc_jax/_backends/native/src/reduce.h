@@ -1,4 +1,7 @@
-// Sums and norms of rows, accurate at any length and scale.
+// What rows are reduced to, and norms that are accurate at any length and scale.
+//
+// A total has a default value that adds nothing, an operator+, and Moved, which moves its
+// lanes. strip.h and long_row.h each know how to fold a row into one.
 #pragma once
 
 #include "simd.h"
@@ -8,50 +11,54 @@ namespace {
 
 template <class T, int kCount>
 struct Sums {
-  Vector<T> of[kCount];
+  Vector<T> of[kCount]{};
 
   ESOC_INLINE Sums operator+(Sums other) const {
-    for (int i = 0; i < kCount; ++i) other.of[i] += of[i];
+    Unroll<kCount>([&](auto i) ESOC_LAMBDA { other.of[i] += of[i]; });
     return other;
+  }
+  template <class Move>
+  ESOC_INLINE Sums Moved(Move move) const {
+    Sums moved;
+    Unroll<kCount>([&](auto i) ESOC_LAMBDA { moved.of[i] = move(of[i]); });
+    return moved;
   }
 };
 
-constexpr int64_t kSumBlock = 32;
+// Of numbers that are not negative.
+template <class T>
+struct Largest {
+  Vector<T> value{};
 
-template <class S, class Add>
-ESOC_INLINE S SumBlock(int64_t i, int64_t end, const Add& add) {
-  S a{}, b{}, c{}, d{};
-  for (; i + 4 <= end; i += 4) add(i, a), add(i + 1, b), add(i + 2, c), add(i + 3, d);
-  a = (a + b) + (c + d);
-  for (; i < end; ++i) add(i, a);
-  return a;
-}
-
-// Pairwise, so that the error grows with the logarithm of the length.
-template <class S, class Add>
-S SumHalves(int64_t begin, int64_t end, const Add add) {
-  if (end - begin <= kSumBlock) return SumBlock<S>(begin, end, add);
-  const int64_t middle = begin + ((end - begin) / kSumBlock + 1) / 2 * kSumBlock;
-  return SumHalves<S>(begin, middle, add) + SumHalves<S>(middle, end, add);
-}
-
-// `add(i, sums)` adds the terms of vector i to kCount running sums.
-template <class Layout, int kCount, class Add>
-ESOC_INLINE auto SumRows(int64_t vectors, Add add) {
-  using S = Sums<typename Layout::Real, kCount>;
-  S sums{};
-  if (vectors < 4) {
-    for (int64_t i = 0; i < vectors; ++i) add(i, sums);
-  } else if (vectors <= kSumBlock) {
-    sums = SumBlock<S>(0, vectors, add);
-  } else {
-    sums = SumHalves<S>(0, vectors, add);
+  ESOC_INLINE Largest operator+(Largest other) const { return {Max(value, other.value)}; }
+  template <class Move>
+  ESOC_INLINE Largest Moved(Move move) const {
+    return {move(value)};
   }
-  for (auto& sum : sums.of) sum = Layout::Sum(sum);
-  return sums;
+};
+
+constexpr int kSumBlock = 32;
+
+// Adds term(i) over [begin, end), where that is at most kSumBlock terms.
+template <class Term>
+ESOC_INLINE auto SumBlock(int64_t i, int64_t end, const Term& term) {
+  decltype(term(i)) total;
+  for (; i + 4 <= end; i += 4)
+    total = total + ((term(i) + term(i + 1)) + (term(i + 2) + term(i + 3)));
+  for (; i < end; ++i) total = total + term(i);
+  return total;
 }
 
-// The norm of w is value / scale, and scale is a power of two.
+// For up to a few hundred terms.
+template <class Term>
+ESOC_INLINE auto SumBlocks(int64_t count, const Term& term) {
+  decltype(term(count)) total;
+  for (int64_t i = 0; i < count; i += kSumBlock)
+    total = total + SumBlock(i, Min(i + kSumBlock, count), term);
+  return total;
+}
+
+// The norm is value * unscale, and scale is a power of two.
 template <class T>
 struct Norm {
   Vector<T> value;
@@ -59,27 +66,71 @@ struct Norm {
   Vector<T> unscale;
 };
 
-template <class Layout, class T = typename Layout::Real>
-ESOC_INLINE Norm<T> ScaledNorm(const Vector<T>* w, int64_t vectors) {
+template <class T, class Rows, class Entry, class... Fields>
+Norm<T> RescaledNorm(const Rows& rows, int tile, Mask<T> extreme, Vector<T> extra,
+                     Entry entry, const Fields&... fields) {
   using V = Vector<T>;
   using N = Number<T>;
-  const V one = Splat<T>(1);
-  V squares = SumRows<Layout, 1>(vectors, [=](int64_t i, auto& sums) ESOC_LAMBDA {
-                sums.of[0] += w[i] * w[i];
-              }).of[0];
-  const Mask<T> extreme = (squares < T(0x1p-40)) | (squares > T(0x1p40));
-  if (!Any(extreme)) return {Sqrt<T>(squares), one, one};
-
-  V largest{};
-  for (int64_t i = 0; i < vectors; ++i) largest = Max(largest, Max(w[i], -w[i]));
-  Mask<T> exponent = ((Mask<T>)Layout::Largest(largest) >> N::kMantissaBits) - N::kBias;
+  const V largest = rows.Fold(
+                            tile,
+                            [=](auto... each) ESOC_LAMBDA {
+                              const V v = entry(each...);
+                              return Largest<T>{Max(v, -v)};
+                            },
+                            fields...)
+                        .value;
   const Mask<T> bound = Mask<T>{} + N::kMaxScaleExponent;
+  Mask<T> exponent = ((Mask<T>)Max(largest, extra) >> N::kMantissaBits) - N::kBias;
   exponent = Min(Max(exponent, -bound), bound) & extreme;
   const V scale = (V)((N::kBias - exponent) << N::kMantissaBits);
-  squares = SumRows<Layout, 1>(vectors, [=](int64_t i, auto& sums) ESOC_LAMBDA {
-              sums.of[0] += (w[i] * scale) * (w[i] * scale);
-            }).of[0];
-  return {Sqrt<T>(squares), scale, (V)((N::kBias + exponent) << N::kMantissaBits)};
+  const V squares = rows.Fold(
+                            tile,
+                            [=](auto... each) ESOC_LAMBDA {
+                              const V v = entry(each...) * scale;
+                              return Sums<T, 1>{v * v};
+                            },
+                            fields...)
+                        .of[0];
+  return {Sqrt<T>(squares + (extra * scale) * (extra * scale)), scale,
+          (V)((N::kBias + exponent) << N::kMantissaBits)};
+}
+
+// Of entry(fields...) along each row, and of one extra number that is not negative. Only
+// extreme rows are scaled, and not those that are known to be zero.
+template <class T, class Rows, class Entry, class... Fields>
+ESOC_INLINE Norm<T> ScaledNorm(const Rows& rows, int tile, Vector<T> extra, Mask<T> is_zero,
+                               Entry entry, const Fields&... fields) {
+  using V = Vector<T>;
+  const V squares = rows.Fold(
+                            tile,
+                            [=](auto... each) ESOC_LAMBDA {
+                              const V v = entry(each...);
+                              return Sums<T, 1>{v * v};
+                            },
+                            fields...)
+                        .of[0] +
+                    extra * extra;
+  const Mask<T> extreme = ((squares < T(0x1p-40)) | (squares > T(0x1p40))) & ~is_zero;
+  if (__builtin_expect(Any(extreme), 0))
+    return RescaledNorm<T>(rows, tile, extreme, extra, entry, fields...);
+  return {Sqrt<T>(squares), Splat<T>(1), Splat<T>(1)};
+}
+
+template <class Rows, class T = typename Rows::Real>
+void NormsOfW(const Rows& rows, Norm<T>* norms) {
+  const auto w = rows.input.w;
+  for (int tile = 0; tile < rows.tiles; ++tile) {
+    norms[tile] = ScaledNorm<T>(
+        rows, tile, Vector<T>{}, rows.IsPadding(tile),
+        [](Vector<T> v) ESOC_LAMBDA { return v; }, w);
+  }
+}
+
+// A slope outside the supported range becomes NaN, and so does its row.
+template <class T>
+ESOC_INLINE Vector<T> CheckedSlope(Vector<T> a) {
+  constexpr T kMax = Number<T>::kMaxSlope;
+  return (a >= 1 / kMax) & (a <= kMax) ? a : Splat(kNan<T>);
 }
 
 }  // namespace

@@ -1,5 +1,5 @@
 // Finds the linear piece of g(t) = t - r + sum a^2 (t - b)^+ that holds its root.
-// search.py is the same algorithm in JAX, and docs/mathematics.md explains it.
+// search.py has the same algorithms in JAX, and docs/mathematics.md explains it.
 #pragma once
 
 #include "reduce.h"
@@ -16,42 +16,61 @@ struct Piece {
   Mask<T> inside;    // the point is in the cone, and the rest means nothing
 };
 
-template <class Layout, bool kSloped, class T = typename Layout::Real>
-struct Breakpoints {
-  using V = Vector<T>;
-  const V* b;
-  const V* slopes;
-  int64_t vectors;
+// What an entry adds to the excess and the weight at c. A NaN in b reaches the excess.
+template <class T>
+ESOC_INLINE Sums<T, 2> Terms(Vector<T> c, Vector<T> b) {
+  return {Max(c - b, Vector<T>{}), Where(b <= c, Splat<T>(1))};
+}
+template <class T>
+ESOC_INLINE Sums<T, 2> Terms(Vector<T> c, Vector<T> b, Vector<T> weight) {
+  return {weight * Max(c - b, Vector<T>{}), Where(b <= c, weight)};
+}
 
-  // The excess and the weight at c. A NaN among the breakpoints reaches the excess.
-  ESOC_INLINE Sums<T, 2> operator()(V c) const {
-    return SumRows<Layout, 2>(vectors, [c, *this](int64_t i, auto& sums) ESOC_LAMBDA {
-      const V weight = kSloped ? slopes[i] * slopes[i] : Splat<T>(1);
-      const auto above = b[i] > c;
-      sums.of[0] = above ? sums.of[0] : sums.of[0] + weight * (c - b[i]);
-      sums.of[1] = above ? sums.of[1] : sums.of[1] + weight;
-    });
+// Batcher's odd-even merge sort, for any count.
+struct Network {
+  int size = 0;
+  int low[80]{}, high[80]{};
+
+  constexpr explicit Network(int count) {
+    for (int run = 1; run < count; run *= 2) {
+      for (int gap = run; gap > 0; gap /= 2) {
+        for (int i = gap % run; i + gap < count; ++i) {
+          const bool compares = (i - gap % run) % (2 * gap) < gap;
+          if (compares && i / (2 * run) == (i + gap) / (2 * run)) {
+            low[size] = i, high[size++] = i + gap;
+          }
+        }
+      }
+    }
   }
 };
 
-// For a few columns: try every breakpoint, and keep the last one where g < 0.
-template <class T, class Evaluate>
-ESOC_INLINE Piece<T> TryEveryBreakpoint(const Evaluate& evaluate, Vector<T> r) {
+constexpr int kMaxColumnsSorted = 16;
+template <int kCount>
+constexpr Network kNetwork(kCount);
+
+// For a few columns of slope 1, with no branch: sort, and walk up while g < 0.
+template <class T, int kCount>
+ESOC_INLINE Piece<T> SortAndWalk(Vector<T>* b, Vector<T> r) {
   using V = Vector<T>;
-  const Sums<T, 2> at_zero = evaluate(V{});
-  Piece<T> best{V{}, at_zero.of[0], at_zero.of[1], {}};
-  V smallest = r;
-  for (int64_t i = 0; i < evaluate.vectors; ++i) {
-    smallest = Min(smallest, evaluate.b[i]);
-    const V c = Min(evaluate.b[i], r);
-    const Sums<T, 2> sums = evaluate(c);
-    const auto better = ((c - r) + sums.of[0] < 0) & (c > best.c);
-    best.c = better ? c : best.c;
-    best.excess = better ? sums.of[0] : best.excess;
-    best.weight = better ? sums.of[1] : best.weight;
-  }
-  best.inside = smallest >= r;
-  return best;
+  V excess{}, c{};
+  Unroll<kCount>([&](auto i) ESOC_LAMBDA { excess += Max(-b[i], V{}); });
+  Unroll<kNetwork<kCount>.size>([&](auto step) ESOC_LAMBDA {
+    constexpr int i = kNetwork<kCount>.low[step], j = kNetwork<kCount>.high[step];
+    const V lower = Min(b[i], b[j]);
+    b[j] = Max(b[i], b[j]), b[i] = lower;
+  });
+  Piece<T> piece{V{}, excess, V{}, b[0] >= r};
+  Unroll<kCount>([&](auto i) ESOC_LAMBDA {
+    const V next = Min(Max(b[i], V{}), r);
+    if (i > 0) excess += T(i()) * (next - c);
+    c = next;
+    const Mask<T> below = (c - r) + excess < 0;
+    piece.c = Max(piece.c, Where(below, c));
+    piece.excess = Max(piece.excess, Where(below, excess));
+    piece.weight += Where(below, Splat<T>(1));
+  });
+  return piece;
 }
 
 constexpr int kNewtonSteps = 24;
@@ -59,7 +78,7 @@ constexpr int kNewtonSteps = 24;
 // Newton from r, aimed a little low so that it ends below the root. Bisection of the
 // bit patterns takes over when a step leaves the bracket or the budget is spent.
 template <class T, class Evaluate>
-ESOC_INLINE Piece<T> Hybrid(const Evaluate& evaluate, Vector<T> r) {
+Piece<T> Hybrid(const Evaluate& evaluate, Vector<T> r) {
   using V = Vector<T>;
   using M = Mask<T>;
   V c = r, low = Splat<T>(-1), high = r, reach{}, high_weight{};
@@ -90,6 +109,56 @@ ESOC_INLINE Piece<T> Hybrid(const Evaluate& evaluate, Vector<T> r) {
     sums = evaluate(c);
   }
   return {Max(low, V{}), excess, weight, inside};
+}
+
+// Bounds the root from above. It costs less than a pass, and saves two or three.
+template <class T>
+struct Bound {
+  Vector<T> smallest = Splat(kInfinity<T>);  // breakpoint, among those of slope 1
+  Vector<T> deficit{};                       // the excess at 0
+
+  static ESOC_INLINE Bound Of(Vector<T> b) { return {b, Max(-b, Vector<T>{})}; }
+  static ESOC_INLINE Bound Of(Vector<T> b, Vector<T> weight) {
+    return {Splat(kInfinity<T>), weight * Max(-b, Vector<T>{})};
+  }
+  ESOC_INLINE Bound operator+(Bound other) const {
+    return {Min(smallest, other.smallest), deficit + other.deficit};
+  }
+  template <class Move>
+  ESOC_INLINE Bound Moved(Move move) const {
+    return {move(smallest), move(deficit)};
+  }
+  ESOC_INLINE Vector<T> Start(Vector<T> r) const {
+    const Vector<T> bound = Min(r - deficit, (r + smallest) / 2);
+    return Max(Min(bound + 8 * Number<T>::kEpsilon * r, r), Vector<T>{});
+  }
+};
+
+// The hybrid's Newton steps with no bracket. They settle a row unless ties crowd its
+// root, and only then does it pay for the hybrid.
+template <class T, class Evaluate>
+ESOC_INLINE Piece<T> Descend(const Evaluate& evaluate, Vector<T> r, Bound<T> bound) {
+  using V = Vector<T>;
+  V c = bound.Start(r), weight_above = Splat<T>(-1), g;
+  // Case 2 needs no pass.
+  if (!Any(~((c == 0) & (bound.deficit > 0)))) return {c, bound.deficit + r, c, Mask<T>{}};
+  Sums<T, 2> sums;
+  Mask<T> above;
+  for (int step = 0;; ++step) {
+    sums = evaluate(c);
+    g = (c - r) + sums.of[0];
+    above = (g >= 0) & (c > 0) & (sums.of[0] > 0);
+    if (!Any(above) || step == kNewtonSteps) break;
+    const V newton = g / (1 + sums.of[1]);
+    c = above ? Max((c - newton) - Number<T>::kEpsilon * (c + newton), V{}) : c;
+    weight_above = above ? sums.of[1] : weight_above;
+  }
+  const Piece<T> piece{c, sums.of[0], sums.of[1], (sums.of[0] == 0) & (c == r)};
+  const Mask<T> unsettled = above | ((g < 0) & (sums.of[1] != weight_above));
+  if (!Any(unsettled)) return piece;
+  const Piece<T> sure = Hybrid<T>(evaluate, r);
+  return {unsettled ? sure.c : c, unsettled ? sure.excess : piece.excess,
+          unsettled ? sure.weight : piece.weight, piece.inside};
 }
 
 }  // namespace

@@ -13,12 +13,21 @@
 #include <immintrin.h>
 #endif
 
-#if defined(__SANITIZE_ADDRESS__)  // instrumenting every inlined copy takes minutes
+#if defined(ESOC_SANITIZE)  // instrumenting every inlined copy takes minutes
 #define ESOC_LAMBDA
 #else
 #define ESOC_LAMBDA __attribute__((always_inline))
 #endif
 #define ESOC_INLINE inline ESOC_LAMBDA
+
+// Names an x86 intrinsic at this width.
+#if defined(__x86_64__) && ESOC_VECTOR_BYTES == 64
+#define ESOC_X86(name) _mm512_##name
+#elif defined(__x86_64__) && ESOC_VECTOR_BYTES == 32
+#define ESOC_X86(name) _mm256_##name
+#elif defined(__x86_64__)
+#define ESOC_X86(name) _mm_##name
+#endif
 
 namespace esoc {
 namespace {
@@ -62,6 +71,19 @@ ESOC_INLINE Vector<T> Splat(T value) {
   return value - Vector<T>{};  // unlike a sum, keeps the sign of zero and folds away
 }
 
+// These two ask for no alignment.
+template <class T>
+ESOC_INLINE Vector<T> Load(const T* from) {
+  Vector<T> v;
+  std::memcpy(&v, (const char*)from, sizeof v);
+  return v;
+}
+template <class T>
+ESOC_INLINE void Store(Vector<T> v, T* to) {
+  typedef Vector<T> Unaligned __attribute__((aligned(1)));
+  *(Unaligned*)to = v;  // unlike memcpy, this cannot change a pointer or a count
+}
+
 // A NaN in `a` comes through.
 template <class V>
 ESOC_INLINE V Max(V a, V b) {
@@ -72,12 +94,58 @@ ESOC_INLINE V Min(V a, V b) {
   return b < a ? b : a;
 }
 
+#if defined(ESOC_X86) && ESOC_VECTOR_BYTES < 64  // compilers often miss these instructions
+ESOC_INLINE Vector<float> Max(Vector<float> a, Vector<float> b) {
+  return ESOC_X86(max_ps)(b, a);
+}
+ESOC_INLINE Vector<float> Min(Vector<float> a, Vector<float> b) {
+  return ESOC_X86(min_ps)(b, a);
+}
+ESOC_INLINE Vector<double> Max(Vector<double> a, Vector<double> b) {
+  return ESOC_X86(max_pd)(b, a);
+}
+ESOC_INLINE Vector<double> Min(Vector<double> a, Vector<double> b) {
+  return ESOC_X86(min_pd)(b, a);
+}
+#endif
+
+template <class M, class V>
+ESOC_INLINE V Where(M mask, V v) {
+  return (V)(mask & (M)v);
+}
+
 template <class T>
 ESOC_INLINE Vector<T> Sqrt(Vector<T> v) {
+#if defined(ESOC_X86) && ESOC_VECTOR_BYTES < 64
+  if constexpr (sizeof(T) == 4) return ESOC_X86(sqrt_ps)(v);
+  if constexpr (sizeof(T) == 8) return ESOC_X86(sqrt_pd)(v);
+#endif
   for (int i = 0; i < kLanes<T>; ++i) {
     v[i] = sizeof(T) == 4 ? __builtin_sqrtf(v[i]) : __builtin_sqrt(v[i]);
   }
   return v;
+}
+
+// 0, 1, 2 and so on.
+template <class T>
+ESOC_INLINE Mask<T> LaneNumbers() {
+  Mask<T> numbers{};
+  for (int i = 0; i < kLanes<T>; ++i) numbers[i] = i;
+  return numbers;
+}
+
+// Moves the 32-bit words of v: word i of the result is word sources[i].
+template <class V>
+ESOC_INLINE V PermuteWords(V v, Mask<float> sources) {
+#if defined(ESOC_X86) && ESOC_VECTOR_BYTES == 64
+  return (V)_mm512_maskz_permutexvar_ps(-1, (__m512i)sources, (__m512)v);
+#elif defined(ESOC_X86) && ESOC_VECTOR_BYTES == 32
+  return (V)_mm256_permutevar8x32_ps((__m256)v, (__m256i)sources);
+#else
+  const auto words = (Mask<float>)v;
+  return (V)Mask<float>{words[sources[0]], words[sources[1]], words[sources[2]],
+                        words[sources[3]]};
+#endif
 }
 
 template <class M>
@@ -108,6 +176,17 @@ ESOC_INLINE Vector<T> ShuffleLanes(Vector<T> a, Vector<T> b,
 template <class Pattern, class T>
 ESOC_INLINE Vector<T> Shuffle(Vector<T> a, Vector<T> b) {
   return ShuffleLanes<Pattern, T>(a, b, std::make_index_sequence<kLanes<T>>{});
+}
+
+// Calls visit(i) for each i below kCount, with i as a constant.
+template <class Visit, int... kIndex>
+ESOC_INLINE void Unroll([[maybe_unused]] Visit visit,
+                        std::integer_sequence<int, kIndex...>) {
+  (visit(std::integral_constant<int, kIndex>{}), ...);
+}
+template <int kCount, class Visit>
+ESOC_INLINE void Unroll(Visit visit) {
+  Unroll(visit, std::make_integer_sequence<int, kCount>{});
 }
 
 template <int kDistance>

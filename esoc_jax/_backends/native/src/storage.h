@@ -2,25 +2,14 @@
 #pragma once
 
 #include "simd.h"
+#include "task.h"
+
+#ifndef ESOC_AHEAD
+#define ESOC_AHEAD 4096
+#endif
 
 namespace esoc {
 namespace {
-
-// A format has the stored type `Stored` and the working type `Real`. Read and Write
-// move kCount numbers, and ask for no alignment.
-template <class T>
-struct Plain {
-  using Stored = T;
-  using Real = T;
-  template <int kCount>
-  static ESOC_INLINE void Read(const char* from, T* to) {
-    std::memcpy(to, from, kCount * sizeof(T));
-  }
-  template <int kCount>
-  static ESOC_INLINE void Write(const T* from, char* to) {
-    std::memcpy(to, from, kCount * sizeof(T));
-  }
-};
 
 struct BFloat16Codec {
   template <class F, class U>
@@ -62,50 +51,101 @@ struct Float16Codec {
   }
 };
 
+using Halves = VectorOf<uint16_t, kLanes<float>>::Type;
+using Words = Vector<uint32_t>;
+
 template <class Codec>
-struct Half {
-  using Stored = uint16_t;
-  using Real = float;
-  using Narrow = typename VectorOf<uint16_t, kLanes<float>>::Type;
-  using Wide = Vector<uint32_t>;
-
-  template <int kCount>
-  static ESOC_INLINE void Read(const char* from, float* to) {
-    Narrow narrow{};
-    std::memcpy(&narrow, from, kCount * sizeof(uint16_t));
-    const auto value =
-        Codec::template Decode<Vector<float>>(__builtin_convertvector(narrow, Wide));
-    std::memcpy(to, &value, kCount * sizeof(float));
-  }
-  template <int kCount>
-  static ESOC_INLINE void Write(const float* from, char* to) {
-    Vector<float> value{};
-    std::memcpy(&value, from, kCount * sizeof(float));
-    const auto narrow =
-        __builtin_convertvector(Codec::template Encode<Vector<float>, Wide>(value), Narrow);
-    std::memcpy(to, &narrow, kCount * sizeof(uint16_t));
-  }
-};
-
-// Moves any count of numbers up to 2 * kStep - 1, and not a byte more.
-template <class Format, int kStep = kLanes<typename Format::Real>>
-ESOC_INLINE void ReadExactly(const char* from, typename Format::Real* to, int count) {
-  const int moved = count & kStep;
-  if (moved) Format::template Read<kStep>(from, to);
-  if constexpr (kStep > 1) {
-    ReadExactly<Format, kStep / 2>(from + moved * sizeof(typename Format::Stored),
-                                   to + moved, count);
-  }
+ESOC_INLINE Vector<float> Widen(Halves halves) {
+#if defined(__F16C__) && ESOC_VECTOR_BYTES == 32
+  if constexpr (std::is_same_v<Codec, Float16Codec>)
+    return _mm256_cvtph_ps((__m128i)halves);
+  return Codec::template Decode<Vector<float>>(
+      (Words)_mm256_cvtepu16_epi32((__m128i)halves));
+#elif defined(__AVX512F__) && ESOC_VECTOR_BYTES == 64
+  if constexpr (std::is_same_v<Codec, Float16Codec>)
+    return _mm512_maskz_cvtph_ps(-1, (__m256i)halves);
+  return Codec::template Decode<Vector<float>>(
+      (Words)_mm512_maskz_cvtepu16_epi32(-1, (__m256i)halves));
+#else
+  return Codec::template Decode<Vector<float>>(__builtin_convertvector(halves, Words));
+#endif
 }
 
-template <class Format, int kStep = kLanes<typename Format::Real>>
-ESOC_INLINE void WriteExactly(const typename Format::Real* from, char* to, int count) {
-  const int moved = count & kStep;
-  if (moved) Format::template Write<kStep>(from, to);
-  if constexpr (kStep > 1) {
-    WriteExactly<Format, kStep / 2>(from + moved,
-                                    to + moved * sizeof(typename Format::Stored), count);
+template <class Codec>
+ESOC_INLINE Halves Narrow(Vector<float> value) {
+#if defined(__F16C__) && ESOC_VECTOR_BYTES == 32
+  if constexpr (std::is_same_v<Codec, Float16Codec>)
+    return (Halves)_mm256_cvtps_ph(value, 0);
+  const auto words = (__m256i)Codec::template Encode<Vector<float>, Words>(value);
+  return (Halves)_mm_packus_epi32(_mm256_castsi256_si128(words),
+                                  _mm256_extracti128_si256(words, 1));
+#else
+#if defined(__AVX512F__) && ESOC_VECTOR_BYTES == 64
+  if constexpr (std::is_same_v<Codec, Float16Codec>)
+    return (Halves)_mm512_maskz_cvtps_ph(-1, value, 0);
+#endif
+  return __builtin_convertvector(Codec::template Encode<Vector<float>, Words>(value),
+                                 Halves);
+#endif
+}
+
+constexpr int64_t BytesOf(Storage storage) {
+  return storage == Storage::kFloat64 ? 8 : storage == Storage::kFloat32 ? 4 : 2;
+}
+
+template <class T>
+constexpr Storage kPlain = sizeof(T) == 4 ? Storage::kFloat32 : Storage::kFloat64;
+
+// Asks for memory that a stream will reach soon. No address can make this fault.
+ESOC_INLINE void PrefetchAhead(const void* now, int64_t bytes = ESOC_AHEAD) {
+  __builtin_prefetch((const void*)((uintptr_t)now + bytes));
+}
+
+template <class Codec>
+void DecodeHalves(const char* from, int64_t count, float* to) {
+  constexpr int L = kLanes<float>;
+  Halves halves;
+  for (; count >= L; count -= L, from += sizeof halves, to += L) {
+    PrefetchAhead(from);
+    std::memcpy(&halves, from, sizeof halves);
+    Store(Widen<Codec>(halves), to);
   }
+  if (count == 0) return;
+  Halves rest{};
+  std::memcpy(&rest, from, 2 * count);
+  Store(Widen<Codec>(rest), to);
+}
+
+template <class Codec>
+void EncodeHalves(const float* from, int64_t count, char* to) {
+  constexpr int L = kLanes<float>;
+  for (; count >= L; count -= L, from += L, to += sizeof(Halves)) {
+    PrefetchAhead(to);
+    const Halves halves = Narrow<Codec>(Load(from));
+    std::memcpy(to, &halves, sizeof halves);
+  }
+  if (count == 0) return;
+  const Halves rest = Narrow<Codec>(Load(from));
+  std::memcpy(to, &rest, 2 * count);
+}
+
+// These two touch exactly `count` stored numbers, but whole vectors of working ones.
+template <class T>
+void Decode(Storage storage, const char* from, int64_t count, T* to) {
+  if constexpr (sizeof(T) == 4) {
+    if (storage == Storage::kFloat16) return DecodeHalves<Float16Codec>(from, count, to);
+    if (storage == Storage::kBFloat16) return DecodeHalves<BFloat16Codec>(from, count, to);
+  }
+  if (count) std::memcpy(to, from, count * sizeof(T));
+}
+
+template <class T>
+void Encode(Storage storage, const T* from, int64_t count, char* to) {
+  if constexpr (sizeof(T) == 4) {
+    if (storage == Storage::kFloat16) return EncodeHalves<Float16Codec>(from, count, to);
+    if (storage == Storage::kBFloat16) return EncodeHalves<BFloat16Codec>(from, count, to);
+  }
+  if (count) std::memcpy(to, from, count * sizeof(T));
 }
 
 }  // namespace

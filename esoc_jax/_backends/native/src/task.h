@@ -6,7 +6,14 @@
 
 namespace esoc {
 
-enum class Operation { kProject, kJacobianProduct, kMonotone };
+enum class Operation {
+  kProject,
+  kJacobianProduct,
+  kMonotone,
+  kDistance,
+  kContains,
+  kSlopePullback
+};
 enum class Storage { kFloat16, kBFloat16, kFloat32, kFloat64 };
 
 // Row-major arrays z (rows, p) and w (rows, q). When the task is packed, z is the one
@@ -32,16 +39,30 @@ struct Task {
   void* scale = nullptr;         // (rows): the active set, see ActiveSet in operations.py
   void* cut = nullptr;           // (rows)
   bool shared_slopes = false;
+  // Distances in the stored format, memberships as bytes, or (rows, p) like the slopes.
+  void* value = nullptr;
+  double rtol = 0;  // for memberships
+  double atol = 0;
 };
 
 constexpr size_t kScratchAlignment = 64;
+
+// Lets one very long row use every thread.
+struct Helpers {
+  // Calls work(context, i) for each i below count, and returns when all have ended.
+  virtual void ForEach(int count, void (*work)(void*, int), void* context) = 0;
+
+ protected:
+  ~Helpers() = default;
+};
 
 // One build of the kernel.
 struct Variant {
   const char* name;
   size_t (*scratch_bytes)(const Task&);
-  // Touches no memory outside rows [begin, end), so threads may share a task.
-  void (*run)(const Task&, int64_t begin, int64_t end, void* scratch);
+  // Touches no memory outside rows [begin, end), so threads may share a task. The
+  // helpers may be null.
+  void (*run)(const Task&, int64_t begin, int64_t end, void* scratch, Helpers*);
 };
 
 // The variants that this processor can run, fastest first, then a null pointer.

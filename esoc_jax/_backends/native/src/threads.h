@@ -28,55 +28,76 @@ class Scratch {
   void* data_;
 };
 
-// Hands out chunks of rows. The caller works too, and waits only for chunks that have
+// Hands out numbered jobs. The caller works too, and waits only for jobs that have
 // started, so a busy pool cannot deadlock it.
-class SharedRows {
+class Jobs {
  public:
-  SharedRows(const Variant& variant, const Task& task, int64_t rows, int64_t chunk)
-      : variant_(variant), task_(task), rows_(rows), chunk_(chunk) {}
+  explicit Jobs(int64_t count) : count_(count) {}
 
-  // Returns false, and leaves the rows to others, if there is no memory for scratch.
-  bool Work() {
-    if (next_.load(std::memory_order_relaxed) >= rows_) return true;
-    const Scratch scratch(variant_.scratch_bytes(task_));
-    if (!scratch.data()) return false;
-    for (int64_t begin; (begin = next_.fetch_add(chunk_)) < rows_;) {
-      const int64_t end = std::min(begin + chunk_, rows_);
-      variant_.run(task_, begin, end, scratch.data());
-      finished_.fetch_add(end - begin, std::memory_order_release);
+  template <class Job>
+  void Work(const Job& job) {
+    for (int64_t i; (i = next_.fetch_add(1)) < count_;) {
+      job(i);
+      finished_.fetch_add(1, std::memory_order_release);
     }
-    return true;
   }
 
-  // Lets no further chunk start, and waits for the others.
-  void Finish() {
-    const int64_t started = std::min(next_.exchange(rows_), rows_);
-    while (finished_.load(std::memory_order_acquire) < started) std::this_thread::yield();
+  void Wait() const {
+    while (finished_.load(std::memory_order_acquire) < count_) std::this_thread::yield();
   }
 
  private:
-  const Variant& variant_;
-  const Task task_;
-  const int64_t rows_, chunk_;
+  const int64_t count_;
   std::atomic<int64_t> next_{0}, finished_{0};
+};
+
+template <class Pool, class Job>
+void RunJobs(Pool& pool, int64_t count, const Job& job) {
+  const auto jobs = std::make_shared<Jobs>(count);
+  for (int64_t i = 1; i < std::min<int64_t>(pool.num_threads(), count); ++i) {
+    // A thread that comes late finds no job left, and never follows the pointer.
+    pool.Schedule([jobs, job = &job] { jobs->Work([job](int64_t i) { (*job)(i); }); });
+  }
+  jobs->Work(job);
+  jobs->Wait();
+}
+
+template <class Pool>
+struct PoolHelpers final : Helpers {
+  explicit PoolHelpers(Pool& pool) : pool(pool) {}
+  void ForEach(int count, void (*work)(void*, int), void* context) override {
+    RunJobs(pool, count, [=](int64_t i) { work(context, int(i)); });
+  }
+  Pool& pool;
 };
 
 // Returns false if memory ran out.
 template <class Pool>
 bool RunInParallel(const Variant& variant, const Task& task, int64_t rows, Pool& pool) {
-  constexpr int64_t kNumbersPerChunk = 1 << 15;  // outweighs waking a thread
-  constexpr int64_t kWidestTile = 16;
-  int64_t chunk = std::max<int64_t>(kNumbersPerChunk / (task.p + task.q), 1);
-  if (chunk > kWidestTile) chunk -= chunk % kWidestTile;
-  if (rows < 2 * chunk) return SharedRows(variant, task, rows, rows).Work();
+  constexpr int64_t kNumbersPerJob = 1 << 15;  // outweighs waking a thread
+  constexpr int64_t kSharedRow = 1 << 18, kWidestTile = 16;
+  std::atomic<bool> had_memory{true};
+  const auto run = [&](int64_t begin, int64_t end, Helpers* helpers) {
+    const Scratch scratch(variant.scratch_bytes(task));
+    if (!scratch.data()) return had_memory.store(false);
+    variant.run(task, begin, end, scratch.data(), helpers);
+  };
 
-  const int64_t threads = std::clamp<int64_t>(pool.num_threads(), 1, rows / chunk);
-  // Longer runs of rows prefetch better, and keep threads off each other's pages.
-  chunk *= std::max<int64_t>(rows / (16 * threads * chunk), 1);
-  const auto shared = std::make_shared<SharedRows>(variant, task, rows, chunk);
-  for (int64_t i = 1; i < threads; ++i) pool.Schedule([shared] { shared->Work(); });
-  const bool had_memory = shared->Work();
-  shared->Finish();
+  const int64_t width = task.p + task.q, threads = std::max<int64_t>(pool.num_threads(), 1);
+  int64_t length = std::max<int64_t>(kNumbersPerJob / width, 1);
+  const bool is_sequential = task.operation == Operation::kMonotone && rows > 1;
+  if (width >= kSharedRow && rows < 4 * threads && !is_sequential) {
+    PoolHelpers<Pool> helpers(pool);
+    run(0, rows, &helpers);
+  } else if (rows < 2 * length) {
+    run(0, rows, nullptr);
+  } else {
+    // Longer runs of rows prefetch better, and keep threads off each other's pages.
+    length *= std::max<int64_t>(rows / (16 * threads * length), 1);
+    if (length > kWidestTile) length -= length % kWidestTile;
+    RunJobs(pool, (rows + length - 1) / length,
+            [&](int64_t i) { run(i * length, std::min((i + 1) * length, rows), nullptr); });
+  }
   return had_memory;
 }
 

@@ -1,0 +1,358 @@
+// Short rows, a few kilobytes of them at a time. long_row.h has the same interface.
+//
+// A *tile* is as many rows as a vector has lanes. Fold reduces a tile with a row in each
+// lane. Map writes results in their stored order, so nothing is transposed back. Each step
+// runs over the whole strip, so that the tiles hide each other's latencies.
+#pragma once
+
+#include "search.h"
+#include "storage.h"
+#include "transpose.h"
+
+namespace esoc {
+namespace {
+
+constexpr int64_t kMaxStripWidth = 256;  // of z and of w; a tile must fit the first cache
+
+#ifndef ESOC_STRIP
+#define ESOC_STRIP 1024
+#endif
+
+template <class T>
+class Strip {
+ public:
+  using Real = T;
+  using V = Vector<T>;
+  static constexpr int L = kLanes<T>, G = kGroup<T>;
+  static constexpr int kMaxTiles = 32;
+
+  // Some columns of the strip's rows.
+  struct Field {
+    T* data;
+    int64_t stride;  // 0 if all rows are the same
+    int64_t width;
+    int64_t offset;  // of `data` within a packed row
+  };
+  struct Pair {
+    Field z, w;
+  };
+
+  static int64_t Capacity(const Task& task) {
+    return L *
+           Min<int64_t>(Max<int64_t>(ESOC_STRIP / (L * (task.p + task.q)), 1), kMaxTiles);
+  }
+
+  // Two tiles of columns, the shared slopes, and room to stage three points and the slopes.
+  static size_t ScratchBytes(const Task& task) {
+    const int64_t staged = Capacity(task) * (4 * task.p + 3 * task.q);
+    return (3 * L * (task.p + G) + staged + 16 * L) * sizeof(T);
+  }
+
+  // Calls work(strip) for all the rows from begin to end.
+  template <class Work>
+  static void ForAll(const Task& task, int64_t begin, int64_t end, void* scratch, Helpers*,
+                     Work work) {
+    Strip strip(task, static_cast<T*>(scratch));
+    // Vectors reach past the rows that they serve, so the last rows are staged.
+    const int64_t narrowest = task.q ? Min(task.p, task.q) : task.p;
+    const int64_t slack = (L + narrowest - 1) / narrowest, capacity = Capacity(task);
+    while (begin < end) {
+      const int64_t direct = Min(capacity, (end - begin - slack) / L * L);
+      strip.Begin(begin, direct > 0 ? direct : Min(capacity, end - begin), direct <= 0);
+      work(strip);
+      begin += strip.count_;
+    }
+  }
+
+  const Task& task;
+  int tiles = 0;
+  Pair input{};
+  Field slopes{};
+
+  Pair Read(const Point& point, T /* what z is padded with */) {
+    return ForArrays(point, [&](void* array, int64_t width) {
+      return ReadArray(array, task.storage, width);
+    });
+  }
+
+  // Calls write(pair), and stores what that puts there.
+  template <class Fill>
+  ESOC_INLINE void Write(const Point& point, Fill write) {
+    T* const mark = free_;
+    const Pair pair = ForArrays(point, [&](void* array, int64_t width) {
+      return Place(array, task.storage, width);
+    });
+    write(pair);
+    Flush(pair.z, point.z, task.storage);
+    if (!task.packed) Flush(pair.w, point.w, task.storage);
+    free_ = mark;
+  }
+
+  // The same for an array like the slopes.
+  template <class Fill>
+  ESOC_INLINE void WriteLikeSlopes(void* array, Fill write) {
+    const Field field{Place(array, kPlain<T>, task.p), task.p, task.p, 0};
+    write(field);
+    Flush(field, array, kPlain<T>);
+  }
+
+  void ReadPerRow(const void* array, V* to) const {
+    to[tiles - 1] = V{};
+    Decode(kPlain<T>, Address(array, kPlain<T>, 1), count_, (T*)to);
+  }
+  void WritePerRow(const V* from, void* array, Storage storage) const {
+    Encode(storage, (const T*)from, count_, Address(array, storage, 1));
+  }
+  void WriteFlags(const Mask<T>* flags, void* array) const {
+    typedef typename VectorOf<int8_t, L>::Type Bytes;
+    Bytes bytes[kMaxTiles];
+    for (int tile = 0; tile < tiles; ++tile)
+      bytes[tile] = __builtin_convertvector(-flags[tile], Bytes);
+    std::memcpy(static_cast<char*>(array) + first_, bytes, count_);
+  }
+
+  ESOC_INLINE Mask<T> IsPadding(int tile) const {
+    return LaneNumbers<T>() >= static_cast<typename Number<T>::Bits>(count_ - tile * L);
+  }
+
+  // The total of term(entries...) along each row of a tile.
+  template <class Term, class... Fields>
+  ESOC_INLINE auto Fold(int tile, Term term, const Field& first,
+                        const Fields&... rest) const {
+    using Total = decltype(term(V{}, (void(rest), V{})...));
+    const int64_t width = first.width;
+    if (width == 1) return term(LoneColumn(first, tile), LoneColumn(rest, tile)...);
+    const auto add = [&](int64_t count, auto... groups) ESOC_LAMBDA {
+      Total sum = term(groups.of[0]...);
+      if (count > 1) sum = sum + term(groups.of[1]...);
+      if constexpr (G == 4) {
+        if (count == 3) sum = sum + term(groups.of[2]...);
+        if (count > 3) sum = sum + (term(groups.of[2]...) + term(groups.of[3]...));
+      }
+      return sum;
+    };
+    Total total;
+    int64_t i = 0;
+    while (i + G <= width) {
+      Total block;
+      for (const int64_t end = Min(i + kSumBlock, width); i + G <= end; i += G) {
+        block = block + add(G, Group(first, tile, i), Group(rest, tile, i)...);
+      }
+      total = total + block;
+    }
+    return i < width
+               ? total + add(width - i, Group(first, tile, i), Group(rest, tile, i)...)
+               : total;
+  }
+
+  // out = entry(numbers, entries...), where numbers[k] is the row's own of per_row[k].
+  // In a packed point, z must be written before w.
+  template <int kCount, class Entry, class... Fields>
+  void Map(const Field out, V (&per_row)[kCount][kMaxTiles], Entry entry,
+           const Fields... fields) const {
+    if (out.width == 0) return;
+    if (out.stride < L && ((fields.stride == out.stride) && ...)) {
+      return MapNarrow(out, per_row, entry, fields...);
+    }
+    const int64_t rows = tiles * L, last = out.width - L;
+    const Mask<T> own = LaneNumbers<T>() >= static_cast<typename Number<T>::Bits>(-last);
+    const auto for_rows = [&](auto write) ESOC_LAMBDA {
+      for (int64_t row = 0; row < rows; ++row) {
+        V numbers[kCount];
+        Unroll<kCount>(
+            [&](auto k) ESOC_LAMBDA { numbers[k] = Splat(((const T*)per_row[k])[row]); });
+        T* const to = out.data + row * out.stride;
+        write(to, [&](int64_t i) ESOC_LAMBDA {
+          PrefetchAhead(to + i);
+          return entry(numbers, Load(fields.data + row * fields.stride + i)...);
+        });
+      }
+    };
+    if (last > 0) {  // the last vector overlaps the one before
+      for_rows([&](T* to, auto at) ESOC_LAMBDA {
+        for (int64_t i = 0; i < last; i += L) Store(at(i), to + i);
+        Store(at(last), to + last);
+      });
+    } else if (out.offset == 0) {  // what spills is written over afterwards
+      for_rows([&](T* to, auto at) ESOC_LAMBDA { Store(at(0), to); });
+    } else {
+      for_rows([&](T* to, auto at)
+                   ESOC_LAMBDA { Store(own ? at(last) : Load(to + last), to + last); });
+    }
+  }
+
+  template <bool kSloped>
+  void Search(const Norm<T>* norms, Piece<T>* pieces) const {
+    if (!kSloped && task.p <= kMaxColumnsSorted) {
+      return SearchBySorting(norms, pieces,
+                             std::make_integer_sequence<int, kMaxColumnsSorted>{});
+    }
+    const int64_t p = task.p;
+    V *const b = columns_, *const weights = b + p + G;
+    for (int tile = 0; tile < tiles; ++tile) {
+      const V scale = task.negate ? -norms[tile].scale : norms[tile].scale;
+      Transpose(input.z, tile, b, [=](V z) ESOC_LAMBDA { return z * scale; });
+      if constexpr (kSloped) {
+        Transpose(slopes, tile, weights,
+                  [](V a) ESOC_LAMBDA { return CheckedSlope<T>(a); });
+        for (int64_t i = 0; i < p; ++i) b[i] /= weights[i], weights[i] *= weights[i];
+      }
+      const auto sum = [=](auto term) ESOC_LAMBDA {
+        return SumBlocks(p, [=](int64_t i) ESOC_LAMBDA {
+          if constexpr (kSloped)
+            return term(b[i], weights[i]);
+          else
+            return term(b[i]);
+        });
+      };
+      const auto evaluate = [=](V c) ESOC_LAMBDA {
+        return sum([=](auto... entry) ESOC_LAMBDA { return Terms<T>(c, entry...); });
+      };
+      const Bound<T> bound =
+          sum([](auto... entry) ESOC_LAMBDA { return Bound<T>::Of(entry...); });
+      pieces[tile] = Descend<T>(evaluate, norms[tile].value, bound);
+    }
+  }
+
+  // to[i] = change(column i). It fills whole groups.
+  template <class Change>
+  ESOC_INLINE void Transpose(const Field field, int tile, V* to, Change change) const {
+    for (int64_t i = 0; i < field.width; i += G) {
+      const Columns<T> group = Group(field, tile, i);
+      Unroll<G>([&](auto k) ESOC_LAMBDA { to[i + k] = change(group.of[k]); });
+    }
+  }
+
+  V* columns() const { return columns_; }  // room for 2 (p + G)
+
+ private:
+  Strip(const Task& task, T* scratch)
+      : task(task), columns_((V*)scratch), staging_(scratch + 2 * L * (task.p + G)) {
+    if (!task.slopes || !task.shared_slopes) return;
+    slopes = {staging_, 0, task.p, 0};
+    Decode(kPlain<T>, static_cast<const char*>(task.slopes), task.p, staging_);
+    Store(V{}, staging_ + task.p);
+    staging_ += task.p + L;
+  }
+
+  void Begin(int64_t first, int64_t count, bool is_last) {
+    first_ = first, count_ = count, is_last_ = is_last, free_ = staging_;
+    tiles = int((count + L - 1) / L);
+    input = Read(task.input, 0);
+    if (task.slopes && !task.shared_slopes) {
+      slopes = {ReadArray(task.slopes, kPlain<T>, task.p), task.p, task.p, 0};
+    }
+  }
+
+  char* Address(const void* array, Storage storage, int64_t width) const {
+    return (char*)array + first_ * width * BytesOf(storage);
+  }
+  bool IsStaged(Storage storage) const { return is_last_ || storage != kPlain<T>; }
+
+  T* Place(const void* array, Storage storage, int64_t width) {
+    if (!IsStaged(storage)) return (T*)Address(array, storage, width);
+    T* const place = free_;
+    free_ += tiles * L * width + L;
+    return place;
+  }
+
+  T* ReadArray(const void* array, Storage storage, int64_t width) {
+    T* const place = Place(array, storage, width);
+    if (!IsStaged(storage)) return place;
+    Decode(storage, Address(array, storage, width), count_ * width, place);
+    for (T* rest = place + count_ * width; rest < free_; rest += L)
+      Store(V{}, Min(rest, free_ - L));
+    return place;
+  }
+
+  void Flush(const Field& field, void* array, Storage storage) const {
+    if (!IsStaged(storage)) return;
+    Encode(storage, field.data, count_ * field.stride,
+           Address(array, storage, field.stride));
+  }
+
+  template <class Get>
+  ESOC_INLINE Pair ForArrays(const Point& point, Get get) {
+    const int64_t p = task.p, q = task.q;
+    if (!task.packed) return {{get(point.z, p), p, p, 0}, {get(point.w, q), q, q, 0}};
+    T* const rows = get(point.z, p + q);
+    return {{rows, p + q, p, 0}, {rows + p, p + q, q, p}};
+  }
+
+  static ESOC_INLINE Columns<T> Group(const Field& field, int tile, int64_t column) {
+    const T* const rows = field.data + tile * L * field.stride;
+    // A group is as many bytes as lie, in their stored order, from here to the next.
+    Unroll<ESOC_VECTOR_BYTES * G / 64 + (ESOC_VECTOR_BYTES * G < 64)>(
+        [&](auto line) ESOC_LAMBDA {
+          PrefetchAhead(rows + column * L,
+                        ESOC_AHEAD + L * field.stride * int{sizeof(T)} + 64 * line);
+        });
+    return LoadColumns(rows + column, field.stride);
+  }
+
+  static ESOC_INLINE V LoneColumn(const Field& field, int tile) {
+    if (field.stride != 1) return Group(field, tile, 0).of[0];
+    PrefetchAhead(field.data + tile * L);
+    return Load(field.data + tile * L);
+  }
+
+  // A tile of rows narrower than a vector is `stride` whole vectors. A permutation gives
+  // each entry its row's numbers.
+  template <int kCount, class Entry, class... Fields>
+  ESOC_INLINE void MapNarrow(const Field out, V (&per_row)[kCount][kMaxTiles], Entry entry,
+                             const Fields... fields) const {
+    constexpr int kWords = sizeof(T) / 4;
+    const int stride = int(out.stride), offset = int(out.offset), count = tiles;
+    const Vector<float> reciprocal = Splat(1.0f / stride);
+    const Mask<float> word = LaneNumbers<float>();
+    for (int i = 0; i < stride; ++i) {
+      const Mask<float> index = i * L + word / kWords;
+      const Mask<float> row = __builtin_convertvector(
+          (__builtin_convertvector(index, Vector<float>) + 0.5f) * reciprocal, Mask<float>);
+      const Mask<float> sources = row * kWords + word % kWords;
+      const auto own = (Mask<T>)(index - row * stride >= offset);
+      for (int tile = 0; tile < count; ++tile) {
+        V numbers[kCount];
+        Unroll<kCount>([&](auto k) ESOC_LAMBDA {
+          numbers[k] = PermuteWords(per_row[k][tile], sources);
+        });
+        const int at = (tile * stride + i) * L - offset;
+        PrefetchAhead(out.data + at);
+        const V result = entry(numbers, Load(fields.data + at)...);
+        Store(offset ? (own ? result : Load(out.data + at)) : result, out.data + at);
+      }
+    }
+  }
+
+  template <int kP>
+  static void SortTiles(const Strip& strip, const Norm<T>* norms, Piece<T>* pieces) {
+    const Field z = strip.input.z;
+    const T sign = strip.task.negate ? -1 : 1;
+    for (int tile = 0, tiles = strip.tiles; tile < tiles; ++tile) {
+      const V scale = sign * norms[tile].scale;
+      V b[kP + G];
+      if (kP == 1) b[0] = LoneColumn(z, tile) * scale;
+      Unroll<kP == 1 ? 0 : (kP + G - 1) / G>([&](auto i) ESOC_LAMBDA {
+        const Columns<T> group = Group(z, tile, i * G);
+        Unroll<G>([&](auto k) ESOC_LAMBDA { b[i * G + k] = group.of[k] * scale; });
+      });
+      pieces[tile] = SortAndWalk<T, kP>(b, norms[tile].value);
+    }
+  }
+
+  template <int... kIndex>
+  void SearchBySorting(const Norm<T>* norms, Piece<T>* pieces,
+                       std::integer_sequence<int, kIndex...>) const {
+    static constexpr decltype(&SortTiles<1>) kByWidth[] = {SortTiles<kIndex + 1>...};
+    kByWidth[task.p - 1](*this, norms, pieces);
+  }
+
+  V* const columns_;
+  T* staging_;
+  T* free_ = nullptr;
+  int64_t first_ = 0, count_ = 0;
+  bool is_last_ = false;
+};
+
+}  // namespace
+}  // namespace esoc

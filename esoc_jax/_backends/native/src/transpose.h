@@ -1,0 +1,88 @@
+// Reads columns of adjacent rows, so that each lane holds a row.
+#pragma once
+
+#include "simd.h"
+
+namespace esoc {
+namespace {
+
+// The columns that one read gives. Shuffles are cheapest within 16 bytes.
+template <class T>
+constexpr int kGroup = 16 / sizeof(T);
+
+// 16 bytes from each of several places, `step` numbers apart.
+template <class T>
+ESOC_INLINE Vector<T> LoadGroups(const T* from, [[maybe_unused]] int64_t step) {
+#if ESOC_VECTOR_BYTES == 16
+  return Load(from);
+#else
+  const auto group = [=](int i) ESOC_LAMBDA {
+    return _mm_loadu_ps((const float*)(from + i * step));
+  };
+  const auto pair = [=](int i) ESOC_LAMBDA {
+    return _mm256_insertf128_ps(_mm256_castps128_ps256(group(i)), group(i + 1), 1);
+  };
+#if ESOC_VECTOR_BYTES == 32
+  return (Vector<T>)pair(0);
+#else
+  return (Vector<T>)_mm512_maskz_insertf32x8(-1, _mm512_castps256_ps512(pair(0)), pair(2),
+                                             1);
+#endif
+#endif
+}
+
+// Within each group, interleaves runs of kRun lanes from the lower or upper halves.
+template <int kSize, int kRun, int kHalf>
+struct Interleave {
+  static constexpr int Source(int lane, int lanes) {
+    const int within = lane % kSize, run = within / kRun;
+    return run % 2 * lanes + (lane - within) + kHalf * kSize / 2 + run / 2 * kRun +
+           within % kRun;
+  }
+};
+
+template <class T>
+struct Columns {
+  Vector<T> of[kGroup<T>];
+};
+
+// Transposes within each 16 bytes.
+template <class T>
+ESOC_INLINE Columns<T> Transposed(const Vector<T>* v) {
+  constexpr int G = kGroup<T>;
+  using V = Vector<T>;
+  const V low = Shuffle<Interleave<G, 1, 0>, T>(v[0], v[1]),
+          high = Shuffle<Interleave<G, 1, 1>, T>(v[0], v[1]);
+  if constexpr (G == 2) {
+    return {low, high};
+  } else {
+    const V low2 = Shuffle<Interleave<G, 1, 0>, T>(v[2], v[3]),
+            high2 = Shuffle<Interleave<G, 1, 1>, T>(v[2], v[3]);
+    return {Shuffle<Interleave<G, 2, 0>, T>(low, low2),
+            Shuffle<Interleave<G, 2, 1>, T>(low, low2),
+            Shuffle<Interleave<G, 2, 0>, T>(high, high2),
+            Shuffle<Interleave<G, 2, 1>, T>(high, high2)};
+  }
+}
+
+// These two move a whole group, and so up to 12 bytes past a row's last column.
+template <class T>
+ESOC_INLINE Columns<T> LoadColumns(const T* from, int64_t stride) {
+  Vector<T> rows[kGroup<T>];
+  Unroll<kGroup<T>>([&](auto i) ESOC_LAMBDA {
+    rows[i] = LoadGroups(from + i * stride, kGroup<T> * stride);
+  });
+  return Transposed<T>(rows);
+}
+
+template <class T>
+ESOC_INLINE void StoreColumns(const Vector<T>* columns, T* to, int64_t stride) {
+  const Columns<T> rows = Transposed<T>(columns);
+  Unroll<kLanes<T>>([&](auto row) ESOC_LAMBDA {
+    std::memcpy(to + row * stride,
+                (const char*)&rows.of[row % kGroup<T>] + row / kGroup<T> * 16, 16);
+  });
+}
+
+}  // namespace
+}  // namespace esoc
