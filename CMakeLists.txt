@@ -1,7 +1,23 @@
 cmake_minimum_required(VERSION 3.18)
 project(esoc_jax LANGUAGES NONE)
 
-option(ESOC_SANITIZE "Build the sanitized kernel test instead of the library" OFF)
+option(ESOC_TEST "Build the kernel's own test instead of the library" OFF)
+option(ESOC_SANITIZE "Build it with the sanitizers" OFF)
+option(ESOC_WERROR "Make warnings errors" OFF)
+
+set(wish "$ENV{ESOC_KERNEL}")
+if(NOT wish MATCHES "^(|auto|skip|require)$")
+  message(FATAL_ERROR "ESOC_KERNEL=${wish} is unknown. Choose auto, skip or require.")
+elseif(ESOC_TEST OR wish STREQUAL "require")
+  set(on_failure FATAL_ERROR)
+  set(outcome "and it is required")
+elseif(wish STREQUAL "skip")
+  message(STATUS "ESOC_KERNEL=skip: installing without the native kernel.")
+  return()
+else()
+  set(on_failure WARNING)
+  set(outcome "so esoc-jax is installed without it")
+endif()
 
 include(CheckLanguage)
 check_language(CXX)
@@ -9,44 +25,59 @@ if(CMAKE_CXX_COMPILER)
   enable_language(CXX)
 endif()
 # The kernel is written in the vector extensions of GCC and Clang.
-if(NOT CMAKE_CXX_COMPILER_ID MATCHES "GNU|Clang" OR MSVC)
-  message(WARNING "Neither GCC nor Clang found: installing without the native kernel.")
+if(NOT CMAKE_CXX_COMPILER_ID MATCHES "GNU|Clang" OR MSVC
+   OR NOT "cxx_std_17" IN_LIST CMAKE_CXX_COMPILE_FEATURES)
+  message(${on_failure} "No GCC or Clang with C++17 can build the native kernel, ${outcome}.")
   return()
 endif()
 
 set(CMAKE_CXX_STANDARD 17)
-set(CMAKE_CXX_STANDARD_REQUIRED ON)
 set(CMAKE_POSITION_INDEPENDENT_CODE ON)
 set(CMAKE_CXX_VISIBILITY_PRESET hidden)
 set(CMAKE_VISIBILITY_INLINES_HIDDEN ON)
 set(source_dir ${CMAKE_CURRENT_SOURCE_DIR}/esoc_jax/_backends/native/src)
 include_directories(${source_dir})
 # Membership of the dual cone relies on a sum and its terms being rounded alike, which
-# fused multiply-adds would undo.
-add_compile_options(-Wall -Wextra -Wno-psabi -ffp-contract=off -fno-math-errno)
+# fused multiply-adds would undo. Vectors are read as their numbers, and as bits.
+add_compile_options(-Wall -Wextra -Wno-psabi -ffp-contract=off -fno-math-errno
+                    -fno-strict-aliasing)
+if(ESOC_WERROR)
+  add_compile_options(-Werror)
+endif()
 if(ESOC_SANITIZE)
+  add_compile_definitions(ESOC_SANITIZE)
   add_compile_options(-Og -g1 -fsanitize=address,undefined -fno-sanitize-recover=all)
   add_link_options(-fsanitize=address,undefined)
 endif()
 
 set(sources ${source_dir}/variants.cc)
 macro(add_variant name vector_bytes)
-  add_library(${name} OBJECT ${source_dir}/kernel.cc)
+  add_library(${name} OBJECT EXCLUDE_FROM_ALL ${source_dir}/kernel.cc)
   target_compile_definitions(${name} PRIVATE ESOC_VARIANT=${name}
                                              ESOC_VECTOR_BYTES=${vector_bytes})
   target_compile_options(${name} PRIVATE ${ARGN})
   list(APPEND sources $<TARGET_OBJECTS:${name}>)
 endmacro()
 
+# Only the compiler knows its target. GCC for Windows misaligns the AVX registers that it
+# spills (GCC bug 54412).
+include(CheckCXXSourceCompiles)
+check_cxx_source_compiles("
+  #if !defined(__x86_64__) || (!defined(__clang__) && (defined(_WIN32) || defined(__CYGWIN__)))
+  #error
+  #endif
+  int main() { return __builtin_cpu_supports(\"avx2\"); }" ESOC_TARGET_HAS_AVX)
 add_variant(baseline 16) # SSE2 or NEON
-if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64")
+if(ESOC_TARGET_HAS_AVX)
   add_compile_definitions(ESOC_X86_VARIANTS)
-  add_variant(avx2 32 -mavx2)
+  add_variant(avx2 32 -mavx2 -mf16c)
   add_variant(avx512 64 -mavx512f -mavx512dq -mavx512bw -mavx512vl)
 endif()
 
-if(ESOC_SANITIZE)
+if(ESOC_TEST)
+  find_package(Threads REQUIRED)
   add_executable(kernel_test tests/backends/native/kernel_test.cc ${sources})
+  target_link_libraries(kernel_test PRIVATE Threads::Threads)
   return()
 endif()
 
@@ -55,7 +86,19 @@ execute_process(
   COMMAND ${Python_EXECUTABLE} -c
           "import importlib.util as u; print(u.find_spec('jaxlib').submodule_search_locations[0])"
   OUTPUT_VARIABLE jaxlib_dir OUTPUT_STRIP_TRAILING_WHITESPACE)
-add_library(esoc_kernel MODULE ${source_dir}/ffi.cc ${sources})
+add_library(esoc_kernel MODULE EXCLUDE_FROM_ALL ${source_dir}/ffi.cc ${sources})
 target_include_directories(esoc_kernel SYSTEM PRIVATE ${jaxlib_dir}/include)
 set_target_properties(esoc_kernel PROPERTIES PREFIX "lib" SUFFIX ".so")
-install(TARGETS esoc_kernel LIBRARY DESTINATION esoc_jax/_backends/native)
+
+# The build step cannot fail softly, so the install step compiles.
+install(CODE "
+  execute_process(
+    COMMAND \"${CMAKE_COMMAND}\" --build \"${CMAKE_BINARY_DIR}\" --config \"$<CONFIG>\"
+            --target esoc_kernel --parallel
+    RESULT_VARIABLE failed)
+  if(failed)
+    message(${on_failure} \"The compiler failed on the native kernel, ${outcome}.\")
+  else()
+    file(INSTALL \"$<TARGET_FILE:esoc_kernel>\" TYPE MODULE
+         DESTINATION \"\${CMAKE_INSTALL_PREFIX}/esoc_jax/_backends/native\")
+  endif()")
