@@ -267,7 +267,8 @@ bool Check(const esoc::Variant& variant, Storage storage, int64_t rows, int64_t 
 }  // namespace
 
 int main() {
-  std::vector<int64_t> widths = {31, 32, 33, 63, 64, 65, 80, 256, 257, 531};
+  std::vector<int64_t> widths = {21, 26, 31, 32,  33,  63,  64,  65,
+                                 47, 56, 57, 160, 161, 256, 257, 531};
   for (int width = 0; width <= 18; ++width) widths.push_back(width);
   int passed = 0, failed = 0;
   for (auto variant = esoc::SupportedVariants(); *variant; ++variant) {

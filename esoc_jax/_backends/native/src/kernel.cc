@@ -43,7 +43,7 @@ struct Kernel {
 
 template <class Visit>
 auto WithKernel(const Task& task, Visit visit) {
-  const bool is_short = task.p <= kMaxStripWidth && task.q <= kMaxStripWidth;
+  const bool is_short = SuitsStrip(task);
   if (task.storage == Storage::kFloat64) {
     return is_short ? visit(Kernel<Strip<double>>{}) : visit(Kernel<LongRow<double>>{});
   }

@@ -9,7 +9,7 @@
 namespace esoc {
 namespace {
 
-constexpr int kMaxColumnsCompared = 32;
+constexpr int kMaxColumnsCompared = 56;
 
 // For a few columns, with no branch: x_i is the least over j <= i of the greatest over
 // k >= i of the mean of entries j to k. Returns the lanes that are too extreme for this.

@@ -130,7 +130,7 @@ void NormsOfW(const Rows& rows, Norm<T>* norms) {
 template <class T>
 ESOC_INLINE Vector<T> CheckedSlope(Vector<T> a) {
   constexpr T kMax = Number<T>::kMaxSlope;
-  return (a >= 1 / kMax) & (a <= kMax) ? a : Splat(kNan<T>);
+  return ((a >= 1 / kMax) & (a <= kMax)) ? a : Splat(kNan<T>);
 }
 
 }  // namespace

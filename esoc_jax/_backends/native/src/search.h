@@ -29,7 +29,7 @@ ESOC_INLINE Sums<T, 2> Terms(Vector<T> c, Vector<T> b, Vector<T> weight) {
 // Batcher's odd-even merge sort, for any count.
 struct Network {
   int size = 0;
-  int low[80]{}, high[80]{};
+  int low[192]{}, high[192]{};
 
   constexpr explicit Network(int count) {
     for (int run = 1; run < count; run *= 2) {
@@ -45,11 +45,11 @@ struct Network {
   }
 };
 
-constexpr int kMaxColumnsSorted = 16;
+constexpr int kMaxColumnsSorted = 32;
 template <int kCount>
 constexpr Network kNetwork(kCount);
 
-// For a few columns of slope 1, with no branch: sort, and walk up while g < 0.
+// For a few columns of slope 1: sort, and walk up while g < 0.
 template <class T, int kCount>
 ESOC_INLINE Piece<T> SortAndWalk(Vector<T>* b, Vector<T> r) {
   using V = Vector<T>;
@@ -61,7 +61,9 @@ ESOC_INLINE Piece<T> SortAndWalk(Vector<T>* b, Vector<T> r) {
     b[j] = Max(b[i], b[j]), b[i] = lower;
   });
   Piece<T> piece{V{}, excess, V{}, b[0] >= r};
+  bool is_walking = true;
   Unroll<kCount>([&](auto i) ESOC_LAMBDA {
+    if (!is_walking) return;
     const V next = Min(Max(b[i], V{}), r);
     if (i > 0) excess += T(i()) * (next - c);
     c = next;
@@ -69,6 +71,7 @@ ESOC_INLINE Piece<T> SortAndWalk(Vector<T>* b, Vector<T> r) {
     piece.c = Max(piece.c, Where(below, c));
     piece.excess = Max(piece.excess, Where(below, excess));
     piece.weight += Where(below, Splat<T>(1));
+    if (i % 8 == 7 && i + 4 < kCount) is_walking = Any(below);
   });
   return piece;
 }
@@ -104,7 +107,7 @@ Piece<T> Hybrid(const Evaluate& evaluate, Vector<T> r) {
     const V nudge = Number<T>::kEpsilon * (c + newton);
     const V proposal = below ? c + reach : Max((c - newton) - nudge, V{});
     reach = 2 * (below ? reach : nudge);
-    const V next = (proposal > low) & (proposal < high) ? proposal : middle;
+    const V next = ((proposal > low) & (proposal < high)) ? proposal : middle;
     c = open ? (step < kNewtonSteps ? next : middle) : V{};
     sums = evaluate(c);
   }

@@ -4,10 +4,6 @@
 #include "simd.h"
 #include "task.h"
 
-#ifndef ESOC_AHEAD
-#define ESOC_AHEAD 4096
-#endif
-
 namespace esoc {
 namespace {
 
@@ -96,8 +92,10 @@ constexpr int64_t BytesOf(Storage storage) {
 template <class T>
 constexpr Storage kPlain = sizeof(T) == 4 ? Storage::kFloat32 : Storage::kFloat64;
 
+constexpr int64_t kBytesAhead = 2048;
+
 // Asks for memory that a stream will reach soon. No address can make this fault.
-ESOC_INLINE void PrefetchAhead(const void* now, int64_t bytes = ESOC_AHEAD) {
+ESOC_INLINE void PrefetchAhead(const void* now, int64_t bytes = kBytesAhead) {
   __builtin_prefetch((const void*)((uintptr_t)now + bytes));
 }
 

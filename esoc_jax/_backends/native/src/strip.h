@@ -12,11 +12,9 @@
 namespace esoc {
 namespace {
 
-constexpr int64_t kMaxStripWidth = 256;  // of z and of w; a tile must fit the first cache
-
-#ifndef ESOC_STRIP
-#define ESOC_STRIP 1024
-#endif
+// A tile must fit the first cache. It also searches for as long as its slowest row, which
+// a long z makes dearer than reducing each row across the lanes.
+inline bool SuitsStrip(const Task& task) { return task.p <= 160 && task.q <= 256; }
 
 template <class T>
 class Strip {
@@ -24,7 +22,7 @@ class Strip {
   using Real = T;
   using V = Vector<T>;
   static constexpr int L = kLanes<T>, G = kGroup<T>;
-  static constexpr int kMaxTiles = 32;
+  static constexpr int kMaxTiles = 32, kNumbers = 1024;
 
   // Some columns of the strip's rows.
   struct Field {
@@ -38,8 +36,7 @@ class Strip {
   };
 
   static int64_t Capacity(const Task& task) {
-    return L *
-           Min<int64_t>(Max<int64_t>(ESOC_STRIP / (L * (task.p + task.q)), 1), kMaxTiles);
+    return L * Min<int64_t>(Max<int64_t>(kNumbers / (L * (task.p + task.q)), 1), kMaxTiles);
   }
 
   // Two tiles of columns, the shared slopes, and room to stage three points and the slopes.
@@ -229,10 +226,15 @@ class Strip {
   Strip(const Task& task, T* scratch)
       : task(task), columns_((V*)scratch), staging_(scratch + 2 * L * (task.p + G)) {
     if (!task.slopes || !task.shared_slopes) return;
-    slopes = {staging_, 0, task.p, 0};
-    Decode(kPlain<T>, static_cast<const char*>(task.slopes), task.p, staging_);
-    Store(V{}, staging_ + task.p);
-    staging_ += task.p + L;
+    // Narrow slopes are repeated for each row, so that they can be read as z is.
+    const int64_t p = task.p, count = p < L ? Capacity(task) * p : p;
+    slopes = {staging_, p < L ? p : 0, p, 0};
+    Decode(kPlain<T>, static_cast<const char*>(task.slopes), p, staging_);
+    for (int64_t done = p; done < count; done *= 2) {
+      std::memcpy(staging_ + done, staging_, Min(done, count - done) * sizeof(T));
+    }
+    Store(V{}, staging_ + count);
+    staging_ += count + L;
   }
 
   void Begin(int64_t first, int64_t count, bool is_last) {
@@ -285,7 +287,7 @@ class Strip {
     Unroll<ESOC_VECTOR_BYTES * G / 64 + (ESOC_VECTOR_BYTES * G < 64)>(
         [&](auto line) ESOC_LAMBDA {
           PrefetchAhead(rows + column * L,
-                        ESOC_AHEAD + L * field.stride * int{sizeof(T)} + 64 * line);
+                        kBytesAhead + L * field.stride * int{sizeof(T)} + 64 * line);
         });
     return LoadColumns(rows + column, field.stride);
   }
@@ -324,6 +326,12 @@ class Strip {
     }
   }
 
+  // Wider rows are padded, so that few networks need be compiled.
+  static constexpr int kMaxExactNetwork = 12;
+  static constexpr int NetworkWidth(int p) {
+    return p <= kMaxExactNetwork ? p : (p + 3) / 4 * 4;
+  }
+
   template <int kP>
   static void SortTiles(const Strip& strip, const Norm<T>* norms, Piece<T>* pieces) {
     const Field z = strip.input.z;
@@ -333,8 +341,14 @@ class Strip {
       V b[kP + G];
       if (kP == 1) b[0] = LoneColumn(z, tile) * scale;
       Unroll<kP == 1 ? 0 : (kP + G - 1) / G>([&](auto i) ESOC_LAMBDA {
-        const Columns<T> group = Group(z, tile, i * G);
-        Unroll<G>([&](auto k) ESOC_LAMBDA { b[i * G + k] = group.of[k] * scale; });
+        constexpr bool kMayBePadding =
+            kP > kMaxExactNetwork && decltype(i)::value * G + 4 >= kP;
+        const Columns<T> group =
+            Group(z, tile, kMayBePadding && i * G >= z.width ? 0 : i * G);
+        Unroll<G>([&](auto k) ESOC_LAMBDA {
+          const bool is_padding = kMayBePadding && i * G + k >= z.width;
+          b[i * G + k] = is_padding ? Splat(kInfinity<T>) : group.of[k] * scale;
+        });
       });
       pieces[tile] = SortAndWalk<T, kP>(b, norms[tile].value);
     }
@@ -343,7 +357,8 @@ class Strip {
   template <int... kIndex>
   void SearchBySorting(const Norm<T>* norms, Piece<T>* pieces,
                        std::integer_sequence<int, kIndex...>) const {
-    static constexpr decltype(&SortTiles<1>) kByWidth[] = {SortTiles<kIndex + 1>...};
+    static constexpr decltype(&SortTiles<1>) kByWidth[] = {
+        SortTiles<NetworkWidth(kIndex + 1)>...};
     kByWidth[task.p - 1](*this, norms, pieces);
   }
 
