@@ -106,7 +106,7 @@ def hybrid(
         middle = jnp.where(low < 0, 0, lax.bitcast_convert_type(middle_bits, r.dtype))
 
         newton = g / (1 + weight)
-        nudge = eps * (c + newton)
+        nudge = eps * (c + (g + r) / (1 + weight))  # g is rounded as r is
         proposal = jnp.where(below, c + old.reach, jnp.maximum((c - newton) - nudge, 0))
         budget = jnp.where(old.steps < _NEWTON_STEPS, high, 0)
         following = jnp.where((proposal > low) & (proposal < budget), proposal, middle)
@@ -153,7 +153,7 @@ def descend(evaluate: Evaluate, r: PerRow, start: PerRow) -> tuple[Piece, Bool[A
 
     def advance(state: State) -> State:
         step, c, excess, weight, _ = state
-        newton = ((c - r) + excess) / (1 + weight)
+        newton = (((c - r) + excess) + eps * r) / (1 + weight)
         c = jnp.maximum((c - newton) - eps * (c + newton), 0)
         return step + 1, c, *evaluate(c), weight
 

@@ -104,7 +104,8 @@ Piece<T> Hybrid(const Evaluate& evaluate, Vector<T> r) {
     if (!Any(open)) break;
 
     const V newton = g / (1 + sums.of[1]);
-    const V nudge = Number<T>::kEpsilon * (c + newton);
+    // g is rounded as r is.
+    const V nudge = Number<T>::kEpsilon * (c + (g + r) / (1 + sums.of[1]));
     const V proposal = below ? c + reach : Max((c - newton) - nudge, V{});
     reach = 2 * (below ? reach : nudge);
     const V next = ((proposal > low) & (proposal < high)) ? proposal : middle;
@@ -152,7 +153,7 @@ ESOC_INLINE Piece<T> Descend(const Evaluate& evaluate, Vector<T> r, Bound<T> bou
     g = (c - r) + sums.of[0];
     above = (g >= 0) & (c > 0) & (sums.of[0] > 0);
     if (!Any(above) || step == kNewtonSteps) break;
-    const V newton = g / (1 + sums.of[1]);
+    const V newton = (g + Number<T>::kEpsilon * r) / (1 + sums.of[1]);
     c = above ? Max((c - newton) - Number<T>::kEpsilon * (c + newton), V{}) : c;
     weight_above = above ? sums.of[1] : weight_above;
   }
