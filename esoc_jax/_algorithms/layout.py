@@ -59,11 +59,15 @@ class Layout:
     def search_columns(
         self, b: list[PerRow], weights: list[PerRow | None], r: PerRow
     ) -> Piece:
-        def evaluate(c: PerRow) -> tuple[PerRow, PerRow]:
-            excess, weight = terms(c, b[0], weights[0])
-            for column in zip(b[1:], weights[1:], strict=True):
-                more_excess, more_weight = terms(c, *column)
-                excess, weight = excess + more_excess, weight + more_weight
-            return excess, weight
+        return try_every_breakpoint(column_evaluator(b, weights), b, r)
 
-        return try_every_breakpoint(evaluate, b, r)
+
+def column_evaluator(b: list[PerRow], weights: list[PerRow | None]) -> Evaluate:
+    def evaluate(c: PerRow) -> tuple[PerRow, PerRow]:
+        excess, weight = terms(c, b[0], weights[0])
+        for column in zip(b[1:], weights[1:], strict=True):
+            more_excess, more_weight = terms(c, *column)
+            excess, weight = excess + more_excess, weight + more_weight
+        return excess, weight
+
+    return evaluate

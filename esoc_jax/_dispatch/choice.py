@@ -122,4 +122,6 @@ def choose(
         return Choice(name, partial(native.run, operation), True)
     if name == "pallas" and pallas.serves(operation, types, platform):
         return Choice(name, partial(pallas.run, operation, platform), True)
-    return Choice("xla", partial(xla.run, operation, platform), xla.has_loop(operation))
+    return Choice(
+        "xla", partial(xla.run, operation, platform), xla.has_loop(operation, platform)
+    )

@@ -9,7 +9,6 @@ from typing import Any
 
 import jax
 from jax import Array
-from jax.core import ShapedArray
 from jax.experimental.custom_partitioning import custom_partitioning
 from jax.extend.mlir import ir
 from jax.interpreters import mlir
@@ -42,17 +41,8 @@ def lower_per_device(
         )
     elif opaque and (automatic := context.for_custom_partitioning(ctx, inputs)):
         ctx, mesh_is_known = automatic
-        kernel = _in_32_bits(kernel, inputs, outputs, mesh_is_known)
+        kernel = _split_by_rows(kernel, inputs, outputs, mesh_is_known)
     return mlir.lower_fun(kernel)(ctx, *values)
-
-
-def _in_32_bits(
-    kernel: Kernel,
-    inputs: Sequence[ShapedArray],
-    outputs: Sequence[ShapedArray],
-    mesh_is_known: bool,
-) -> Kernel:
-    return _split_by_rows(kernel, inputs, outputs, mesh_is_known)
 
 
 def _by_rows(mesh: Any, array: Any) -> Any:

@@ -1,4 +1,4 @@
-"""What makes the loop fast under XLA's CPU compiler.
+"""What makes the kernels fast under XLA's CPU compiler.
 
 Blocks of rows stay in cache for all their passes, and stop as soon as their own rows are
 done. XLA vectorizes additions of slices far better than reductions of short rows.
@@ -12,17 +12,27 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..._algorithms.layout import Layout
+from ..._algorithms.layout import Layout, column_evaluator
 from ..._algorithms.operations import Operands, Results
 from ..._algorithms.search import Piece, hybrid, terms
 from ..._numerics import combine_pairwise, row_sum
+from ..._shapes import PerRow
 
 _BLOCK_SIZE = 1 << 15  # entries of z
 _SLICES = 16
+_LANES = 16  # a block is whole vectors of rows, up to the widest
 _MAX_TRANSPOSED_P = 48
 
 
 class CpuLayout(Layout):
+    def search_columns(
+        self, b: list[PerRow], weights: list[PerRow | None], r: PerRow
+    ) -> Piece:
+        # Without a division XLA would repeat the search for each part of its result.
+        piece = super().search_columns(b, weights, r)
+        c = piece.c / jnp.where(r < 0, r, 1)
+        return Piece(c, *column_evaluator(b, weights)(c), piece.inside)
+
     def search(self, b: Array, weights: Array | None, r: Array) -> Piece:
         transposed = b.shape[-1] <= _MAX_TRANSPOSED_P
 
@@ -59,6 +69,7 @@ def in_blocks(kernel: Callable[[Operands], Results], operands: Operands) -> Resu
     if not all(isinstance(size, int) for size in batch):
         return kernel(operands)
     rows, block = math.prod(batch), max(_BLOCK_SIZE // width, 1)
+    block -= block % _LANES if block > _LANES else 0
     if rows <= 2 * block:
         return kernel(operands)
     flat = jax.tree.map(

@@ -12,11 +12,14 @@ from ..._algorithms.smoothing import smooth_rows
 from ..._numerics import UNROLLED_WIDTH
 from .cpu import CpuLayout, in_blocks
 
+_SEARCHES = ("project", "distance", "monotone", "smoothed")
 
-def has_loop(operation: Operation) -> bool:
-    if operation.kind in ("project", "distance"):
+
+def has_loop(operation: Operation, platform: str | None) -> bool:
+    """On a CPU even the narrowest rows are searched block by block."""
+    if operation.kind in ("project", "distance") and platform != "cpu":
         return operation.p > UNROLLED_WIDTH
-    return operation.kind in ("monotone", "smoothed")
+    return operation.kind in _SEARCHES
 
 
 def _compute(layout: Layout, operation: Operation, operands: Operands) -> Results:
@@ -38,6 +41,6 @@ def run(operation: Operation, platform: str | None, operands: Operands) -> Resul
     def kernel(layout: Layout, block: Operands) -> Results:
         return operation.pack(_compute(layout, operation, block), block.point)
 
-    if platform == "cpu" and has_loop(operation):
+    if platform == "cpu" and operation.kind in _SEARCHES:
         return in_blocks(lambda block: kernel(CpuLayout(), block), operands)
     return kernel(Layout(), operands)
