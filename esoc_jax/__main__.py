@@ -1,67 +1,87 @@
 """Projects a million pairs, checks the optimality conditions, and prints the speed."""
 
+import argparse
+import platform
 import sys
-import time
-from typing import Any
+from collections.abc import Sequence
 
 import jax
-import numpy as np
 
-from . import project
-from ._backends import native
+from . import implementations
+from ._timing import device_name, make_copies_fair
+from ._trial import Trial, try_out
 
 _PAIRS, _P, _Q = 1_000_000, 8, 8
-_TOLERANCE = 8 * (_P + 1)  # in eps ‖w‖: the contract's bound, summed over y
+_WIDTHS = ((1, 2), (5, 4), (8, 8), (70, 30), (256, 64), (4099, 1001))
+_NUMBERS, _INTERPRETED_NUMBERS = 1 << 24, 1 << 16
 
 
-def optimality_errors(z: Any, w: Any, x: Any, u: Any) -> dict[str, float]:
-    """How far (x, u) is from meeting each condition, in eps ‖w‖, worked in float64."""
-    unit = np.finfo(x.dtype).eps * np.linalg.norm(w, axis=-1)
-    z, w, x, u = (np.asarray(a, np.float64) for a in (z, w, x, u))
-    y, v = x - z, u - w
-    size = np.linalg.norm(np.concatenate([z, w], axis=-1), axis=-1)
-    violations = {
-        "in the cone": np.linalg.norm(u, axis=-1) - x.min(axis=-1),
-        "residual in the dual cone": np.maximum(
-            np.linalg.norm(v, axis=-1) - y.sum(axis=-1), -y.min(axis=-1)
-        ),
-        "orthogonal": np.abs((x * y).sum(axis=-1) + (u * v).sum(axis=-1)) / size,
-    }
-    return {name: float(np.max(each / unit)) for name, each in violations.items()}
-
-
-def main() -> int:
-    rng = np.random.default_rng(0)
-    w = rng.standard_normal((_PAIRS, _Q), np.float32)
-    shape = rng.uniform(-0.5, 1.5, (_PAIRS, 1)) + 0.5 * rng.standard_normal((_PAIRS, _P))
-    z = (np.linalg.norm(w, axis=-1, keepdims=True) * shape).astype(np.float32)
-    point = jax.device_put((z, w))
-
-    programs = jax.jit(project), jax.jit(lambda z, w: (z * 1.5, w * 1.5))
-    best = [float("inf")] * 2
-    for _ in range(10):
-        for i, program in enumerate(programs):
-            start = time.perf_counter()
-            jax.block_until_ready(program(*point))
-            best[i] = min(best[i], time.perf_counter() - start)
-
-    device = jax.devices()[0]
-    implementation = "xla"
-    if device.platform == "cpu" and native.obstacle() is None:
-        implementation = f"native ({native.load().EsocVariant().decode()})"
+def _main_job() -> bool:
+    trial = try_out(_PAIRS, _P, _Q, None, backward=False)
     print(f"{_PAIRS:,} pairs with p = {_P}, q = {_Q}, in float32")
-    print(f"device: {device.device_kind}, implementation: {implementation}")
-    print(f"{_PAIRS / best[0] / 1e6:.0f} million pairs a second,", end=" ")
-    print(f"{best[0] / best[1]:.2f} times the time of a copy")
-    errors = optimality_errors(z, w, *programs[0](*point))
-    for name, error in errors.items():
+    print(f"device: {device_name()}, implementation: {trial.ran}")
+    print(f"{_PAIRS / trial.seconds / 1e6:.0f} million pairs a second,", end=" ")
+    print(f"{trial.ratio:.2f} times the time of a copy")
+    for name, error in trial.errors.items():
         print(f"{name}: within {error:.1f} eps |w|")
-    if all(error <= _TOLERANCE for error in errors.values()):
+    if trial.passed:
         print("The optimality conditions hold.")
-        return 0
-    print(f"FAILED: each must be within {_TOLERANCE}.", file=sys.stderr)
-    return 1
+    else:
+        print(f"FAILED: each must be within {trial.tolerance}.", file=sys.stderr)
+    return trial.passed
+
+
+def _cells(trial: Trial) -> str:
+    verdict = "ok" if trial.passed else "WRONG"
+    return f"{trial.ran} | {trial.ratio:.2f} | {trial.worst:.1f} | {verdict}"
+
+
+def _survey() -> bool:
+    """Progress goes to stderr, so that stdout is the report alone."""
+    cases = [
+        (name, widths, backward)
+        for name in implementations()
+        for widths in _WIDTHS
+        for backward in (False, True)
+    ]
+    lines, passed = [], True
+    for i, (name, (p, q), backward) in enumerate(cases, 1):
+        is_interpreted = name == "pallas" and jax.default_backend() == "cpu"
+        n = (_INTERPRETED_NUMBERS if is_interpreted else _NUMBERS) // (p + q)
+        asked = f"{name} (interpreted)" if is_interpreted else name
+        label = f"{asked} | {n}, {p}, {q} | {'value and VJP' if backward else 'value'}"
+        print(f"[{i}/{len(cases)}] {label}", file=sys.stderr, flush=True)
+        try:
+            trial = try_out(n, p, q, name, backward)
+            passed, cells = passed and trial.passed, _cells(trial)
+        except Exception as error:  # a report wants every failure, not just the first
+            passed, cells = False, f"| | | {' '.join(repr(error).split())[:300]}"
+        lines.append(f"| {label} | {cells} |")
+
+    print(
+        f"{device_name()}, {platform.system()}, Python {platform.python_version()},",
+        end=" ",
+    )
+    print(f"JAX {jax.__version__}, float32\n")
+    print("| asked for | n, p, q | work | ran | time / copy | error, eps | verdict |")
+    print("|---" * 7 + "|", *lines, sep="\n")
+    return passed
+
+
+def main(arguments: Sequence[str] = ()) -> int:
+    parser = argparse.ArgumentParser("python -m esoc_jax", description=__doc__)
+    parser.add_argument(
+        "--all",
+        action="store_true",
+        help="check and time every implementation, forward and backward, and print a table",
+    )
+    job = _survey if parser.parse_args(arguments).all else _main_job
+    return 0 if job() else 1
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    if not make_copies_fair():
+        print(
+            "With this allocator a copy may pay for page faults, which flatters the ratios."
+        )
+    sys.exit(main(sys.argv[1:]))

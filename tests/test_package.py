@@ -1,10 +1,12 @@
 """Importing the package, its main job, and its messages when a part is missing."""
 
+import jax
 import numpy as np
 import pytest
 from reference import PROJECTED_B, B, run_python
 
 from esoc_jax import __main__ as main_job
+from esoc_jax import _trial, default_implementation, implementations
 
 
 def test_import_is_light_and_quiet():
@@ -45,15 +47,43 @@ esoc.project([0.0], [4.0], implementation="native")
     assert "unavailable: the fast CPU kernel failed to load (wrong ELF class)" in output
 
 
-def test_the_main_job(capsys):
-    assert main_job.main() == 0
-    assert "times the time of a copy" in capsys.readouterr().out
+@pytest.mark.parametrize("name", ["native", "xla"])
+def test_the_main_job_says_what_ran(name, capsys, monkeypatch, on_cpu):
+    monkeypatch.setattr(main_job, "_PAIRS", 10_000)
+    with default_implementation(None if name == "native" else name):
+        assert main_job.main() == 0
+    output = capsys.readouterr().out
+    assert f"implementation: {name}" in output and "times the time of a copy" in output
 
 
 def test_the_main_job_fails_on_a_wrong_answer(monkeypatch):
     monkeypatch.setattr(main_job, "_PAIRS", 1000)
-    monkeypatch.setattr(main_job, "project", lambda z, w: (z, w))
+    monkeypatch.setattr(_trial, "project", lambda z, w, implementation: (z, w))
     assert main_job.main() == 1
     x, u = PROJECTED_B
-    assert max(main_job.optimality_errors(*B, x, u).values()) < 2
-    assert main_job.optimality_errors(*B, x + np.array([0, 1e-9]), u)["orthogonal"] > 1e5
+    assert max(_trial.optimality_errors(*B, x, u).values()) < 2
+    assert _trial.optimality_errors(*B, x + np.array([0, 1e-9]), u)["orthogonal"] > 1e5
+
+
+def test_the_survey_reports_each_failure_and_goes_on(monkeypatch, capsys):
+    project = _trial.project
+
+    def faulty(z, w, implementation):
+        if implementation == "pallas":
+            raise RuntimeError("no such\ninstruction")
+        flawed = jax.lax.stop_gradient(w) if implementation == "xla" else w
+        return project(z, flawed, implementation=implementation)
+
+    monkeypatch.setattr(_trial, "project", faulty)
+    monkeypatch.setattr(main_job, "_WIDTHS", [(3, 2)])
+    monkeypatch.setattr(main_job, "_NUMBERS", 1000)
+    assert main_job.main(["--all"]) == 1
+    report, progress = capsys.readouterr()
+    verdicts = [line.split("|")[-2].strip() for line in report.splitlines()[4:]]
+    expected = {
+        "xla": ["ok", "WRONG"],
+        "native": ["ok", "ok"],
+        "pallas": [repr(RuntimeError("no such\ninstruction"))] * 2,
+    }
+    assert verdicts == [each for name in implementations() for each in expected[name]]
+    assert len(progress.splitlines()) == len(verdicts)

@@ -1,0 +1,61 @@
+"""Timing against a copy, for the main job and the benchmarks."""
+
+import ctypes
+import platform
+import re
+import time
+from collections.abc import Callable, Hashable, Mapping
+from pathlib import Path
+from typing import TypeVar
+
+import jax
+from jax import Array
+
+Name = TypeVar("Name", bound=Hashable)
+Result = TypeVar("Result")
+_M_TRIM_THRESHOLD, _M_MMAP_MAX, _M_ARENA_MAX = -1, -4, -8  # from glibc's malloc.h
+
+
+def make_copies_fair() -> bool:
+    """Has malloc reuse its memory, as it does in a training loop. Returns whether it could.
+
+    Otherwise most of a copy's time is page faults. Call this before JAX starts its threads.
+    """
+    if platform.libc_ver()[0] != "glibc":
+        return False
+    settings = {_M_MMAP_MAX: 0, _M_TRIM_THRESHOLD: -1, _M_ARENA_MAX: 1}
+    return all([ctypes.CDLL(None).mallopt(*setting) for setting in settings.items()])
+
+
+def copy(*arrays: Array) -> tuple[Array, ...]:
+    """Reads and writes each number once, which no projection can do without."""
+    return tuple(a * 1.5 for a in arrays)
+
+
+def timed(function: Callable[[], Result]) -> tuple[Result, float]:
+    start = time.perf_counter()
+    result = jax.block_until_ready(function())
+    return result, time.perf_counter() - start
+
+
+def best_times(
+    rivals: Mapping[Name, Callable[[], object]], seconds: float = 1.0, least: int = 3
+) -> dict[Name, float]:
+    """Rivals take turns: at least `least` rounds, and more until `seconds` have passed."""
+    best = dict.fromkeys(rivals, float("inf"))
+    deadline, rounds = time.perf_counter() + seconds, 0
+    while rounds < least or time.perf_counter() < deadline:
+        for name, rival in rivals.items():
+            best[name] = min(best[name], timed(rival)[1])
+        rounds += 1
+    return best
+
+
+def device_name() -> str:
+    device, cpuinfo = jax.devices()[0], Path("/proc/cpuinfo")
+    if device.platform != "cpu":
+        return device.device_kind
+    found = re.search(
+        r"model name\s*: (.*)", cpuinfo.read_text() if cpuinfo.exists() else ""
+    )
+    return found[1] if found else platform.processor() or platform.machine()
