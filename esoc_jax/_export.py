@@ -47,7 +47,8 @@ def _encode(value: Any) -> Any:
         if type(value) is kind:
             return [name, *map(_encode, take_apart(value))]
     raise TypeError(
-        f"A cone holds a {type(value).__name__}, which cannot be serialized. Keep to arrays, "
+        f"A cone holds a {type(value).__name__}, which cannot be serialized. "
+        "Keep to arrays, "
         "numbers, strings and tuples, or close over the cone instead of passing it."
     )
 

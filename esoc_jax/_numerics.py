@@ -1,7 +1,7 @@
 """Sums and norms over the last axis that stay accurate at any length and scale."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +10,8 @@ from jax import Array, lax
 # XLA fuses arithmetic on this many columns better than it does a reduction.
 UNROLLED_WIDTH = 8
 _SUM_RADIX = 32
+
+T = TypeVar("T")
 
 
 def working_dtype(dtype: Any) -> np.dtype:
@@ -58,7 +60,7 @@ def columns(a: Array) -> list[Array]:
     return [lax.slice_in_dim(a, i, i + 1, axis=-1) for i in range(a.shape[-1])]
 
 
-def combine_pairwise(terms: Sequence[Array], combine: Any) -> Array:
+def combine_pairwise(terms: Sequence[T], combine: Callable[[T, T], T]) -> T:
     while len(terms) > 1:
         terms = [*terms[2:], combine(terms[0], terms[1])]
     return terms[0]

@@ -1,13 +1,13 @@
-"""Annotations that say shapes, as `Float[Array, "*batch p"]`, with no import at run time."""
+"""Annotations that say shapes, as `Float[Array, "*batch p"]`. They import nothing."""
 
 from typing import TYPE_CHECKING, Annotated, TypeAlias
 
 from jax import Array
 
 if TYPE_CHECKING:
-    from jaxtyping import Bool, Float, Int, Real
+    from jaxtyping import Bool, Float, Int
 else:
-    Bool = Float = Int = Real = Annotated
+    Bool = Float = Int = Annotated
 
 PerRow: TypeAlias = Float[Array, "*batch 1"]
 PerZ: TypeAlias = Float[Array, "*batch p"]
@@ -16,15 +16,4 @@ Pair: TypeAlias = tuple[PerZ, PerW]
 Packed: TypeAlias = Float[Array, "*batch dim"]
 Scalar: TypeAlias = Float[Array, ""]
 
-__all__ = [
-    "Bool",
-    "Float",
-    "Int",
-    "Packed",
-    "Pair",
-    "PerRow",
-    "PerW",
-    "PerZ",
-    "Real",
-    "Scalar",
-]
+__all__ = ["Bool", "Float", "Int", "Packed", "Pair", "PerRow", "PerW", "PerZ", "Scalar"]

@@ -106,9 +106,9 @@ def _projected_change(cone: Cone, old: Array, change: Array, axis: int, name: st
     axis = -1 if old.ndim <= 1 else from_the_end(axis, {name: old})
     if old.ndim == 0 or old.shape[axis] != cone.dim:
         raise ValueError(
-            f"{name} has shape {old.shape}, but its cone has dim {cone.dim}. A cone acts on "
-            "the last axis, or on `axis`; to constrain only some parameters, pass a pytree "
-            "of cones."
+            f"{name} has shape {old.shape}, but its cone has dim {cone.dim}. A cone acts "
+            "on the last axis, or on `axis`; to constrain only some parameters, pass a "
+            "pytree of cones."
         )
     with jax.numpy_dtype_promotion("standard"):
         old, dtype = old.astype(floating_dtype(old)), floating_dtype(old, change)

@@ -39,7 +39,7 @@ class Layout:
         return a if a.shape[-1] == 1 else jnp.sum(a, axis=-1, keepdims=True)
 
     def clamp(self, z: PerZ, bound: PerZ) -> PerZ:
-        """The larger, or NaN if the bound is. A CPU's maximum might give a negative zero."""
+        """The larger, or NaN if the bound is. A CPU's maximum might give -0."""
         return jnp.where(z > bound, z, bound)
 
     def largest(self, per_row: PerRow) -> Scalar:

@@ -121,7 +121,7 @@ def _find_root(
     r_squared: PerRow,
     largest: Callable[[PerRow], Array],
 ) -> SmoothedRoot:
-    """Newton's method within [τ, ‖(r, τ)‖], bisecting the bits when it leaves the bracket."""
+    """Newton's method within [τ, ‖(r, τ)‖], bisecting the bits if it leaves that."""
     info = jnp.finfo(tau.dtype)
     eps = float(info.eps)
 

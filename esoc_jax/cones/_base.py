@@ -77,7 +77,7 @@ class Cone(Value):
         return Dual(self) if cone is self else cone.dual
 
     def project(self, s: ArrayLike, *, axis: int = -1) -> Packed:
-        """The nearest member to each vector of `s`, which has `dim` entries along `axis`."""
+        """The nearest member to each vector of `dim` entries along `axis` of `s`."""
         vectors, axis = self._as_vectors(s, axis)
         return from_last(_project(as_seen_here(self), vectors), axis)
 

@@ -31,7 +31,8 @@ class _Entrywise(Cone):
 
     def _rows(self) -> Rows:
         rigidity = np.full(self.dim, self._rigidity)
-        return Rows(np.arange(self.dim) == 0, *np.ones((2, self.dim), bool), rigidity)
+        every = np.ones(self.dim, bool)
+        return Rows(np.arange(self.dim) == 0, every, every, rigidity)
 
 
 class Zero(_Entrywise):

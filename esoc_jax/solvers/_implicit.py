@@ -40,8 +40,9 @@ def _at_root(
 
 @_at_root.def_jvp
 def _at_root_jvp(primals: Any, tangents: Any) -> Any:
-    with primals[-1].restored():
-        return _differentiate(*primals[:-1], tangents[0])
+    system, root, solved, solve, settings = primals
+    with settings.restored():
+        return _differentiate(system, root, solved, solve, tangents[0])
 
 
 def _differentiate(

@@ -93,4 +93,4 @@ class Traced(eqx.Module):
         leaves = jax.core.eval_jaxpr(
             self.program.jaxpr, self.constants, *jax.tree.leaves(argument), *self.bound
         )
-        return jax.tree.structure(self.program.results).unflatten(leaves)
+        return jax.tree.unflatten(jax.tree.structure(self.program.results), leaves)

@@ -1,4 +1,4 @@
-"""Settings that end before lowering, stored programs, and a JAX whose insides have moved."""
+"""Settings that end before lowering, stored programs, and a JAX whose insides moved."""
 
 from functools import partial
 

@@ -66,7 +66,7 @@ def _convert(modifiers, read):
 
 
 def compute(instruction, read, skew):
-    """`read(i, dtype)` gives operand i. `skew`, from -1 to 1, scales approximation errors."""
+    """`read(i, dtype)` gives operand i. `skew`, -1 to 1, scales approximation errors."""
     _, name, modifiers, operands, text = instruction
     if modifiers[-1] not in TYPES or {"ftz", "sat", "rz", "rm", "rp"} & set(modifiers):
         raise NotImplementedError(text)

@@ -1,4 +1,4 @@
-"""Runs XLA and ptxas for a GPU that is only described. It needs `jax[cuda13]` 0.12 or newer.
+"""Runs XLA and ptxas for a GPU that is only described. It needs the `emulator` extra.
 
 Mosaic GPU takes its architecture from a real device, and tells no one its launch sizes. So
 this replaces two of its functions while it compiles, which the library itself never does.
@@ -64,11 +64,11 @@ def _device():
     listed = " ".join(f"{name}: {value}" for name, value in facts.items())
     target = (
         f"gpu_device_info {{ cuda_compute_capability {{ major: {major} }} {listed} }} "
-        f'platform_name: "CUDA" device_description_str: "{CHIP}" dnn_version_info {{ major: 9 }}'
+        f'platform_name: "CUDA" device_description_str: "{CHIP}" '
+        "dnn_version_info { major: 9 }"
     )
-    return get_topology_desc(CHIP, "cuda", target_config=target, topology="1x1x1").devices[
-        0
-    ]
+    topology = get_topology_desc(CHIP, "cuda", target_config=target, topology="1x1x1")
+    return topology.devices[0]
 
 
 @dataclass
@@ -89,7 +89,7 @@ class Compiled:
     results: object  # a pytree of shapes
 
     def run(self, *arguments, skew=0.0):
-        """The results and the cost, if the program is one kernel that takes all in order."""
+        """The results and the cost, for one kernel that takes all arguments in order."""
         (kernel,) = self.kernels
         results = jax.tree.map(lambda a: np.empty(a.shape, a.dtype), self.results)
         inputs, outputs = (

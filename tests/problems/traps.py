@@ -12,7 +12,7 @@ TRAP_CONE = cones.Product(cones.Zero(1), cones.Nonnegative(17), cones.SecondOrde
 
 
 def trapped_problem(seed):
-    """P, c, A, b, the status, and the minimizer. x is four variables and a penalized slack."""
+    """P, c, A, b, the status, and the minimizer: four variables and a penalized slack."""
     rng = np.random.default_rng(seed)
     x, A = np.append(rng.standard_normal(4) * (rng.random(4) < 0.8), 0), np.zeros((21, 5))
     s, y = np.zeros((2, 21))

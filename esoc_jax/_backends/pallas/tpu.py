@@ -46,7 +46,7 @@ class _Block(Layout):
 
 
 def _vmem_bytes() -> int:
-    """What the kernel may ask for: three quarters of the chip's, or of the smallest chip's."""
+    """Three quarters of what the chip has, or else the smallest chip."""
     try:
         return pltpu.get_tpu_info().vmem_capacity_bytes // 4 * 3
     except ValueError:  # JAX does not know which chip the program is for
@@ -143,7 +143,8 @@ def _project(
         interpret=interpret,
         name="esoc_project",
     )(*(a.T if is_turned(a.shape[1]) else a for a in inputs))
-    return structure.unflatten(
+    turned_back = (
         a.T if is_turned(each.shape[1]) else a
         for a, each in zip(outputs, types, strict=True)
     )
+    return jax.tree.unflatten(structure, turned_back)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..._shapes import Bool, Int, Scalar
-from .._common import all_finite, select
+from .._common import all_finite
 from .._implicit import solve_matrix_free
 from .problem import MAX_DENSE_DIM, Problem, Vector
 

@@ -24,7 +24,7 @@ _MAX_DENSE_COLUMNS, _MAX_DENSE_ENTRIES = 1000, 3_000_000
 def with_margin(P: Any, xp: Any) -> Any:
     """P with a unit diagonal, and shifted by what rounding may cost its eigenvalues.
 
-    `xp` is NumPy or `jax.numpy`. Cholesky's method fails on this if P is clearly indefinite.
+    `xp` is NumPy or `jax.numpy`. This has no Cholesky factor if P is clearly indefinite.
     """
     eps, diagonal = float(np.finfo(P.dtype).eps), abs(xp.diag(P))
     least = 1e4 * eps * xp.max(abs(P))

@@ -25,8 +25,8 @@ def run_iteration(iteration: Callable[[], T], size: int) -> T:
     """
     traced, shapes = jax.make_jaxpr(iteration, return_shape=True)()
     program = _batching_in_chunks(partial(jax.core.eval_jaxpr, traced.jaxpr), size)
-    return jax.tree.structure(shapes).unflatten(
-        program(lax.stop_gradient(list(traced.consts)))
+    return jax.tree.unflatten(
+        jax.tree.structure(shapes), program(lax.stop_gradient(list(traced.consts)))
     )
 
 

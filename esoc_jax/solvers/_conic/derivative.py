@@ -68,7 +68,7 @@ class Optimality(eqx.Module):
 
 
 def invert(system: Optimality, root: Vector, rhs: Vector) -> Vector:
-    """The Jacobian is [[P, A'D], [A, (D - I) / penalty]], where D is the dual projection's."""
+    """The Jacobian is [[P, A'D], [A, (D - I) / penalty]], with the dual projection's D."""
     apply, n = jax.linearize(system.residual, root)[1], system.problem.c.size
     if not system.problem.is_dense:
         return solve_matrix_free(apply, rhs)
@@ -122,7 +122,7 @@ def _refining(step: Linear) -> Callable[[Linear, Vector], Vector]:
                 is_falling & (largest(following) > 1e-13 * largest(rhs)),
             )
 
-        start = jnp.int32(0), jnp.zeros_like(rhs), rhs, largest(rhs) != 0
+        start: tuple[Array, ...] = jnp.int32(0), jnp.zeros_like(rhs), rhs, largest(rhs) != 0
         return lax.while_loop(
             lambda state: state[3] & (state[0] < _MAX_REFINEMENTS), improve, start
         )[1]

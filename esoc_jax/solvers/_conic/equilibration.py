@@ -87,7 +87,7 @@ def equilibrate(problem: Problem, eps: float) -> Scaling:
     def shrink(factors: Vector, squared_norms: Vector) -> Vector:
         return factors * lax.rsqrt(jnp.sqrt(jnp.where(squared_norms > 0, squared_norms, 1)))
 
-    def sweep(_: int, state: tuple[Vector, ...]) -> tuple[Vector, ...]:
+    def sweep(count: int, state: tuple[Vector, ...]) -> tuple[Vector, ...]:
         rows, columns, *_ = state
         by_row = block_mean(rows**2 * squares_times(A, columns**2))
         by_column = columns**2 * squares_times(A, rows**2, transpose=True)

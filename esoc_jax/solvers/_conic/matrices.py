@@ -51,7 +51,8 @@ def read_matrix(value: Any, name: str) -> Array | Sparse | lx.AbstractLinearOper
     if isinstance(value, BCOO) and value.ndim == 2:
         if value.n_sparse < 2:
             value = value.update_layout(n_batch=0, n_dense=0)
-        return Sparse(as_real_array(value.data, name), *value.indices.T, value.shape)
+        rows, columns = value.indices.T
+        return Sparse(as_real_array(value.data, name), rows, columns, value.shape)
     scipy_sparse = sys.modules.get("scipy.sparse")
     if scipy_sparse and scipy_sparse.issparse(value) and value.ndim == 2:
         value = value.tocoo(copy=True)

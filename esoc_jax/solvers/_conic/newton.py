@@ -48,6 +48,18 @@ class _Search(NamedTuple):
     stay: Int[Array, ""]
 
 
+class _Trial(NamedTuple):
+    """Of the line search."""
+
+    number: Array
+    is_open: Array
+    following: Scalar  # the next length to try, between low and high
+    low: Scalar
+    high: Scalar
+    length: Scalar  # the last one tried, and its multipliers
+    y: Vector
+
+
 class _State(NamedTuple):
     progress: Progress
     centre: _Centre
@@ -69,8 +81,8 @@ def _line_search(
     """
     change = penalty * moved
 
-    def trial(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        count, _, length, low, high, _, _ = carry
+    def attempt(trial: _Trial) -> _Trial:
+        count, _, length, low, high, _, _ = trial
         y, dy = jax.jvp(
             lambda v: cone._project(v, True), (old.v + length * change,), (change,)
         )
@@ -86,13 +98,15 @@ def _line_search(
         is_open = (jnp.abs(derivative) > -0.1 * slope) & (
             jnp.abs(following - length) > 1e-12 * length
         )
-        return count + 1, is_open & (following < jnp.inf), following, low, high, length, y
+        is_open &= following < jnp.inf
+        return _Trial(count + 1, is_open, following, low, high, length, y)
 
     one = jnp.ones_like(slope)
-    start = jnp.int32(0), one > 0, one, 0 * one, one * jnp.inf, one, old.y
-    return lax.while_loop(lambda carry: carry[1] & (carry[0] < _MAX_TRIALS), trial, start)[
-        -2:
-    ]
+    start = _Trial(jnp.int32(0), one > 0, one, 0 * one, one * jnp.inf, one, old.y)
+    end = lax.while_loop(
+        lambda each: each.is_open & (each.number < _MAX_TRIALS), attempt, start
+    )
+    return end.length, end.y
 
 
 def _search_from(centre: _Centre, scaled: Problem) -> _Search:
@@ -172,8 +186,9 @@ def newton(
             violation,
         )
         moves = converged | stalled | failed | is_too_stiff
-        kept = select(moves, (following, _search_from(following, scaled)), (centre, search))
-        return _State(Progress(reported, status, steps), *kept, passes)
+        moved = following, _search_from(following, scaled)
+        centre, search = select(moves, moved, (centre, search))
+        return _State(Progress(reported, status, steps), centre, search, passes)
 
     x, y, s = start.point
     zero, is_warm = jnp.zeros_like(scaling.dual), largest(x) + largest(y) > 0

@@ -26,11 +26,10 @@ class Rule(NamedTuple):
     @classmethod
     def of(cls, problem: Problem, tolerance: Scalar, bits: int) -> "Rule":
         ones = jnp.ones_like(problem.c)
-        return cls(
-            tolerance,
-            *(jnp.sqrt(squares_times(a, ones)) for a in (problem.A, problem.P)),
-            bits,
+        a_norms, p_norms = (
+            jnp.sqrt(squares_times(a, ones)) for a in (problem.A, problem.P)
         )
+        return cls(tolerance, a_norms, p_norms, bits)
 
     def errors(self, problem: Problem, point: Iterate) -> tuple[Scalar, Scalar, Scalar]:
         """Of the worst row, the worst column, and the duality gap."""

@@ -57,9 +57,10 @@ def _streams(
     if slopes is not None:
         slopes = Stream((z._replace(fill=1),), slopes.dtype, slopes.ndim == 1)
     types = operation.result_types(map(jax.typeof, operands.point))
-    inputs: Any = point(z), slopes, None, per_row(operands.active_set)
+    inputs: Any = point(z)
+    tangent = operands.tangent and point(z._replace(fill=0))
     return (
-        Operands(*inputs, operands.tangent and point(z._replace(fill=0))),
+        Operands(inputs, slopes, None, per_row(operands.active_set), tangent),
         Results(types.primal and point(z), types.dual and point(z), *per_row(types[2:])),
     )
 
@@ -143,7 +144,7 @@ class _Side:
                     yield turn, index, field
 
     def load(self, windows: dict[int, Window]) -> list[list[Registers]]:
-        zero = [ptx.arith.constant(ir.F32Type.get(), 0.0)]  # stands for an empty w
+        zero = [ptx.constant(ir.F32Type.get(), 0.0)]  # stands for an empty w
         rows = [[zero] * self.first_field[-1] for _ in range(self.plan.turns)]
         fetched = {i: window.fetch() for i, window in windows.items()}
 
@@ -202,6 +203,6 @@ def run(operation: Operation, operands: Operands) -> Results:
             ),
         )(*arrays)
     )
-    return structure.unflatten(
-        next(written) if a.size else jnp.zeros(a.shape, a.dtype) for a in types
+    return jax.tree.unflatten(
+        structure, [next(written) if a.size else jnp.zeros(a.shape, a.dtype) for a in types]
     )

@@ -42,7 +42,7 @@ class Plan(NamedTuple):
         return self.teams * self.turns
 
     def run_length(self, width: int, alignment: int) -> int:
-        """How many adjacent entries a thread takes at once, if that wastes few registers."""
+        """How many adjacent entries a thread takes at once, wasting few registers."""
         least = ceil_div(width, self.team)
         return next(
             run

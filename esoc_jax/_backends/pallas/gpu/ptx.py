@@ -15,6 +15,10 @@ from jaxlib.mlir.dialects import llvm
 Space = Literal["global", "shared"]
 
 
+def constant(kind: ir.Type, number: float) -> ir.Value:
+    return arith.constant(kind, number)  # type: ignore[call-arg, arg-type]  # stale stub
+
+
 def integer_type(bits: int) -> ir.Type:
     return ir.IntegerType.get_signless(bits)
 
@@ -27,7 +31,7 @@ class Integer:
 
     @classmethod
     def of(cls, number: int, bits: int = 32) -> "Integer":
-        return cls(arith.constant(integer_type(bits), number))
+        return cls(constant(integer_type(bits), number))
 
     @classmethod
     def special(cls, register: str) -> "Integer":
@@ -43,9 +47,7 @@ class Integer:
 
     def _like(self, other: "Integer | int") -> ir.Value:
         return (
-            other.value
-            if isinstance(other, Integer)
-            else arith.constant(self.value.type, other)
+            other.value if isinstance(other, Integer) else constant(self.value.type, other)
         )
 
     def __add__(self, other: "Integer | int") -> "Integer":

@@ -31,7 +31,7 @@ _ELEMENTWISE: dict[str, tuple[Any, Any]] = {
     "square": (lambda a: arith.mulf(a, a), None),
     "and": (None, arith.andi),
     "or": (None, arith.ori),
-    "not": (None, lambda a: arith.xori(a, arith.constant(a.type, 1))),
+    "not": (None, lambda a: arith.xori(a, ptx.constant(a.type, 1))),
     "shift_left": (None, arith.shli),
     "shift_right_arithmetic": (None, arith.shrsi),
     "select_n": (None, lambda which, no, yes: arith.select(which, yes, no)),
@@ -51,7 +51,7 @@ def _type_of(dtype: np.dtype) -> ir.Type:
 def _constant(value: Any, dtype: np.dtype) -> Registers:
     numbers = np.ravel(np.asarray(value, dtype)).tolist()
     kind = float if dtype.kind == "f" else int
-    return [arith.constant(_type_of(dtype), kind(number)) for number in numbers]
+    return [ptx.constant(_type_of(dtype), kind(number)) for number in numbers]
 
 
 def _convert(value: ir.Value, source: np.dtype, target: np.dtype) -> ir.Value:
@@ -147,8 +147,9 @@ def _cond(
     team: Team, inputs: list[Registers], branches: Any, **_: object
 ) -> list[Registers]:
     (index,), *operands = inputs
-    types = [[_type_of(a.dtype)] * math.prod(a.shape) for a in branches[0].out_avals]
-    choice = scf.IfOp(ptx.Integer(index) < 1, _flat(types), has_else=True)
+    types: Any = [[_type_of(a.dtype)] * math.prod(a.shape) for a in branches[0].out_avals]
+    is_first = ptx.Integer(index) < 1
+    choice = scf.IfOp(is_first, _flat(types), has_else=True)  # type: ignore  # stale stub
     for block, branch in zip((choice.then_block, choice.else_block), branches, strict=True):
         with ir.InsertionPoint(block):
             scf.yield_(_flat(translate(team, branch, *operands)))

@@ -65,7 +65,7 @@ class _Move(NamedTuple):
     position: Integer
     offset: int
     size: int
-    only_if: ir.Value
+    only_if: ir.Value | None
 
 
 class Window:

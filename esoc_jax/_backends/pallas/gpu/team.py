@@ -69,7 +69,7 @@ class TeamLayout(Layout):
         return evaluate
 
     def _upper_bound(self, b: PerZ, weights: PerZ | None, r: PerRow) -> PerRow:
-        """Cheaper than a pass, and saves two or three. Any set of entries bounds the root."""
+        """Cheaper than a pass, and saves two or three. Any entries bound the root."""
         bound = r
         if weights is None:
             smallest = over_team_p.bind(b, combine=arith.minimumf)
@@ -117,7 +117,7 @@ class Team:
             if i % _CHAIN:
                 totals[-1] = ptx.add_if(only_if, totals[-1], term)
             else:
-                totals.append(arith.select(only_if, term, arith.constant(term.type, 0.0)))
+                totals.append(arith.select(only_if, term, ptx.constant(term.type, 0.0)))
         return self.reduce(totals, arith.addf)
 
     def reduce(
