@@ -1,17 +1,12 @@
-"""Timing that noise disturbs least: rivals take turns, and the best time counts."""
+"""Compiles a program apart from running it, so that each can be timed."""
 
-import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import jax
 
-
-def timed(function: Callable[[], Any]) -> tuple[Any, float]:
-    start = time.perf_counter()
-    result = jax.block_until_ready(function())
-    return result, time.perf_counter() - start
+from esoc_jax._timing import timed
 
 
 def compiled(function: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
@@ -19,16 +14,3 @@ def compiled(function: Callable[..., Any], *arguments: Any) -> tuple[Any, float]
     arguments = jax.device_put(arguments)
     program, seconds = timed(lambda: jax.jit(function).lower(*arguments).compile())
     return partial(program, *arguments), seconds
-
-
-def best_times(
-    rivals: Mapping[str, Callable[[], Any]], seconds: float = 1.0, least: int = 3
-) -> dict[str, float]:
-    """Runs at least `least` rounds, and more until `seconds` have passed."""
-    best = dict.fromkeys(rivals, float("inf"))
-    deadline, rounds = time.perf_counter() + seconds, 0
-    while rounds < least or time.perf_counter() < deadline:
-        for name, rival in rivals.items():
-            best[name] = min(best[name], timed(rival)[1])
-        rounds += 1
-    return best

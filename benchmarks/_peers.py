@@ -8,11 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 
 
-def copy(z: Any, w: Any) -> Any:
-    """Reads and writes each number once, which no projection can do without."""
-    return z * 1.5, w * 1.5
-
-
 def by_sorting(z: Any, w: Any) -> Any:
     """What one would write by hand, after the usual projection onto the simplex."""
     r = jnp.linalg.norm(w, axis=-1, keepdims=True)

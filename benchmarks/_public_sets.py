@@ -17,7 +17,7 @@ NO_BOUND = 1e20
 def maros_meszaros(
     path: Path, keep_huge_bounds: bool
 ) -> tuple[tuple[Any, ...], int, float]:
-    """The arguments of `solve_conic`, the number of equations, and the objective's constant."""
+    """The solver's arguments, the number of equations, and the objective's constant."""
     with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
         data = scipy.io.loadmat(path)
     P, A = (scipy.sparse.csr_array(data[name], dtype=float) for name in "PA")

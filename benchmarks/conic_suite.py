@@ -3,7 +3,7 @@
     python benchmarks/conic_suite.py
 
 Each problem's status and optimum are known by construction. Fails on a wrong status, or
-if less than 95 % are decided in float64.
+if any is undecided in float64.
 """
 
 import sys
@@ -13,11 +13,10 @@ from functools import partial
 import _path  # noqa: F401
 import jax
 import numpy as np
-from _expansion import expand
-from _timing import timed
 from problems.complementarity import affine, monotone_problem
 from problems.conic import KINDS, Problem, seeded_problem, solve_with_clarabel
 
+from esoc_jax._timing import timed
 from esoc_jax.solvers import Status, solve_complementarity, solve_conic
 
 CLARABEL_STATUS = {
@@ -33,9 +32,6 @@ def attempt(solver: str, problem: Problem) -> tuple[int, float, float]:
         (status, value), seconds = timed(partial(solve_with_clarabel, problem))
         return CLARABEL_STATUS.get(status, Status.OUT_OF_STEPS), value, seconds
     P, c, A, b, cone = problem.arguments("float32" if solver == "float32" else "float64")
-    if solver == "expanded":
-        rows, cone = expand(problem.factors)
-        A, b = A[rows], b[rows]
     solve_conic(P, c, A, b, cone).x.block_until_ready()
     solution, seconds = timed(partial(solve_conic, P, c, A, b, cone))
     return int(solution.status), float(solution.objective), seconds
@@ -45,7 +41,7 @@ def run_conic() -> bool:
     problems = [seeded_problem(seed) for seed in range(200)]
     print("solver    kind          right undecided wrong  worst error  median ms")
     passed = True
-    for solver in ("float64", "float32", "expanded", "Clarabel"):
+    for solver in ("float64", "float32", "Clarabel"):
         decided = 0
         for kind in KINDS:
             chosen = [each for each in problems if each[1] == kind]
@@ -66,7 +62,7 @@ def run_conic() -> bool:
             )
             decided += right.sum()
             passed &= solver == "Clarabel" or not wrong
-        passed &= solver != "float64" or decided >= 0.95 * len(problems)
+        passed &= solver != "float64" or decided == len(problems)
     return passed
 
 

@@ -16,10 +16,10 @@ import jax.numpy as jnp
 import moreau
 import numpy as np
 import scipy.sparse
-from _timing import best_times, timed
 from moreau.jax import Solver
 
 from esoc_jax import cones
+from esoc_jax._timing import best_times, timed
 from esoc_jax.solvers import solve_conic
 
 Layer = Callable[..., Any]
@@ -133,10 +133,14 @@ def compare(family: Family) -> bool:
     }
     db = first["esoc"][0][1][2]
     agree = np.mean(np.abs(db - gradients[2]).max(axis=1) < 1e-2 * np.abs(db).max(axis=1))
+    costs = (
+        f"{times[name]:8.3f} {first[name][1] - times[name]:8.1f} {errors[name]:7.0e}"
+        for name in ("esoc", peer)
+    )
     print(
-        f"{family.batch:5} {family.n:3} {family.cone.dim:4} {'QP' if family.quadratic else 'LP':>4} "
-        f"{times['esoc']:8.3f} {first['esoc'][1] - times['esoc']:8.1f} {errors['esoc']:7.0e} "
-        f"{times[peer]:8.3f} {first[peer][1] - times[peer]:8.1f} {errors[peer]:7.0e} "
+        f"{family.batch:5} {family.n:3} {family.cone.dim:4}",
+        "  QP" if family.quadratic else "  LP",
+        *costs,
         f"{times[peer] / times['esoc']:6.1f} {agree:10.0%}",
         flush=True,
     )

@@ -20,10 +20,10 @@ from typing import Any
 import cvxpy as cp
 import jax
 import numpy as np
-from _expansion import expand
-from _timing import best_times, compiled
+from _compiling import compiled
 
 from esoc_jax import cones
+from esoc_jax._timing import best_times
 from esoc_jax.solvers import solve_conic
 
 
@@ -50,36 +50,14 @@ def conic_forms(means: Any, factor: Any, slopes: Any) -> dict[str, Any]:
     """The variables are the weights and the guaranteed return."""
     years, n = means.shape
 
-    def data(divisors: Any) -> tuple[np.ndarray, ...]:
-        budget, margins = (
-            np.append(np.ones(n), 0),
-            np.column_stack([means, -np.ones(years)]),
-        )
-        A = -np.vstack(
-            [
-                budget,
-                np.eye(n, n + 1),
-                margins / divisors,
-                np.pad(factor, [(0, 0), (0, 1)]),
-            ]
-        )
-        return -np.eye(n + 1)[n], A, -np.eye(len(A))[0]
-
-    linear = [cones.Zero(1), cones.Nonnegative(n)]
-    extended = (
-        *data(1),
-        cones.Product(*linear, cones.ExtendedSecondOrder(years, n, slopes)),
+    budget, margins = np.append(np.ones(n), 0), np.column_stack([means, -np.ones(years)])
+    A = -np.vstack([budget, np.eye(n, n + 1), margins, np.pad(factor, [(0, 0), (0, 1)])])
+    arrays = -np.eye(n + 1)[n], A, -np.eye(len(A))[0]
+    cone = cones.Product(
+        cones.Zero(1), cones.Nonnegative(n), cones.ExtendedSecondOrder(years, n, slopes)
     )
-    c, A, b = data(slopes[:, None])
-    rows, cone = expand([*linear, cones.ExtendedSecondOrder(years, n)])
-    return {
-        "one extended cone": extended,
-        "the same in float32": (
-            *(a.astype("float32") for a in extended[:3]),
-            extended[3],
-        ),
-        f"{years} second order cones": (c, A[rows], b[rows], cone),
-    }
+    dtypes = "float64", "float32"
+    return {dtype: (*(a.astype(dtype) for a in arrays), cone) for dtype in dtypes}
 
 
 def main() -> None:

@@ -1,13 +1,13 @@
 """Times the projections beside a copy and their peers; prints tables and writes JSON.
 
-    python benchmarks/projection.py [--only SECTION ...] [--output FILE]
+    python benchmarks/projection.py [--only SECTION ...] [--output FILE] [--plot FILE]
 
-Rivals take turns in one process, and each figure is a ratio of their best times.
+Rivals take turns in one process, and each figure is a ratio of their best times. The
+allocator is told to reuse memory, so that no rival pays for page faults.
 """
 
 import argparse
 import json
-import platform
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
@@ -16,72 +16,100 @@ from typing import Any
 import _path  # noqa: F401
 import jax
 import numpy as np
-from _peers import by_sorting, copy, cvxpy_projector, diffqcp_projector, isotonic_rows
-from _timing import best_times, compiled
+from _compiling import compiled
+from _peers import by_sorting, cvxpy_projector, diffqcp_projector, isotonic_rows
+from _table import Row, print_table
 from problems.points import SIX_SHAPES, points
 
 import esoc_jax as esoc
 from esoc_jax import cones
+from esoc_jax._timing import best_times, copy, device_name, make_copies_fair
 
-Row = dict[str, Any]
-
-
-def race(programs: dict[str, Callable[..., Any]], *arguments: Any) -> tuple[Row, Row]:
-    """Times as multiples of the first's, and the second's cost to compile and in memory."""
-    built = {name: compiled(program, *arguments) for name, program in programs.items()}
-    times = best_times({name: run for name, (run, _) in built.items()}, seconds=1.5)
-    (first, unit), *others = times.items()
-    run, seconds = built[others[0][0]]
-    temporaries = run.func.memory_analysis().temp_size_in_bytes
-    ratios = {f"{first} ms": 1e3 * unit} | {name: time / unit for name, time in others}
-    return ratios, {"compile s": seconds, "temp B/row": temporaries / len(arguments[0])}
+OTHER_WIDTHS = ((5, 4), (17, 9), (70, 30), (1000, 50))
+SHAPES = (*SIX_SHAPES, *((2**24 // (p + q), p, q) for p, q in OTHER_WIDTHS))
+Entry = tuple[Any, ...]  # a function and its arguments
 
 
-def against_copy(divisor: int = 1, **options: str) -> Iterator[Row]:
+def race(yardstick: Entry, rivals: dict[str, Entry]) -> Row:
+    """Each rival's time as a multiple of the yardstick's."""
+    runs = {name: compiled(*each)[0] for name, each in ({"": yardstick} | rivals).items()}
+    times = best_times(runs, seconds=0.4 * len(runs), least=5)
+    return {name: times[name] / times[""] for name in rivals}
+
+
+def elementwise(z: Any, w: Any, dx: Any, du: Any) -> Any:
+    return copy(z, w), (z * dx, w * du)
+
+
+def value_and_vjp(z: Any, w: Any, dx: Any, du: Any) -> Any:
+    value, pull = jax.vjp(esoc.project, z, w)
+    return value, pull((dx, du))
+
+
+def value_and_slope_gradient(z: Any, w: Any, dx: Any, du: Any, slopes: Any) -> Any:
+    value, pull = jax.vjp(lambda a: esoc.project(z, w, slopes=a), slopes)
+    return value, pull((dx, du))
+
+
+def operations() -> Iterator[Row]:
+    for n, p, q in SHAPES:
+        point = z, w = jax.device_put(points(n, p, q))
+        packed, cotangent = np.hstack(point), (z + 1, w + 1)
+        slopes = np.linspace(0.8, 1.2, p, dtype=np.float32)
+        row = {"n, p, q": (n, p, q)}
+        row |= race(
+            (copy, *point),
+            {
+                "project": (esoc.project, *point),
+                "dual": (esoc.project_dual, -z, -w),  # the same equation
+                "distance": (esoc.distance, *point),
+                "contains": (esoc.contains, *point),
+                "packed": (cones.ExtendedSecondOrder(p, q).project, packed),
+                "monotone": (cones.MonotoneExtendedSecondOrder(p, q).project, packed),
+                "slopes": (value_and_slope_gradient, *point, *cotangent, slopes),
+            },
+        )
+        four = *point, *cotangent
+        row |= race((elementwise, *four), {"VJP": (value_and_vjp, *four)})
+        for dtype in ("bfloat16", "float16", "float64"):
+            cast = [a.astype(dtype) for a in point]
+            row |= race((copy, *cast), {dtype: (esoc.project, *cast)})
+        yield row | race(
+            (copy, *point),
+            {
+                "xla": (partial(esoc.project, implementation="xla"), *point),
+                "smoothed": (partial(esoc.project, smoothing=0.1), *point),
+                "sorting": (by_sorting, *point),
+            },
+        )
+
+
+def hard_data() -> Iterator[Row]:
     for n, p, q in SIX_SHAPES:
-        z, w = points(n // divisor, p, q, **options)
-        # The dual of -v poses the same equation as the projection of v.
-        point = jax.device_put(((z, w), (-z, -w)))
-        slopes = np.linspace(0.8, 1.2, p)
-        programs = {
-            "copy": lambda _, v: copy(*v[0]),
-            "project": lambda _, v: esoc.project(*v[0]),
-            "dual": lambda _, v: esoc.project_dual(*v[1]),
-            "slopes": lambda _, v, a=slopes: esoc.project(*v[0], slopes=a),
-        }
-        ratios, costs = race(programs, point[0][0], point)
-        ratios["slopes"] /= ratios["project"]
-        yield {"shape": (len(z), p, q)} | ratios | costs
+        kinds = {k: (esoc.project, *points(n, p, q, kind=k)) for k in ("geometric", "ties")}
+        cached = points(n // 16, p, q)
+        row = {"n, p, q": (n, p, q)} | race((copy, *points(n, p, q)), kinds)
+        yield row | race((copy, *cached), {"at n / 16": (esoc.project, *cached)})
 
 
-def portable() -> Iterator[Row]:
+def one_row() -> Iterator[Row]:
+    for p, q in ((2**22, 2**22), (7_000_001, 3), (3, 7_000_001)):
+        z, w = points(1, p, q)
+        z = np.abs(z) / 2  # puts the root among the entries, which takes the most passes
+        yield {"p, q": (p, q)} | race((copy, z, w), {"project": (esoc.project, z, w)})
+
+
+def compiling() -> Iterator[Row]:
     programs = {
-        "copy": copy,
+        "project": lambda z, w: esoc.project(z, w),
         "xla": partial(esoc.project, implementation="xla"),
-        "project": esoc.project,
-        "sort": by_sorting,
+        "smoothed": partial(esoc.project, smoothing=0.1),
+        "sorting": lambda z, w: by_sorting(z, w),
     }
-    if jax.default_backend() != "cpu" and "pallas" in esoc.implementations():
-        programs["pallas"] = partial(esoc.project, implementation="pallas")
-    for shape in SIX_SHAPES:
-        ratios, costs = race(programs, *points(*shape))
-        speedup = {"sort/project": ratios["sort"] / ratios["project"]}
-        yield {"shape": shape} | ratios | speedup | costs
-
-
-def gradients() -> Iterator[Row]:
-    def elementwise(z: Any, w: Any, dx: Any, du: Any) -> Any:
-        return copy(z, w), (z * dx, w * du)
-
-    def value_and_vjp(z: Any, w: Any, dx: Any, du: Any) -> Any:
-        value, pull = jax.vjp(esoc.project, z, w)
-        return value, pull((dx, du))
-
-    for shape in SIX_SHAPES:
-        z, w = points(*shape)
-        programs = {"elementwise": elementwise, "value and vjp": value_and_vjp}
-        ratios, costs = race(programs, z, w, z + 1, w + 1)
-        yield {"shape": shape} | ratios | costs
+    for n, p, q in SIX_SHAPES:
+        point = points(n // 2 + 1, p, q)  # a shape that nothing has traced yet
+        seconds = {f"{name}, s": compiled(f, *point)[1] for name, f in programs.items()}
+        yield {"p, q": (p, q)} | seconds
 
 
 def one_pair() -> Iterator[Row]:
@@ -113,7 +141,7 @@ def diffqcp() -> Iterator[Row]:
         s = np.concatenate(points(n, p, q, dtype), axis=1)
         ours, theirs = cones.SecondOrder(p + q).project, diffqcp_projector(p + q)
         np.testing.assert_allclose(ours(s[:99]), theirs(s[:99]), atol=1e-5)
-        yield {"dtype": dtype} | race({"project": ours, "diffqcp": theirs}, s)[0]
+        yield {"dtype": dtype} | race((ours, s), {"diffqcp": (theirs, s)})
 
 
 def cvxpy() -> Iterator[Row]:
@@ -132,27 +160,17 @@ def cvxpy() -> Iterator[Row]:
         }
 
 
-def monotone() -> Iterator[Row]:
+def scipy() -> Iterator[Row]:
     for n, p, q in SIX_SHAPES:
         z, w = points(n, p, q)
-        s, cone = (
-            np.concatenate([z, w], axis=1),
-            cones.MonotoneExtendedSecondOrder(p, q),
-        )
+        cone = cones.MonotoneExtendedSecondOrder(p, q)
         times = best_times(
             {
-                "copy": compiled(copy, z, w)[0],
-                "project": compiled(cone.project, s)[0],
-                "dual": compiled(cone.dual.project, -s)[0],
-                "scipy": partial(isotonic_rows, z[:2048], w[:2048]),
+                "ours": compiled(cone.project, np.hstack([z, w]))[0],
+                "theirs": partial(isotonic_rows, z[:2048], w[:2048]),
             }
         )
-        yield {
-            "shape": (n, p, q),
-            "project": times["project"] / times["copy"],
-            "dual": times["dual"] / times["copy"],
-            "SciPy/project": times["scipy"] * n / 2048 / times["project"],
-        }
+        yield {"shape": (n, p, q), "speedup": times["theirs"] * n / 2048 / times["ours"]}
 
 
 def product() -> Iterator[Row]:
@@ -172,58 +190,38 @@ def product() -> Iterator[Row]:
 
 
 SECTIONS: dict[str, Callable[[], Iterator[Row]]] = {
-    "float32": against_copy,
-    "cached": partial(against_copy, 16),
-    "float64": partial(against_copy, dtype="float64"),
-    "geometric": partial(against_copy, kind="geometric"),
-    "ties": partial(against_copy, kind="ties"),
-    **{f.__name__: f for f in (gradients, portable, one_pair, growth, diffqcp, cvxpy)},
-    **{f.__name__: f for f in (monotone, product)},
+    section.__name__: section
+    for section in (
+        *(operations, hard_data, one_row, one_pair, growth, compiling, product),
+        *(diffqcp, cvxpy, scipy),
+    )
 }
-
-
-def print_table(name: str, rows: list[Row]) -> None:
-    def cell(value: Any) -> str:
-        if not isinstance(value, float):
-            return str(value)
-        return f"{value:.2f}" if value < 100 else f"{value:,.0f}"
-
-    table = [list(rows[0]), *([cell(value) for value in row.values()] for row in rows)]
-    if len(rows) == len(SIX_SHAPES):
-        columns = np.array([list(row.values())[1:] for row in rows])
-        means = np.prod(columns, axis=0) ** (1 / len(rows))
-        table.append(["geometric mean", *map(cell, means)])
-    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
-    print(f"\n{name}")
-    for line in table:
-        print("  ".join(map(str.rjust, line, widths)), flush=True)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=SECTIONS, default=list(SECTIONS))
     parser.add_argument("--output", type=Path, default=Path("build/projection.json"))
-    parser.add_argument("--plot", type=Path, help="draw the section `portable` here")
+    parser.add_argument("--plot", type=Path, help="draw the section `operations` here")
     options = parser.parse_args()
-    if options.plot and "portable" not in options.only:
-        parser.error("--plot draws the section `portable`, so add that to --only.")
+    if options.plot and "operations" not in options.only:
+        parser.error("--plot draws the section `operations`, so add that to --only.")
     jax.config.update("jax_enable_x64", True)
-    device = f"{jax.devices()[0].device_kind} ({platform.machine()})"
-    results: Row = {"jax": jax.__version__, "device": device}
+    is_fair = make_copies_fair()
+    results: Row = {"jax": jax.__version__, "device": device_name(), "fair copy": is_fair}
     print(results)
     for name in options.only:
+        print(f"\n{name}\n")
         try:
-            results[name] = list(SECTIONS[name]())
+            results[name] = print_table(SECTIONS[name]())
         except ModuleNotFoundError as error:
-            print(f"\n{name}: not run, as {error.name} is not installed")
-            continue
-        print_table(name, results[name])
+            print(f"not run, as {error.name} is not installed")
     options.output.parent.mkdir(parents=True, exist_ok=True)
     options.output.write_text(json.dumps(results, indent=1))
     if options.plot:
         from _plot import draw
 
-        draw(results["portable"], options.plot)
+        draw(results["operations"], results["device"], options.plot)
 
 
 if __name__ == "__main__":

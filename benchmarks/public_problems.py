@@ -16,8 +16,8 @@ import jax
 import numpy as np
 import scipy.sparse
 from _public_sets import coulombs_law, friction, maros_meszaros, relaxed_law
-from _timing import timed
 
+from esoc_jax._timing import timed
 from esoc_jax.solvers import Status, solve_complementarity, solve_conic
 
 
@@ -34,7 +34,8 @@ def report(name: str, solve: partial, error: partial, bound: float) -> bool:
     solution, seconds = timed(solve)
     status, missed = Status(int(solution.status)).name, float(error(solution))
     print(
-        f"{name:32} {status:12} {solution.steps:5} steps {seconds:5.1f} s  error {missed:.1e}",
+        f"{name:32} {status:12} {solution.steps:5} steps {seconds:5.1f} s",
+        f" error {missed:.1e}",
         flush=True,
     )
     return status == "SOLVED" and missed <= bound

@@ -15,8 +15,10 @@ import _path  # noqa: F401
 import cvxpy as cp
 import jax
 import numpy as np
-from _timing import compiled, timed
+from _compiling import compiled
 from problems.svm import digits, train
+
+from esoc_jax._timing import timed
 
 RADII = (0.1, 0.3, 0.5)
 ACCURACY = 1e-4
@@ -42,27 +44,24 @@ def solve_with_cvxpy(
     return timed(lambda: model.solve(solver, **options))
 
 
-def compare_forms(samples: np.ndarray, signs: np.ndarray) -> None:
-    """One problem, in the forms that a solver without this cone or its structure needs."""
+def compare_linear_solvers(samples: np.ndarray, signs: np.ndarray) -> None:
     print("\nDigit 3 at radius 0.3, alone:")
-    forms = {
-        "one extended cone": {},
-        "1,797 second order cones": {"expanded": True},
-        "one cone, conjugate gradients": {"factorize": None},
-    }
+    forms = {"own factorization": {}, "conjugate gradients": {"factorize": None}}
     for name, options in forms.items():
         run, _ = compiled(
             partial(train, tolerance=TOLERANCE, **options), samples, signs, 0.3
         )
         solution, seconds = timed(run)
         print(
-            f"  {name:31} {solution.objective:.6f} {seconds:6.2f} s, {solution.steps} steps"
+            f"  {name:20} {solution.objective:.6f} {seconds:6.2f} s, {solution.steps} steps"
         )
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--all", action="store_true", help="also time SCS and other forms")
+    parser.add_argument(
+        "--all", action="store_true", help="also time SCS, and no factorize"
+    )
     everything = parser.parse_args().all
     jax.config.update("jax_enable_x64", True)
     samples, labels = digits()
@@ -101,7 +100,7 @@ def main() -> None:
         )
         print(f"worst relative error {errors[peer]:.1e}")
     if everything:
-        compare_forms(samples, np.where(labels == 3, 1.0, -1.0))
+        compare_linear_solvers(samples, np.where(labels == 3, 1.0, -1.0))
     if not (solution.success.all() and errors["esoc-jax"] <= ACCURACY):
         sys.exit("The objectives do not agree.")
 

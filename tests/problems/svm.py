@@ -32,21 +32,12 @@ def digits() -> tuple[np.ndarray, np.ndarray]:
 
 
 @jax.default_matmul_precision("highest")  # a GPU would round products to 10 bits
-def train(
-    samples: Any, signs: Any, radius: Any, expanded: bool = False, **options: Any
-) -> ConicSolution:
-    """`expanded` writes the extended cone out as one second order cone a sample."""
+def train(samples: Any, signs: Any, radius: Any, **options: Any) -> ConicSolution:
     n, d = samples.shape
     features = jnp.concatenate([samples, jnp.ones_like(samples[:, :1])], axis=1)
-    if expanded:
-        cone: cones.Cone = cones.Product(*[cones.SecondOrder(1 + d)] * n)
-    else:
-        cone = cones.ExtendedSecondOrder(n, d)
+    cone = cones.ExtendedSecondOrder(n, d)
 
     def stack(margins: Any, u: Any, slack: Any) -> Any:
-        if expanded:
-            pairs = jnp.concatenate([margins[:, None], jnp.tile(u, (n, 1))], axis=1)
-            return jnp.concatenate([pairs.ravel(), slack])
         return jnp.concatenate([margins, u, slack])
 
     def constraints(x: Any) -> Any:

@@ -1,4 +1,4 @@
-"""Lowering for GPU and TPU, which needs no device. See also benchmarks/accelerators.py."""
+"""Lowering for GPU and TPU, which needs no device. See also benchmarks/gpu_counts.py."""
 
 from functools import partial
 
