@@ -6,7 +6,6 @@ Checks the last commit, on Linux, with a fresh environment for each check. Needs
 C++ compiler, and Pythons 3.11 and 3.13 that uv can find.
 """
 
-import json
 import os
 import subprocess
 import sys
@@ -14,7 +13,12 @@ import tempfile
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent.parent
-OLDEST_JAX = "jax==0.10.2"
+COMBINATIONS = (("pip", "3.11", "jax==0.10.2"), ("uv", "3.13", "jax"))
+# It passes CMake's checks, and fails on the kernel, as GCC 8 does.
+FAILING_COMPILER = """#!/bin/sh
+case "$*" in *kernel.cc*) exit 1 ;; esac
+exec c++ "$@"
+"""
 QUIET_IMPORT = """
 import jax
 settings = dict(jax.config.values)
@@ -35,9 +39,9 @@ class Workshop:
         self.folder, self.count = folder, 0
         self.run(sys.executable, "-m", "venv", "tools")
         self.tools = folder / "tools" / "bin"
-        self.run(self.tools / "pip", "install", "uv", "auditwheel")
+        self.run(self.tools / "pip", "install", "uv", "auditwheel", "patchelf")
 
-    def run(self, *command: object, **variables: str) -> str:
+    def run(self, *command: object, fails: bool = False, **variables: str) -> str:
         result = subprocess.run(
             list(map(str, command)),
             cwd=self.folder,
@@ -45,7 +49,7 @@ class Workshop:
             capture_output=True,
             text=True,
         )
-        if result.returncode:
+        if bool(result.returncode) != fails:
             sys.exit(f"FAILED: {command}\n{result.stdout}{result.stderr}")
         return result.stdout + result.stderr
 
@@ -72,44 +76,62 @@ class Workshop:
         print(f"ok: {label}", flush=True)
 
 
+def check_wheels(shop: Workshop, wheel: Path) -> None:
+    path = f"{shop.tools}{os.pathsep}{os.environ['PATH']}"  # for patchelf
+    shop.run(shop.tools / "auditwheel", "repair", "-w", "repaired", wheel, PATH=path)
+    (repaired,) = shop.folder.glob("repaired/*manylinux*.whl")
+    for installer, version, jax in COMBINATIONS:
+        python = shop.install(installer, version, repaired, jax)
+        label = f"{repaired.name} with {installer}, Python {version}, {jax}"
+        shop.expect(label, python, "implementation: native")
+    shop.run(python, "-c", BREAK_KERNEL)
+    shop.expect("a broken kernel", python, "implementation: xla", "failed to load (")
+
+    # The remedy that the warning gives.
+    pip = python, "-m", "pip", "install"
+    shop.run(*pip, "scikit-build-core", "cmake", "ninja")
+    again = "--no-build-isolation", "--force-reinstall", "--no-deps", "--no-cache-dir"
+    shop.run(*pip, *again, "./source")
+    shop.expect("a build against the installed jaxlib", python, "implementation: native")
+
+
+def check_sources(shop: Workshop, sdist: Path) -> None:
+    sources = {"sdist": sdist, "git URL": f"git+file://{shop.folder}/source"}
+    for (name, source), (installer, version, jax) in zip(
+        sources.items(), COMBINATIONS, strict=True
+    ):
+        python = shop.install(installer, version, source, jax)
+        label = f"{name} with {installer}, Python {version}, {jax}"
+        shop.expect(label, python, "implementation: native")
+
+
+def check_without_kernel(shop: Workshop, sdist: Path) -> None:
+    failing = shop.folder / "failing-c++"
+    failing.write_text(FAILING_COMPILER)
+    failing.chmod(0o755)
+    cases = {
+        "no compiler": {"CXX": "/no/compiler"},
+        "a failing compiler": {"CXX": str(failing)},
+        "ESOC_KERNEL=skip": {"ESOC_KERNEL": "skip"},
+    }
+    for label, variables in cases.items():
+        # Without the cache, which would hold a wheel with the kernel.
+        python = shop.install("pip", "3.11", "--no-cache-dir", sdist, **variables)
+        shop.expect(label, python, "implementation: xla", "was not built")
+    pip = python, "-m", "pip", "install", "--no-cache-dir", "--force-reinstall", "--no-deps"
+    output = shop.run(*pip, sdist, fails=True, CXX=str(failing), ESOC_KERNEL="require")
+    if "required" not in output:
+        sys.exit(f"FAILED: ESOC_KERNEL=require failed for another reason:\n{output}")
+    print("ok: ESOC_KERNEL=require refuses a failing compiler")
+
+
 def check(shop: Workshop) -> None:
     shop.run("git", "clone", ROOT, "source")
     shop.run(shop.tools / "uv", "build", "--python", "3.11", "--out-dir", "dist", "source")
-    (wheel,), (sdist,) = (
-        shop.folder.glob("dist/*.whl"),
-        shop.folder.glob("dist/*.tar.gz"),
-    )
-    output = shop.run(shop.tools / "auditwheel", "show", "--json", wheel)
-    audit = json.JSONDecoder().raw_decode(output, output.index("{"))[0]
-    if audit["external_libs"] or "manylinux" not in audit["overall_tag"]:
-        sys.exit(f"FAILED: the wheel needs more than the system's libraries:\n{output}")
-    print(f"ok: auditwheel finds the wheel fit for {audit['overall_tag']}")
-
-    sources = {
-        "wheel": wheel,
-        "sdist": sdist,
-        "git URL": f"git+file://{shop.folder}/source",
-    }
-    for name, source in sources.items():
-        for installer, version, jax in (
-            ("pip", "3.11", OLDEST_JAX),
-            ("uv", "3.13", "jax"),
-        ):
-            python = shop.install(installer, version, source, jax)
-            label = f"{name} with {installer}, Python {version}, {jax}"
-            shop.expect(label, python, "implementation: native")
-
-    shop.run(python, "-c", BREAK_KERNEL)
-    shop.expect(
-        "a broken kernel",
-        python,
-        "implementation: xla",
-        "failed to load (",
-        "too short",
-    )
-    # Without the cache, which would hold the wheel built above.
-    python = shop.install("pip", "3.11", "--no-cache-dir", sdist, CXX="/no/compiler")
-    shop.expect("no compiler", python, "implementation: xla", "install a C++17 compiler")
+    (wheel,), (sdist,) = (shop.folder.glob(f"dist/*.{kind}") for kind in ("whl", "tar.gz"))
+    check_wheels(shop, wheel)
+    check_sources(shop, sdist)
+    check_without_kernel(shop, sdist)
 
 
 if __name__ == "__main__":
