@@ -33,7 +33,10 @@ def _retune(
     """A blend of two rules: balance the residuals, and balance how far y and s moved."""
     Ax, Px = multiply(problem.A, new.x), multiply(problem.P, new.x)
     pull, rows, columns = multiply(problem.A, new.y, True), scaling.rows, scaling.columns
-    primal_size = rows * jnp.abs(problem.b) + largest(rows * Ax) + scaling.primal
+    # What equilibration took for rounding residues in b may be the data.
+    forced = largest(rows * problem.cone._project(-problem.b, True))
+    floor = jnp.where(forced > 0, jnp.minimum(forced, scaling.primal), scaling.primal)
+    primal_size = rows * jnp.abs(problem.b) + largest(rows * Ax) + floor
     dual_size = jnp.maximum(largest(columns * Px), largest(columns * pull)) + scaling.dual
     primal = largest(rows * (Ax + new.s - problem.b) / primal_size)
     dual = largest(columns * (Px + problem.c + pull)) / dual_size
@@ -46,7 +49,7 @@ def _retune(
 
     size *= (ratio(primal, dual) * ratio(dy, ds * size)) ** 0.25
     natural = scaling.dual / scaling.primal
-    return jnp.clip(size, natural * 1e-6, natural * 1e6)
+    return jnp.clip(size, natural * 1e-6, natural * 1e6 * (scaling.primal / floor))
 
 
 def admm(
