@@ -5,12 +5,14 @@ where Σ_left (level - fit)⁺ = Σ_right (fit - level)⁺. The other entries ke
 """
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from .._numerics import row_sum
 from .._shapes import Bool, Float, Int
 
 Halves = Float[Array, "*batch pairs 2 half"]
+Reach = tuple[Array, Array]  # how far the pool extends from the seam, on each side
 
 
 def _pool_at_seam(fit: Halves) -> Bool[Array, "*batch pairs 2 half"]:
@@ -23,28 +25,26 @@ def _pool_at_seam(fit: Halves) -> Bool[Array, "*batch pairs 2 half"]:
             jnp.maximum(right - level, 0)
         )
 
-    def entries(reach: tuple[Array, Array]) -> tuple[Array, Array]:
+    def entries(reach: Reach) -> tuple[Array, Array]:
         return (
             jnp.take_along_axis(left, half - 1 - reach[0], axis=-1, mode="clip"),
             jnp.take_along_axis(right, reach[1], axis=-1, mode="clip"),
         )
 
-    def extend(step: Int[Array, ""], reach: tuple[Array, Array]) -> tuple[Array, Array]:
-        stride = jnp.int32(half // 2) >> step
+    def extend(reach: Reach, stride: Int[Array, ""]) -> tuple[Reach, None]:
         farther = reach[0] + stride, reach[1] + stride
         low, high = entries(farther)
         return (
             jnp.where(imbalance(low) < 0, farther[0], reach[0]),
             jnp.where(imbalance(high) > 0, farther[1], reach[1]),
-        )
+        ), None
 
     low, high = left[..., -1:], right[..., :1]
     violated = low < high
     if half > 1:
         zero, steps = jnp.zeros_like(low, jnp.int32), half.bit_length() - 1
-        low, high = entries(
-            lax.fori_loop(jnp.int32(0), jnp.int32(steps), extend, (zero, zero))
-        )
+        strides = half >> np.arange(1, steps + 1, dtype=np.int32)
+        low, high = entries(lax.scan(extend, (zero, zero), strides)[0])
     return jnp.stack([violated & (left <= low), violated & (right >= high)], axis=-2)
 
 
