@@ -1,6 +1,10 @@
 """The suite runs with x64 on, strict promotion, and four CPU devices."""
 
+import gc
 import logging
+import random
+from collections import defaultdict
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -13,6 +17,38 @@ jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_default_matmul_precision", "highest")
 jax.config.update("jax_num_cpu_devices", 4)
+gc.set_threshold(100_000, 20, 100)  # tracing makes many objects, and few cycles
+
+
+def _left_out(cases, seed):
+    """All but a sample in which each value of each parameter appears."""
+    cases = random.Random(seed).sample(cases, len(cases))
+    cases.sort(key=lambda case: not _is_native(case))  # the default wins ties
+    values = {c: {(k, repr(v)) for k, v in c.callspec.params.items()} for c in cases}
+    unseen = set().union(*values.values())
+    while unseen:
+        unseen -= values.pop(max(values, key=lambda case: len(values[case] & unseen)))
+    return values
+
+
+def _is_native(case):
+    return case.callspec.params.get("implementation") == "native"
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    sweeps = defaultdict(list)
+    for item in items:
+        if marker := item.get_closest_marker("sweep"):
+            if not (marker.kwargs.get("all_native") and _is_native(item)):
+                sweeps[item.function].append(item)
+        elif "implementation" in item.fixturenames and "dtype" in item.fixturenames:
+            # No chip runs Pallas in float64. The sweeps still sample the interpreter's.
+            if {"pallas", "float64"} <= set(map(str, item.callspec.params.values())):
+                item.add_marker("exhaustive")
+    for function, cases in sweeps.items():
+        for case in _left_out(cases, function.__name__):
+            case.add_marker("exhaustive")
 
 
 @pytest.hookimpl(wrapper=True)
@@ -60,10 +96,20 @@ def standard_promotion():
         yield
 
 
+@pytest.fixture
+def optimized():
+    """For a test that runs for longer than it compiles."""
+    before = jax.config.read("jax_disable_most_optimizations")
+    jax.config.update("jax_disable_most_optimizations", False)
+    yield
+    jax.config.update("jax_disable_most_optimizations", before)
+
+
 @pytest.fixture(scope="module", autouse=True)
 def compilation(request):
     """Only modules that test rounding wait for the slow optimizations of LLVM."""
     quick = getattr(request.module, "QUICK_COMPILE", True)
+    maps = Path("/proc/self/maps")  # thousands of executables would exhaust them
+    if not quick or not maps.exists() or maps.read_text().count("\n") > 20_000:
+        jax.clear_caches()
     jax.config.update("jax_disable_most_optimizations", quick)
-    yield
-    jax.clear_caches()  # thousands of executables would exhaust the memory maps

@@ -29,7 +29,7 @@ JACOBIAN_AT_B = np.array(
 )
 
 # One shape for each way that the kernels hold a row.
-SHAPES = [(1, 2), (3, 3), (11, 33), (150, 70)]
+SHAPES = [(1, 2), (3, 3), (11, 33), (170, 70)]
 
 
 def mixed_points(rng, n, p, q, dtype=np.float64):

@@ -7,6 +7,8 @@ from reference import PROJECTED_B, B, run_python
 
 from esoc_jax import __main__ as main_job
 from esoc_jax import _trial, default_implementation, implementations
+from esoc_jax._backends import native
+from esoc_jax._backends.native import library
 
 
 def test_import_is_light_and_quiet():
@@ -45,6 +47,18 @@ esoc.project([0.0], [4.0], implementation="native")
     assert status and "('xla', 'pallas') [2.] [2. 9.]" in output
     assert output.count("using implementation='xla'") == 1
     assert "unavailable: the fast CPU kernel failed to load (wrong ELF class)" in output
+
+
+def test_a_kernel_that_jax_refuses_is_reported_with_its_remedy(monkeypatch, on_cpu):
+    def refuse(*_):
+        raise RuntimeError("incompatible API version")
+
+    monkeypatch.setattr(jax.ffi, "register_ffi_target", refuse)
+    monkeypatch.setattr(library, "_checked", library._checked.__wrapped__)
+    monkeypatch.setattr(native, "is_ready_or_warn", library.is_ready_or_warn.__wrapped__)
+    with pytest.warns(RuntimeWarning, match="refuses.*API version.*no-build-isolation"):
+        x, _ = jax.jit(lambda: _trial.project(np.zeros((13, 1)), np.full((13, 1), 4.0)))()
+    assert (x == 2).all()
 
 
 @pytest.mark.parametrize("name", ["native", "xla"])

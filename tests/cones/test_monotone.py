@@ -1,21 +1,31 @@
 """The monotone cone on hard numbers. Its laws are in test_cones.py."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import mpmath
 import numpy as np
 import pytest
+from jax.extend.core import subjaxprs
 from reference import assert_close, finite_jacobian, mixed_points
 
 import esoc_jax as esoc
+from esoc_jax._algorithms import Operation
+from esoc_jax._algorithms.monotone import project_monotone
 from esoc_jax.cones import MonotoneExtendedSecondOrder
 
 QUICK_COMPILE = False
 
 
 @pytest.fixture(params=[name for name in esoc.implementations() if name != "pallas"])
-def make(request):
-    return lambda p, q: MonotoneExtendedSecondOrder(p, q, implementation=request.param)
+def implementation(request):
+    return request.param
+
+
+@pytest.fixture
+def make(implementation):
+    return partial(MonotoneExtendedSecondOrder, implementation=implementation)
 
 
 def exact(s, p):
@@ -30,7 +40,8 @@ def exact(s, p):
     return np.array([*levels[:p], *(value * levels[p] / r for value in s[p:])]), np.array(s)
 
 
-@pytest.mark.parametrize(("p", "q"), [(5, 3), (70, 9)])
+@pytest.mark.sweep(all_native=True)
+@pytest.mark.parametrize(("p", "q"), [(5, 3), (60, 9)])
 def test_high_precision_at_every_scale(p, q, make, dtype, rng):
     cone, info = make(p, q), np.finfo(dtype)
     s = np.concatenate(mixed_points(rng, 24, p, q), axis=1)
@@ -57,11 +68,28 @@ def test_high_precision_at_every_scale(p, q, make, dtype, rng):
         )
 
 
-def test_one_long_pool(make):
-    p = 100_000
+@pytest.mark.parametrize("long", [False, pytest.param(True, marks=pytest.mark.exhaustive)])
+def test_one_long_pool(long, make, implementation):
+    p = 100_000 if long or implementation == "native" else 250
     s = np.append(np.full(p, 0.7, np.float32), np.float32(1000))
     expected = (p * float(s[0]) + 1000) / (p + 1)
     assert_close(make(p, 1).project(s), expected, 2 * np.finfo(np.float32).eps)
+
+
+def test_the_portable_form_is_shallow_and_small():
+    """Its loops have known lengths, which add up to at most log² p."""
+
+    def steps(jaxpr):
+        assert all(each.primitive.name != "while" for each in jaxpr.eqns)
+        assert all(v.aval.size <= 4 * p for each in jaxpr.eqns for v in each.outvars)
+        own = sum(
+            each.params["length"] for each in jaxpr.eqns if each.primitive.name == "scan"
+        )
+        return own + sum(map(steps, subjaxprs(jaxpr)))
+
+    p, operation = 4000, Operation("monotone", "primal", 4000, "xla")
+    traced = jax.make_jaxpr(partial(project_monotone, operation))(np.ones(p), np.ones(3))
+    assert 0 < steps(traced.jaxpr) <= np.log2(p) ** 2
 
 
 def test_half_precision(make):
@@ -103,6 +131,7 @@ def test_derivatives_at_zero_w(make):
         assert_close(jacobian(s), np.eye(4))
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("dual", [False, True])
 def test_second_derivatives(dual, make, rng):
     cone = make(4, 2).dual if dual else make(4, 2)

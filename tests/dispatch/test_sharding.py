@@ -63,6 +63,7 @@ def check(function, implementation, point, mesh, spec=ROWS, wrap=lambda f: f):
             assert leaf.sharding.is_equivalent_to(sharding, leaf.ndim)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     ("p", "kind"), [(1, AxisType.Auto), (9, AxisType.Auto), (9, AxisType.Explicit)]
 )
@@ -70,6 +71,7 @@ def test_sharded_batch(p, kind, implementation, rng):
     check(everything, implementation, mixed_points(rng, 24, p, 4), cpu_mesh(kind))
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("spec", [P("b"), P("a", "b")])
 def test_shardings_that_only_jit_knows(spec, implementation, rng):
     point, project = (
@@ -89,6 +91,7 @@ def test_shard_map(implementation, rng):
     check(everything, implementation, mixed_points(rng, 24, 9, 4), mesh, wrap=wrap)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
 def test_two_batch_axes(kind, implementation, rng):
     point = [a.reshape(4, 6, -1) for a in mixed_points(rng, 24, 9, 4)]
@@ -101,6 +104,7 @@ def test_two_batch_axes(kind, implementation, rng):
     )
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
 def test_sharded_rows(kind, implementation, rng):
     point = mixed_points(rng, 24, 100, 72)
@@ -112,6 +116,7 @@ def test_sharded_rows(kind, implementation, rng):
     check(value_and_gradient, implementation, point, cpu_mesh(kind), P("a", "b"))
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("style", ["auto", "explicit", "mixed", "manual", "half manual"])
 def test_shared_parameters(style, implementation, rng):
     """One z and one set of slopes for a sharded w: their gradients are sums."""
@@ -153,6 +158,15 @@ def test_cones(kind, rng):
         return value, pull(s)
 
     check(value_and_gradient, None, [rng.standard_normal((24, cone.dim))], cpu_mesh(kind))
+
+
+@pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
+def test_smoothing_by_row(kind, rng):
+    def value_and_gradient(_, z, w):
+        value, pull = jax.vjp(lambda z, w: esoc.project(z, w, smoothing=w[:, 0] ** 2), z, w)
+        return value, pull(value)
+
+    check(value_and_gradient, None, mixed_points(rng, 24, 9, 4), cpu_mesh(kind))
 
 
 def test_two_processes():

@@ -44,6 +44,7 @@ WRAPPERS = {
 }
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("name", WRAPPERS)
 def test_control_flow_to_second_order(name, implementation):
     f = WRAPPERS[name](packed(esoc.project, 2, implementation=implementation))
@@ -60,6 +61,7 @@ def test_linearize_and_transpose(implementation):
     assert_close(jax.linear_transpose(linear, S)(direction), JACOBIAN_AT_B @ direction)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
 def test_one_argument_alone(mode, project):
     assert_close(mode(project, 0)(*B), (JACOBIAN_AT_B[:2, :2], JACOBIAN_AT_B[2:, :2]))
@@ -90,6 +92,7 @@ def test_disable_jit(implementation):
         assert_close(jax.jacrev(f)(S), JACOBIAN_AT_B)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("p", [3, 9])
 @pytest.mark.parametrize("name", ["xla", None])
 def test_export_with_a_symbolic_batch(p, name, rng):
@@ -106,6 +109,7 @@ def test_export_with_a_symbolic_batch(p, name, rng):
         assert_close(exported.call(*point), value_and_gradient(*point))
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     ("z_type", "w_type", "expected"),
     [
@@ -130,6 +134,7 @@ def test_weak_types_and_x64_off(project):
         assert_close((x, u), PROJECTED_B, 1e-6)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(("n", "p", "q"), [(0, 3, 2), (0, 19, 2), (2, 19, 0)])
 def test_empty_axes(n, p, q, project):
     z, w = np.tile(np.linspace(-1.1, 1, p), (n, 1)), np.ones((n, q))

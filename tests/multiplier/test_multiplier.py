@@ -28,6 +28,7 @@ def small_z(rng, fraction):
     return fraction * z / np.abs(z).sum(-1, keepdims=True), np.tile([0.6, 0.8], (40, 1))
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("method", SURE_METHODS)
 @pytest.mark.parametrize("slopes", [None, 1.5])
 def test_high_precision(method, slopes, dtype, rng):

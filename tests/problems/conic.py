@@ -3,6 +3,8 @@
 from typing import Any, NamedTuple
 
 import cvxpy as cp
+import jax
+import lineax as lx
 import numpy as np
 
 from esoc_jax import cones
@@ -128,3 +130,8 @@ def seeded_problem(seed: int) -> tuple[Problem, str, Status, float]:
         )
     optimum = {Status.INFEASIBLE: np.inf, Status.UNBOUNDED: -np.inf}.get(status, optimum)
     return Problem(P, c, A, b, factors), kind, status, float(optimum)
+
+
+def as_operator(matrix: np.ndarray) -> lx.FunctionLinearOperator:
+    structure = jax.ShapeDtypeStruct(matrix.shape[1:], matrix.dtype)
+    return lx.FunctionLinearOperator(lambda x: matrix @ x, structure)

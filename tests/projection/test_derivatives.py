@@ -13,6 +13,7 @@ import esoc_jax as esoc
 MODES = [jax.jacfwd, jax.jacrev]
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("name", JACOBIANS)
 def test_known_jacobians(name, implementation):
     z, w = CASES[name][:2]
@@ -25,6 +26,7 @@ def test_known_jacobians(name, implementation):
         assert_close(mode(project)(np.array(z + w)), expected, 1e-9)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(("outer", "inner"), list(itertools.product(MODES, MODES)))
 def test_known_hessian(outer, inner, implementation):
     hessian = outer(
@@ -33,6 +35,7 @@ def test_known_hessian(outer, inner, implementation):
     assert_close(hessian(B[1]), np.array([[0.064, -0.048], [-0.048, 0.036]]))
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("sloped", [False, True])
 def test_finite_differences_to_second_order(sloped, implementation, rng):
     def flat(s):
@@ -53,6 +56,7 @@ def test_finite_differences_to_second_order(sloped, implementation, rng):
         assert_close(second(s), finite_jacobian(reverse, s), 1e-6)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(("p", "q", "sloped"), [(11, 33, True), (150, 70, False)])
 def test_products_in_wide_rows(p, q, sloped, implementation, rng):
     z, w = mixed_points(rng, 21, p, q)
@@ -66,6 +70,7 @@ def test_products_in_wide_rows(p, q, sloped, implementation, rng):
     assert_close(pull((dz, dw)), expected, 1e-7)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("p", [2, 9, 70])
 def test_choice_at_kinks(p, implementation):
     kinks = [[5, 7, 3, 4], [0, 0, 0, 0], [-2, -3, 3, 4], [-5, 0, 3, 4], [1, 3, 3, 4]]

@@ -22,7 +22,7 @@ QUICK_COMPILE = False
 
 # Every batch has 39 rows and one of these shapes, so that the tests share their programs.
 Q = dict(SHAPES)
-WIDTHS = [3, 11, 150]  # each is searched in a different way
+WIDTHS = [3, 11, 170]  # each is searched in a different way
 
 
 def with_neighbours(z):
@@ -94,6 +94,15 @@ def test_mixed_scales(p, q, implementation, dtype, rng):
     assert_contract(z.astype(dtype), w.astype(dtype), implementation)
 
 
+@pytest.mark.parametrize("p", [13, 18, 27, 32, 33, 160])
+def test_every_network_and_the_descent_of_the_native_kernel(p, dtype, rng, on_cpu):
+    z, w = mixed_points(rng, 39, p, 5)
+    r = np.linalg.norm(w, axis=1, keepdims=True)
+    z[:9] = r[:9] * (0.3 + np.finfo(dtype).eps * rng.integers(-9, 9, (9, p)))
+    z[:9, 0], z[9:13, 1::2] = -0.4 * r[:9, 0], np.inf  # the root is 0.3 r; masks
+    assert_contract(z.astype(dtype), w.astype(dtype), "native")
+
+
 def test_norm_beyond_the_largest_number(implementation, dtype):
     big = np.finfo(dtype).max
     z = (np.linspace(-0.5, 0.5, 39)[:, None] * big).astype(dtype)
@@ -148,6 +157,7 @@ def test_many_ties_stay_active(implementation):
     assert_close(8193 * dx, 1, 1e-5)
 
 
+@pytest.mark.sweep(all_native=True)
 @pytest.mark.parametrize("half", [jnp.float16, jnp.bfloat16])
 def test_half_precision(half, implementation, rng):
     z, w = (np.asarray(100 * a, half) for a in B)

@@ -16,6 +16,7 @@ def value_and_vjp(function, z, w):
     return *value, *pull(jax.tree.map(jnp.ones_like, value))
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("p", [4, 70])
 @pytest.mark.parametrize("dual", [False, True])
 def test_padding_changes_nothing(p, dual, implementation, rng):
@@ -31,6 +32,7 @@ def test_padding_changes_nothing(p, dual, implementation, rng):
     assert np.all(dz[:, 3:] == (0 if dual else 1))
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("p", [4, 70])
 def test_minus_infinity_is_case_2(p, implementation):
     z, w = np.array([-np.inf, 2, *[np.inf] * (p - 2)]), np.array([3.0, 4.0])
@@ -71,6 +73,7 @@ KINKS = np.array(
 )
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("slopes", [None, 1.0])
 def test_second_derivatives_are_finite_at_kinks(slopes, implementation):
     def outputs(s, a):
@@ -88,6 +91,7 @@ def test_second_derivatives_are_finite_at_kinks(slopes, implementation):
     assert all(np.isfinite(each).all() for each in jax.tree.leaves(results))
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("compiled", [True, False])
 def test_good_input_passes_debug_nans(compiled, implementation):
     z, w = KINKS[:, :2], KINKS[:, 2:]

@@ -10,6 +10,7 @@ import esoc_jax as esoc
 QUICK_COMPILE = False
 
 
+@pytest.mark.sweep(all_native=True)
 @pytest.mark.parametrize(
     ("p", "q", "shared", "dtype"),
     [
@@ -29,6 +30,7 @@ def test_high_precision(p, q, shared, dtype, implementation, rng):
         assert_contract(z * slopes, w, implementation, slopes)
 
 
+@pytest.mark.sweep(all_native=True)
 @pytest.mark.parametrize("shape", [(), (1,), (3,), (4, 1), (4, 3), (2, 1, 3)])
 def test_broadcasting(shape, implementation, rng):
     z, w = mixed_points(rng, 4, 3, 2)
@@ -59,6 +61,7 @@ def test_slopes_leave_the_dtype_alone():
     assert esoc.project(z, w, slopes=np.array([1.0, 2.0]))[0].dtype == np.float16
 
 
+@pytest.mark.sweep(all_native=True)
 @pytest.mark.parametrize("bad", [0.0, -1.0, np.inf, np.nan, 1e200])
 def test_bad_slopes(bad, implementation):
     slopes = np.array([[1, bad], [1, 1]])

@@ -18,6 +18,7 @@ def test_known_answers(name, implementation):
         assert_close(answer, [np.array(part) for part in expected], 1e-13)
 
 
+@pytest.mark.sweep(all_native=True)
 @pytest.mark.parametrize(("p", "q"), [(8, 1), (4, 0), (2, 100)])
 def test_high_precision_in_lopsided_shapes(p, q, implementation, rng):
     assert_contract(*mixed_points(rng, 45, p, q, np.float32), implementation)

@@ -2,10 +2,9 @@
 
 import jax
 import jax.numpy as jnp
-import lineax as lx
 import numpy as np
 import pytest
-from problems.conic import seeded_problem, solve_with_clarabel
+from problems.conic import as_operator, seeded_problem, solve_with_clarabel
 from reference import JACOBIAN_AT_B, PROJECTED_B, B, assert_close, finite_jacobian
 
 from esoc_jax import cones
@@ -19,11 +18,6 @@ CONE = cones.ExtendedSecondOrder(2, 2)
 def nearest_point(target, **options):
     identity = jnp.eye(4, dtype=target.dtype)
     return solve_conic(identity, -target, -identity, 0 * target, CONE, **options)
-
-
-def as_operator(matrix):
-    structure = jax.ShapeDtypeStruct(matrix.shape[1:], matrix.dtype)
-    return lx.FunctionLinearOperator(lambda x: matrix @ x, structure)
 
 
 @pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
@@ -99,10 +93,15 @@ def test_derivatives_of_a_projection_to_second_order():
 
 
 @pytest.mark.parametrize(
-    ("wrap", "modes"),
-    [(jnp.asarray, [jax.jacfwd, jax.jacrev]), (as_operator, [jax.jacrev])],
+    ("wrap", "mode"),
+    [
+        (jnp.asarray, jax.jacrev),
+        (as_operator, jax.jacfwd),
+        pytest.param(jnp.asarray, jax.jacfwd, marks=pytest.mark.exhaustive),
+        pytest.param(as_operator, jax.jacrev, marks=pytest.mark.exhaustive),
+    ],
 )
-def test_finite_differences_in_all_the_data(wrap, modes, rng):
+def test_finite_differences_in_all_the_data(wrap, mode, rng):
     n, m = 3, 7
     A, x = rng.standard_normal((m, n)), rng.standard_normal(n)
     data = [rng.standard_normal((n, n)), 9 * rng.standard_normal(n), A]
@@ -122,8 +121,7 @@ def test_finite_differences_in_all_the_data(wrap, modes, rng):
 
     expected = finite_jacobian(jax.jit(solve), np.zeros(5), 1e-5)
     assert (np.abs(expected).max(axis=0) > 1e-2).all()
-    for mode in modes:
-        assert_close(jax.jit(mode(solve))(np.zeros(5)), expected, 2e-5)
+    assert_close(jax.jit(mode(solve))(np.zeros(5)), expected, 2e-5)
 
 
 def test_bad_problems_leave_a_batch_alone():

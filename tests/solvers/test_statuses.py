@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 from jax.experimental.sparse import BCOO
+from problems.conic import as_operator
 from problems.traps import TRAP_CONE, trapped_complementarity, trapped_problem
 from reference import assert_close, manual_function
 
@@ -31,11 +32,6 @@ IN_A_BOX = [
     (0 * I2, [1, 2], [-1e-12, -1e-12, 1e20, 1e20, 1e20], [1e-12, 1e-12]),
     (I2, [1, 1], [0, 0, 1, 1, -np.inf], Status.NON_FINITE_INPUT),
 ]
-
-
-def as_operator(matrix):
-    structure = jax.ShapeDtypeStruct(matrix.shape[1:], matrix.dtype)
-    return lx.FunctionLinearOperator(lambda x: matrix @ x, structure)
 
 
 @pytest.mark.parametrize(
@@ -91,6 +87,7 @@ def test_small_traps(P, c, A, b, equations, dtype, expected):
     assert_close(solution.x, np.array(expected), 1e-5)
 
 
+@pytest.mark.usefixtures("optimized")
 def test_no_wrong_status_in_a_thousand_conic_problems(dtype):
     conic_error = manual_function("solvers.md", "conic_error")
     *data, statuses, minimizers = map(

@@ -76,5 +76,15 @@ def test_what_a_platform_cannot_run_is_refused():
         )
 
 
+def test_what_does_not_fit_on_a_tpu_is_refused(monkeypatch):
+    def sloped(z, w):
+        return esoc.decompose(z, w, slopes=z, implementation="pallas")
+
+    monkeypatch.setitem(CHIPS, "tpu", ("TPU v4", 1))
+    assert "tpu_custom_call" in lower(sloped, "tpu", (99, 4096), (99, 4096))
+    with pytest.raises(ValueError, match=r"needs \d+ MiB of VMEM.*can spare 12"):
+        lower(sloped, "tpu", (99, 8192), (99, 8192))
+
+
 def test_none_never_picks_the_interpreter():
     assert "esoc_project" not in jax.jit(esoc.project).lower(*B).as_text(debug_info=True)
