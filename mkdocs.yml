@@ -9,11 +9,12 @@ theme:
 nav:
   - Getting started: index.md
   - Recognizing the cone: modelling.md
+  - Layers: layers.md
   - Cones and optimizers: cones.md
   - Solvers: solvers.md
   - Mathematics: mathematics.md
   - Numerical contract: contract.md
-  - Platforms and sharding: platforms.md
+  - Platforms: platforms.md
   - Performance: performance.md
   - API: api.md
   - Contributing: contributing.md
