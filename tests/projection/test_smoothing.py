@@ -15,6 +15,12 @@ import esoc_jax as esoc
 QUICK_COMPILE = False
 
 
+@pytest.fixture(params=[name for name in esoc.implementations() if name != "pallas"])
+def implementation(request):
+    with esoc.default_implementation(request.param):
+        yield request.param
+
+
 def exact(z, w, a, tau):
     """x, u, y and v of one row in 300-bit arithmetic, by bisection."""
     z, w, a = ([mpmath.mpf(float(each)) for each in part] for part in (z, w, a))
@@ -48,17 +54,22 @@ def check(z, w, a, tau):
             assert value == right or abs(value - right) <= bound
 
 
+@pytest.mark.sweep
+@pytest.mark.parametrize("sloped", [False, True])
 @pytest.mark.parametrize(
-    ("p", "q", "sloped", "dtype"),
-    [(3, 2, False, "f4"), (20, 5, True, "f4"), (3, 2, True, "f8")]
-    + [
-        pytest.param(p, q, sloped, dtype, marks=pytest.mark.exhaustive)
-        for p, q in [(1, 2), (8, 0), (300, 70)]
-        for sloped in (False, True)
-        for dtype in ("f4", "f8")
+    ("p", "q"),
+    [
+        (3, 2),
+        (8, 0),
+        (20, 5),
+        (2, 300),
+        *(
+            pytest.param(*each, marks=pytest.mark.exhaustive)
+            for each in [(1, 2), (300, 70)]
+        ),
     ],
 )
-def test_high_precision(p, q, sloped, dtype, rng):
+def test_high_precision(p, q, sloped, dtype, implementation, rng):
     z, w = mixed_points(rng, 32, p, q)
     r = np.linalg.norm(w, axis=1, keepdims=True)
     z[:3], z[3:6], z[6:8, 1:], z[8, 0] = r[:3], -r[3:6] / p, np.inf, -np.inf  # kinks, masks
@@ -72,7 +83,7 @@ def test_high_precision(p, q, sloped, dtype, rng):
     check((z * scales).astype(dtype), (w * scales).astype(dtype), a, tau.astype(dtype))
 
 
-def test_cvxpy(rng):
+def test_cvxpy(implementation, rng):
     (z, w), a = mixed_points(rng, 4, 3, 2), np.array([0.5, 1, 2])
     answer = esoc.project(z, w, slopes=a, smoothing=0.7)
     for row in range(4):
@@ -107,7 +118,7 @@ def test_derivatives_to_second_order(rng):
         assert_close(first(np.where(units, v * scale, v))[:, units], first(v)[:, units])
 
 
-def test_masks_and_bad_rows_in_values_and_gradients():
+def test_masks_and_bad_rows_in_values_and_gradients(implementation):
     @jax.jit
     def value_and_vjp(z, w, tau):
         value, pull = jax.vjp(lambda *a: esoc.project(*a[:2], smoothing=a[2]), z, w, tau)

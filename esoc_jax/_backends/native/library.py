@@ -22,6 +22,7 @@ _KINDS = (
     "distance",
     "contains",
     "slope_pullback",
+    "smoothed",
 )
 _lock = threading.Lock()
 

@@ -123,6 +123,26 @@ Row Project(Row s, const Row& a) {
   return s;
 }
 
+// By bisection.
+Row Smooth(Row s, const Row& a, double tau) {
+  const size_t p = a.size();
+  const double r = NormFrom(s, p), mu = tau * tau / p;
+  const auto y = [&](size_t i, double norm) {
+    const double d = a[i] * norm - s[i], hypotenuse = std::sqrt(d * d + 4 * mu);
+    return d > 0 ? (d + hypotenuse) / 2 : 2 * mu / (hypotenuse - d);
+  };
+  double low = tau, high = std::hypot(r, tau), norm = 0;
+  long double total = 0;
+  for (int step = 0; step < 66; ++step) {
+    total = norm = (low + high) / 2;
+    for (size_t i = 0; i < p; ++i) total += a[i] * y(i, norm);
+    (std::hypot(double(r / total), tau / norm) > 1 ? low : high) = norm;
+  }
+  for (size_t i = 0; i < s.size(); ++i)
+    s[i] = i < p ? s[i] + y(i, norm) : s[i] * norm / total;
+  return s;
+}
+
 // Positive inside the cone, or the dual cone, and negative outside.
 long double Margin(const Row& s, const Row& a, bool dual) {
   const long double r = NormFrom(s, a.size());
@@ -173,6 +193,8 @@ bool Check(const esoc::Variant& variant, Storage storage, int64_t rows, int64_t 
   const Storage wide = storage == Storage::kFloat64 ? storage : Storage::kFloat32;
   Buffer slopes(wide, task.shared_slopes ? p : rows * p), scale(wide, rows),
       cut(wide, rows), distance(storage, rows), pullback(wide, rows * p);
+  Buffer smoothing(wide, rows);
+  Points smoothed(task, rows);
   std::vector<char> member(rows, 2);
   Points input(task, rows), primal(task, rows), dual(task, rows), product(task, rows),
       monotone(task, rows);
@@ -214,6 +236,11 @@ bool Check(const esoc::Variant& variant, Storage storage, int64_t rows, int64_t 
   task.operation = Operation::kContains, task.value = member.data();
   good &= run();
 
+  task.operation = Operation::kSmoothed, task.smoothing = smoothing.data();
+  for (int64_t row = 0; row < rows; ++row) smoothing.Set(row, 1 + Draw() / 4);
+  (task.negate ? task.dual : task.primal) = smoothed.point();
+  good &= run();
+
   task.operation = Operation::kMonotone, task.slopes = task.value = nullptr;
   const bool ordering = p < 1000;  // the reference is quadratic
   (task.negate ? task.dual : task.primal) = monotone.point();
@@ -244,6 +271,10 @@ bool Check(const esoc::Variant& variant, Storage storage, int64_t rows, int64_t 
       expect(monotone, task.negate ? polar(ordered) : ordered);
     }
     if (!task.negate) expect(primal, x);
+    if (row < 3 || row == rows - 1) {  // the reference is slow
+      const Row soft = Smooth(s, a, smoothing.Get(row));
+      expect(smoothed, task.negate ? polar(soft) : soft);
+    }
     expect(dual, y);
     expect(product, task.negate ? y : x);
 

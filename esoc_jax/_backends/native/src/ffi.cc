@@ -92,6 +92,7 @@ ffi::Error Call(ffi::ThreadPool pool, ffi::RemainingArgs args, ffi::RemainingRet
     task.slopes = slopes.untyped_data();
     task.shared_slopes = slopes.dimensions().size() == 1;
   }
+  if (task.operation == Operation::kSmoothed) task.smoothing = arg().untyped_data();
   if (flags & kPrimal) task.primal = point(result);
   if (flags & kDual) task.dual = point(result);
   if (flags & kValue) task.value = result().untyped_data();

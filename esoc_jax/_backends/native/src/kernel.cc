@@ -4,6 +4,7 @@
 #include "membership.h"
 #include "monotone.h"
 #include "project.h"
+#include "smoothing.h"
 #include "strip.h"
 
 namespace esoc {
@@ -24,6 +25,7 @@ struct Kernel {
 
   template <bool kSloped>
   static auto Work(Operation operation) -> void (*)(Rows&) {
+    if (operation == Operation::kSmoothed) return Smooth<kSloped, Rows>;
     if (operation == Operation::kContains) return Contains<kSloped, Rows>;
     if (operation == Operation::kProject || operation == Operation::kDistance)
       return Project<kSloped, Rows>;

@@ -66,33 +66,49 @@ struct Norm {
   Vector<T> unscale;
 };
 
+// A moderate power of two that brings `largest` near 1, in the chosen lanes.
+template <class T>
+ESOC_INLINE Norm<T> PowerOfTwoScale(Vector<T> largest, Mask<T> chosen) {
+  using N = Number<T>;
+  const Mask<T> bound = Mask<T>{} + N::kMaxScaleExponent;
+  Mask<T> exponent = ((Mask<T>)largest >> N::kMantissaBits) - N::kBias;
+  exponent = Min(Max(exponent, -bound), bound) & chosen;
+  return {largest, (Vector<T>)((N::kBias - exponent) << N::kMantissaBits),
+          (Vector<T>)((N::kBias + exponent) << N::kMantissaBits)};
+}
+
+// These two are of entry(fields...) along each row.
+template <class T, class Rows, class Entry, class... Fields>
+ESOC_INLINE Vector<T> LargestSize(const Rows& rows, int tile, Entry entry,
+                                  const Fields&... fields) {
+  const auto size = [=](auto... each) ESOC_LAMBDA {
+    const Vector<T> v = entry(each...);
+    return Largest<T>{Max(v, -v)};
+  };
+  return rows.Fold(tile, size, fields...).value;
+}
+
+template <class T, class Rows, class Entry, class... Fields>
+ESOC_INLINE Vector<T> SumOfSquares(const Rows& rows, int tile, Entry entry,
+                                   const Fields&... fields) {
+  const auto square = [=](auto... each) ESOC_LAMBDA {
+    const Vector<T> v = entry(each...);
+    return Sums<T, 1>{v * v};
+  };
+  return rows.Fold(tile, square, fields...).of[0];
+}
+
+constexpr auto kItself = [](auto v) ESOC_LAMBDA { return v; };
+
 template <class T, class Rows, class Entry, class... Fields>
 Norm<T> RescaledNorm(const Rows& rows, int tile, Mask<T> extreme, Vector<T> extra,
                      Entry entry, const Fields&... fields) {
-  using V = Vector<T>;
-  using N = Number<T>;
-  const V largest = rows.Fold(
-                            tile,
-                            [=](auto... each) ESOC_LAMBDA {
-                              const V v = entry(each...);
-                              return Largest<T>{Max(v, -v)};
-                            },
-                            fields...)
-                        .value;
-  const Mask<T> bound = Mask<T>{} + N::kMaxScaleExponent;
-  Mask<T> exponent = ((Mask<T>)Max(largest, extra) >> N::kMantissaBits) - N::kBias;
-  exponent = Min(Max(exponent, -bound), bound) & extreme;
-  const V scale = (V)((N::kBias - exponent) << N::kMantissaBits);
-  const V squares = rows.Fold(
-                            tile,
-                            [=](auto... each) ESOC_LAMBDA {
-                              const V v = entry(each...) * scale;
-                              return Sums<T, 1>{v * v};
-                            },
-                            fields...)
-                        .of[0];
-  return {Sqrt<T>(squares + (extra * scale) * (extra * scale)), scale,
-          (V)((N::kBias + exponent) << N::kMantissaBits)};
+  const Vector<T> largest = Max(LargestSize<T>(rows, tile, entry, fields...), extra);
+  Norm<T> norm = PowerOfTwoScale<T>(largest, extreme);
+  const auto scaled = [=](auto... each) ESOC_LAMBDA { return entry(each...) * norm.scale; };
+  extra *= norm.scale;
+  norm.value = Sqrt<T>(SumOfSquares<T>(rows, tile, scaled, fields...) + extra * extra);
+  return norm;
 }
 
 // Of entry(fields...) along each row, and of one extra number that is not negative. Only
@@ -100,19 +116,11 @@ Norm<T> RescaledNorm(const Rows& rows, int tile, Mask<T> extreme, Vector<T> extr
 template <class T, class Rows, class Entry, class... Fields>
 ESOC_INLINE Norm<T> ScaledNorm(const Rows& rows, int tile, Vector<T> extra, Mask<T> is_zero,
                                Entry entry, const Fields&... fields) {
-  using V = Vector<T>;
-  const V squares = rows.Fold(
-                            tile,
-                            [=](auto... each) ESOC_LAMBDA {
-                              const V v = entry(each...);
-                              return Sums<T, 1>{v * v};
-                            },
-                            fields...)
-                        .of[0] +
-                    extra * extra;
+  const Vector<T> squares = SumOfSquares<T>(rows, tile, entry, fields...) + extra * extra;
   const Mask<T> extreme = ((squares < T(0x1p-40)) | (squares > T(0x1p40))) & ~is_zero;
-  if (__builtin_expect(Any(extreme), 0))
+  if (__builtin_expect(Any(extreme), 0)) {
     return RescaledNorm<T>(rows, tile, extreme, extra, entry, fields...);
+  }
   return {Sqrt<T>(squares), Splat<T>(1), Splat<T>(1)};
 }
 
@@ -120,9 +128,7 @@ template <class Rows, class T = typename Rows::Real>
 void NormsOfW(const Rows& rows, Norm<T>* norms) {
   const auto w = rows.input.w;
   for (int tile = 0; tile < rows.tiles; ++tile) {
-    norms[tile] = ScaledNorm<T>(
-        rows, tile, Vector<T>{}, rows.IsPadding(tile),
-        [](Vector<T> v) ESOC_LAMBDA { return v; }, w);
+    norms[tile] = ScaledNorm<T>(rows, tile, Vector<T>{}, rows.IsPadding(tile), kItself, w);
   }
 }
 

@@ -12,7 +12,8 @@ enum class Operation {
   kMonotone,
   kDistance,
   kContains,
-  kSlopePullback
+  kSlopePullback,
+  kSmoothed
 };
 enum class Storage { kFloat16, kBFloat16, kFloat32, kFloat64 };
 
@@ -34,10 +35,11 @@ struct Task {
   Point tangent;
   Point primal;  // the outputs; a null z skips one
   Point dual;
-  // These three are optional, and are float32 unless the storage is float64.
-  const void* slopes = nullptr;  // (p) if shared, else (rows, p)
-  void* scale = nullptr;         // (rows): the active set, see ActiveSet in operations.py
-  void* cut = nullptr;           // (rows)
+  // These four are optional, and are float32 unless the storage is float64.
+  const void* slopes = nullptr;     // (p) if shared, else (rows, p)
+  const void* smoothing = nullptr;  // (rows)
+  void* scale = nullptr;            // (rows): ActiveSet or SmoothedRoot in operations.py
+  void* cut = nullptr;              // (rows)
   bool shared_slopes = false;
   // Distances in the stored format, memberships as bytes, or (rows, p) like the slopes.
   void* value = nullptr;

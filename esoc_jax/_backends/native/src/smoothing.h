@@ -1,0 +1,175 @@
+// The smoothed projection, step for step as in smoothing.py, which has its derivative.
+#pragma once
+
+#include "project.h"
+
+namespace esoc {
+namespace {
+
+// What the entries of a row share. The root s is near + rest.
+enum SmoothedNumber { kNear, kRest, kSignedScale, kMu, kUnscale, kSmoothedNumbers };
+
+template <class T>
+struct Barrier {
+  using V = Vector<T>;
+  // Past this, squares leave the range, and no digit of the answer changes.
+  static constexpr T kFar = sizeof(T) == 4 ? 0x1p60 : 0x1p508;
+  V a, scaled, hypotenuse, tail, y;
+
+  ESOC_INLINE Barrier(const V* row, V z, V slope = Splat<T>(1))
+      : a(slope), scaled(z * row[kSignedScale]) {
+    const V entry = Min(Max(scaled, Splat(-kFar)), Splat(kFar));
+    const V d = (a * row[kNear] - entry) + a * row[kRest];
+    hypotenuse = Sqrt<T>(d * d + 4 * row[kMu]);
+    tail = Where(IsCounted(row, z), 2 * row[kMu] / (hypotenuse + Max(d, -d)));
+    y = Where(IsCounted(row, z), Max(d, V{})) + tail;
+  }
+
+  static ESOC_INLINE Mask<T> IsCounted(const V* row, V z) {
+    return (row[kSignedScale] > 0 ? z : -z) < kInfinity<T>;
+  }
+};
+
+template <class Rows, bool kSloped, class T = typename Rows::Real>
+class Smoothed {
+ public:
+  using V = Vector<T>;
+  using M = Mask<T>;
+
+  explicit Smoothed(Rows& rows) : rows_(rows), sign_(rows.task.negate ? -1 : 1) {
+    V tau[kTiles];
+    rows.ReadPerRow(rows.task.smoothing, tau);
+    for (int i = 0; i < rows.tiles; ++i) Begin(i, tau[i]);
+    // The tiles take turns, and so hide each other's divisions.
+    for (int step = 0, open = rows.tiles; open > 0 && step <= kMaxSteps; ++step) {
+      for (int i = 0; i < rows.tiles; ++i) {
+        if (searches_[i].is_open) open -= !Advance(i, step < kNewtonSteps);
+      }
+    }
+  }
+
+  void Write() {
+    V numbers[kSmoothedNumbers][kTiles], kept[1][kTiles], lost[1][kTiles];
+    for (int i = 0; i < rows_.tiles; ++i) {
+      Search& search = searches_[i];
+      search.row[kRest] = search.last_step;
+      const V s = search.row[kNear] + search.row[kRest], pull = PullAndStiffness(i).of[0];
+      // With r as a floor, rounding cannot carry u or v out of its cone.
+      const V total = Max(s + pull, Sqrt<T>(search.r_squared)) + 0 * search.row[kUnscale];
+      kept[0][i] = s / total, lost[0][i] = -sign_ * (pull / total);
+      for (int k = 0; k < kSmoothedNumbers; ++k) numbers[k][i] = search.row[k];
+    }
+    WritePart(rows_.task.primal, numbers, kept,
+              [](const V* row, V z, const Barrier<T>& at, V bound)
+                  ESOC_LAMBDA { return Max(bound, z) + at.tail * row[kUnscale]; });
+    WritePart(rows_.task.dual, numbers, lost,
+              [sign = sign_](const V* row, V z, const Barrier<T>& at, V bound) ESOC_LAMBDA {
+                return at.scaled < -at.kFar ? bound - sign * z : at.y * row[kUnscale];
+              });
+    if (!rows_.task.cut) return;
+    rows_.WritePerRow(numbers[kNear], rows_.task.scale, kPlain<T>);
+    rows_.WritePerRow(numbers[kRest], rows_.task.cut, kPlain<T>);
+  }
+
+ private:
+  static constexpr int kTiles = Rows::kMaxTiles, kNewtonSteps = 40;
+  static constexpr int kMaxSteps = kNewtonSteps + 8 * sizeof(T);
+  static constexpr T kEpsilon = Number<T>::kEpsilon,
+                     kFaint = sizeof(T) == 4 ? 0x1p-50 : 0x1p-498;
+
+  struct Search {
+    V row[kSmoothedNumbers], tau, r_squared, low, high, last_step;
+    bool is_open;
+  };
+
+  template <class Term>
+  ESOC_INLINE auto FoldZ(int tile, Term term) const {
+    return WithSlopes<kSloped>(rows_, [&](const auto&... fields) ESOC_LAMBDA {
+      return rows_.Fold(tile, term, fields...);
+    });
+  }
+
+  void Begin(int tile, V tau) {
+    const auto w = rows_.input.w;
+    const V one = Splat<T>(1), size = LargestSize<T>(rows_, tile, kItself, w);
+    const Norm<T> scaling = PowerOfTwoScale<T>(Max(size, tau), ~M{});
+    const auto scaled = [=](V v) ESOC_LAMBDA { return v * scaling.scale; };
+    const V r_squared = SumOfSquares<T>(rows_, tile, scaled, w);
+    const Sums<T, 2> counts = FoldZ(tile, [one, sign = sign_](V z, auto... a) ESOC_LAMBDA {
+      const V checked = (z * ... * CheckedSlope<T>(a));
+      return Sums<T, 2>{Where(sign * z < kInfinity<T>, one),
+                        Where(checked != checked, one)};
+    });
+    const M valid =
+        (counts.of[1] == 0) & (r_squared < kInfinity<T>)&(tau > 0) & (tau < kInfinity<T>);
+
+    Search& search = searches_[tile];
+    search.tau = valid ? Max(tau * scaling.scale, Splat(kFaint)) : one;
+    search.r_squared = Where(valid, r_squared);
+    search.low = search.tau * (1 - kEpsilon);
+    search.high = Sqrt<T>(search.r_squared + search.tau * search.tau) * (1 + 2 * kEpsilon);
+    search.is_open = true;
+    search.row[kNear] = search.high, search.row[kRest] = V{};
+    search.row[kSignedScale] = sign_ * scaling.scale;
+    search.row[kMu] = search.tau * search.tau / Max(counts.of[0], one);
+    search.row[kUnscale] = valid ? scaling.unscale : Splat(kNan<T>);
+  }
+
+  Sums<T, 2> PullAndStiffness(int tile) const {
+    return FoldZ(tile, [row = searches_[tile].row](auto... entry) ESOC_LAMBDA {
+      const Barrier<T> at(row, entry...);
+      return Sums<T, 2>{at.a * at.y, at.a * at.a * (at.y / at.hypotenuse)};
+    });
+  }
+
+  // One step of Newton's method, or of bisection. Returns whether a row is still open.
+  ESOC_INLINE bool Advance(int tile, bool may_use_newton) {
+    Search& search = searches_[tile];
+    const Sums<T, 2> sums = PullAndStiffness(tile);
+    const V s = search.row[kNear], per_total = 1 / (s + sums.of[0]), per_s = 1 / s;
+    const V rho_squared = search.r_squared * per_total * per_total;
+    const V theta_squared = (search.tau * per_s) * (search.tau * per_s);
+    const V squares = rho_squared + theta_squared, psi = 1 - Sqrt<T>(squares);
+    const V rate = rho_squared * per_total * (1 + sums.of[1]) + theta_squared * per_s;
+    const V step = -psi * (squares / rate);
+
+    const V low = search.low = psi < 0 ? s : search.low;
+    const V high = search.high = psi < 0 ? search.high : s;
+    const M gap = (M)high - (M)low;
+    const V stride = Max(Max(step, -step), kEpsilon * s);
+    const V proposal = Max(psi < 0 ? s + stride : s - stride, search.tau);
+    const M is_useful = may_use_newton ? (proposal > low) & (proposal < high) : M{};
+    const M open = (Max(psi, -psi) > 4 * kEpsilon) & (gap > 1);
+    search.row[kNear] = open ? (is_useful ? proposal : (V)((M)low + (gap >> 1))) : s;
+    search.last_step = Min(Max(step, low - s), high - s);
+    return search.is_open = Any(open);
+  }
+
+  template <class Entry>
+  void WritePart(const Point& point, V (&numbers)[kSmoothedNumbers][kTiles],
+                 V (&ratio)[1][kTiles], Entry entry) {
+    if (!point.z) return;
+    const auto of_z = [=](const V* row, V z, auto... slope) ESOC_LAMBDA {
+      const Barrier<T> at(row, z, slope...);
+      return entry(row, z, at, at.a * (row[kNear] + row[kRest]) * row[kUnscale]);
+    };
+    rows_.Write(point, [&](const auto& out) ESOC_LAMBDA {
+      WithSlopes<kSloped>(rows_, [&](const auto&... fields) ESOC_LAMBDA {
+        rows_.Map(out.z, numbers, of_z, fields...);
+      });
+      ScaleW(rows_, out.w, ratio);
+    });
+  }
+
+  Rows& rows_;
+  const T sign_;
+  Search searches_[kTiles];
+};
+
+template <bool kSloped, class Rows>
+void Smooth(Rows& rows) {
+  Smoothed<Rows, kSloped>(rows).Write();
+}
+
+}  // namespace
+}  // namespace esoc
