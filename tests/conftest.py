@@ -18,34 +18,40 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_default_matmul_precision", "highest")
 jax.config.update("jax_num_cpu_devices", 4)
 gc.set_threshold(100_000, 20, 100)  # tracing makes many objects, and few cycles
+# Only the interpreter runs this, and the sweeps sample it.
+_ON_NO_CHIP = {"implementation": "pallas", "dtype": "float64"}
 
 
 def _left_out(cases, seed):
     """All but a sample in which each value of each parameter appears."""
     cases = random.Random(seed).sample(cases, len(cases))
     cases.sort(key=lambda case: not _is_native(case))  # the default wins ties
-    values = {c: {(k, repr(v)) for k, v in c.callspec.params.items()} for c in cases}
+    values = {c: {(k, repr(v)) for k, v in _parameters(c).items()} for c in cases}
     unseen = set().union(*values.values())
     while unseen:
         unseen -= values.pop(max(values, key=lambda case: len(values[case] & unseen)))
     return values
 
 
+def _parameters(case):
+    return case.callspec.params if hasattr(case, "callspec") else {}
+
+
 def _is_native(case):
-    return case.callspec.params.get("implementation") == "native"
+    return _parameters(case).get("implementation") == "native"
 
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     sweeps = defaultdict(list)
     for item in items:
-        if marker := item.get_closest_marker("sweep"):
-            if not (marker.kwargs.get("all_native") and _is_native(item)):
-                sweeps[item.function].append(item)
-        elif "implementation" in item.fixturenames and "dtype" in item.fixturenames:
-            # No chip runs Pallas in float64. The sweeps still sample the interpreter's.
-            if {"pallas", "float64"} <= set(map(str, item.callspec.params.values())):
-                item.add_marker("exhaustive")
+        if item.get_closest_marker("exhaustive"):
+            continue
+        marker = item.get_closest_marker("sweep")
+        if marker and not (marker.kwargs.get("all_native") and _is_native(item)):
+            sweeps[item.function].append(item)
+        elif _parameters(item).items() >= _ON_NO_CHIP.items():
+            item.add_marker("exhaustive")
     for function, cases in sweeps.items():
         for case in _left_out(cases, function.__name__):
             case.add_marker("exhaustive")

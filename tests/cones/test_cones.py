@@ -60,10 +60,14 @@ def join(factors):
 CONES = [*map(join, BUILT_IN), Product(Ray(np.array([0.6, 0.8])), Product(*MIXED[:3]))]
 
 
-@pytest.fixture(params=[(cone, dual) for cone in CONES for dual in (False, True)], ids=str)
-def cone(request):
-    cone, dual = request.param
-    return cone.dual if dual else cone
+@pytest.fixture(params=CONES, ids=str)
+def primal(request):
+    return request.param
+
+
+@pytest.fixture(params=["primal", "dual"])
+def cone(primal, request):
+    return primal.dual if request.param == "dual" else primal
 
 
 def test_moreau_idempotence_and_membership(cone, rng):
@@ -78,6 +82,7 @@ def test_moreau_idempotence_and_membership(cone, rng):
     )
 
 
+@pytest.mark.sweep
 def test_jacobian(cone, rng):
     forward, reverse = (jax.jit(mode(cone.project)) for mode in (jax.jacfwd, jax.jacrev))
     for s in rng.standard_normal((8, cone.dim)) + np.linspace(1, 0, cone.dim):

@@ -40,8 +40,8 @@ def exact(s, p):
     return np.array([*levels[:p], *(value * levels[p] / r for value in s[p:])]), np.array(s)
 
 
-@pytest.mark.sweep(all_native=True)
-@pytest.mark.parametrize(("p", "q"), [(5, 3), (60, 9)])
+@pytest.mark.sweep
+@pytest.mark.parametrize(("p", "q"), [(5, 3), (12, 9), (60, 9)])
 def test_high_precision_at_every_scale(p, q, make, dtype, rng):
     cone, info = make(p, q), np.finfo(dtype)
     s = np.concatenate(mixed_points(rng, 24, p, q), axis=1)
