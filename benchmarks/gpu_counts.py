@@ -6,7 +6,7 @@
 
 A column gives the instructions that all threads execute, for each number of the input.
 Traffic, registers and spills are the worst of the row. Fails unless each program is one
-kernel.
+kernel. The compiler's notes about a missing nvdisasm do no harm.
 """
 
 from collections.abc import Iterator

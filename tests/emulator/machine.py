@@ -101,6 +101,9 @@ class _Machine:
     def do_ret(self, _):
         self.position[self.active] = len(self.program.instructions)
 
+    def do_fence(self, _):
+        """It orders one thread's accesses, which here are in order anyway."""
+
     def do_bar(self, instruction):
         if instruction.operands != ["0"]:
             raise NotImplementedError(instruction.text)
