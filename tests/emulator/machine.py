@@ -104,6 +104,15 @@ class _Machine:
     def do_fence(self, _):
         """It orders one thread's accesses, which here are in order anyway."""
 
+    def do_elect(self, instruction):
+        """The first lane of each warp wins."""
+        targets, lanes = instruction.operands
+        if lanes != "-1" or not self.active.all():
+            raise NotImplementedError(instruction.text)
+        lane, is_leader = targets.split("|")
+        self.write(lane, np.zeros_like(self.threads))
+        self.write(is_leader, self.threads % 32 == 0)
+
     def do_bar(self, instruction):
         if instruction.operands != ["0"]:
             raise NotImplementedError(instruction.text)
@@ -114,9 +123,12 @@ class _Machine:
 
     def do_shfl(self, instruction):
         target, source, distance, clamp, lanes = instruction.operands
-        if "bfly" not in instruction.modifiers or clamp != "31":
+        if not {"bfly", "idx"} & set(instruction.modifiers) or clamp != "31":
             raise NotImplementedError(instruction.text)
-        partner, named = self.threads ^ int(distance), self.read(lanes, TYPES["u32"])
+        origin = (
+            self.threads if "bfly" in instruction.modifiers else self.threads // 32 * 32
+        )
+        partner, named = origin ^ int(distance), self.read(lanes, TYPES["u32"])
         present = np.packbits(self.active, bitorder="little").view(np.uint32).repeat(32)
         both_named = named >> self.threads % 32 & named >> partner % 32 & 1
         good = (both_named == 1) & (named & ~present == 0) & (named == named[partner])
