@@ -5,7 +5,6 @@ where Σ_left (level - fit)⁺ = Σ_right (fit - level)⁺. The other entries ke
 """
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from .._numerics import row_sum
@@ -43,7 +42,7 @@ def _pool_at_seam(fit: Halves) -> Bool[Array, "*batch pairs 2 half"]:
     violated = low < high
     if half > 1:
         zero, steps = jnp.zeros_like(low, jnp.int32), half.bit_length() - 1
-        strides = half >> np.arange(1, steps + 1, dtype=np.int32)
+        strides = half >> jnp.arange(1, steps + 1, dtype=jnp.int32)
         low, high = entries(lax.scan(extend, (zero, zero), strides)[0])
     return jnp.stack([violated & (left <= low), violated & (right >= high)], axis=-2)
 
