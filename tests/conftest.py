@@ -2,16 +2,23 @@
 
 import gc
 import logging
+import os
 import random
+import shutil
 from collections import defaultdict
 from pathlib import Path
 
 import jax
 import numpy as np
 import pytest
+from emulator.compiler import IS_AVAILABLE as HAS_GPU_COMPILER
 
 import esoc_jax as esoc
 
+if HAS_GPU_COMPILER and not shutil.which("nvidia-smi"):
+    # Or the plugin would look for a driver, and give up. Subprocesses read the variable.
+    os.environ["JAX_PLATFORMS"] = "cpu"
+    jax.config.update("jax_platforms", "cpu")
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
