@@ -44,7 +44,10 @@ def coulombs_law(r: Any, args: Any) -> Any:
 
 
 def friction(path: Path) -> tuple[cones.Cone, tuple[np.ndarray, ...]]:
-    """The cone of the contact forces, and the arguments of either law."""
+    """The cone of the contact forces, and the arguments of either law.
+
+    The file holds `W`, `q` and `mu`. A contact has three entries, the normal one first.
+    """
     data = np.load(path)
     cone = cones.Product(*(cones.ExtendedSecondOrder(1, 2, 1 / mu) for mu in data["mu"]))
     return cone, (data["W"], data["q"], data["mu"])
