@@ -1,10 +1,10 @@
 // One long row, with the lanes along it. strip.h has the same interface.
 //
-// Every pass reads the arrays themselves, so no copy of the row is kept. A pass has the
-// same parts, added in the same order, whether one thread runs it or all of them.
+// Every pass reads the arrays themselves, so no copy of a very long row is kept. A pass has
+// the same parts, added in the same order, whether one thread runs it or all of them.
 #pragma once
 
-#include "search.h"
+#include "reduce.h"
 #include "storage.h"
 
 namespace esoc {
@@ -125,34 +125,10 @@ class LongRow {
     Encode(out.storage, (const T*)&tail, out.width % L, out.data + vectors * L * bytes);
   }
 
-  template <bool kSloped>
-  void Search(const Norm<T>* norm, Piece<T>* piece) const {
-    const V scale = task.negate ? -norm->scale : norm->scale;
-    const auto sum = [&](auto term) ESOC_LAMBDA {
-      if constexpr (kSloped) {
-        return Fold(
-            0,
-            [=](V z, V unchecked) ESOC_LAMBDA {
-              const V a = CheckedSlope<T>(unchecked);
-              return term(z * scale / a, a * a);
-            },
-            input.z, slopes);
-      } else {
-        return Fold(0, [=](V z) ESOC_LAMBDA { return term(z * scale); }, input.z);
-      }
-    };
-    const auto evaluate = [&](V c) {
-      return sum([=](auto... entry) ESOC_LAMBDA { return Terms<T>(c, entry...); });
-    };
-    const Bound<T> bound =
-        sum([](auto... entry) ESOC_LAMBDA { return Bound<T>::Of(entry...); });
-    *piece = Descend<T>(evaluate, norm->value, bound);
-  }
-
  private:
   // In vectors. A chunk is decoded at once, and a part is worth a thread.
   static constexpr int64_t kChunk = 128, kPart = (1 << 15) / L;
-  static constexpr int kMaxParts = 64;
+  static constexpr int kMaxParts = 64, kMaxDecoded = 4096;
 
   struct Chunk {
     ESOC_INLINE Chunk() {}  // leaves the numbers unset
@@ -168,8 +144,13 @@ class LongRow {
   LongRow(const Task& task, int64_t row, Helpers* helpers)
       : task(task), row_(row), helpers_(helpers) {
     input = Read(task.input, task.negate ? -kInfinity<T> : kInfinity<T>);
-    if (task.slopes)
+    if (task.slopes) {
       slopes = WithTail(LikeSlopes(task.slopes, task.shared_slopes ? 0 : row), 1);
+    }
+    if (task.storage != kPlain<T> && task.p <= kMaxDecoded) {  // z takes many passes
+      Decode(task.storage, input.z.data, task.p, decoded_);
+      input.z.data = (char*)decoded_, input.z.storage = kPlain<T>;
+    }
   }
 
   Pair Locate(const Point& point) const {
@@ -228,6 +209,7 @@ class LongRow {
 
   const int64_t row_;
   Helpers* const helpers_;
+  alignas(V) T decoded_[sizeof(T) == 4 ? kMaxDecoded : L];
 };
 
 }  // namespace

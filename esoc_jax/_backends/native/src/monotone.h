@@ -90,7 +90,7 @@ class Monotone {
   void operator()(LongRow<T>& row) const {
     Norm<T> norm;
     NormsOfW(row, &norm);
-    Decode(row.task.storage, row.input.z.data, p_, z_);
+    Decode(row.input.z.storage, row.input.z.data, p_, z_);
     Fit(z_, norm, 0, x_);
     const V last = Splat(x_[p_ - 1]);
     Finish(row, &norm, &last, {(char*)x_, kPlain<T>, p_, Load(x_ + p_ / L * L)});

@@ -1,7 +1,7 @@
 // The projection, its polar part and the distance, over a strip or a long row.
 #pragma once
 
-#include "search.h"
+#include "find_pieces.h"
 
 namespace esoc {
 namespace {
@@ -48,15 +48,6 @@ ESOC_INLINE V EntryOfY(const V* numbers, V z, V slope) {
   return Max((numbers[0] - z * numbers[2] / a) + numbers[1], V{}) * a * numbers[3];
 }
 
-// Calls use(z), or use(z, slopes).
-template <bool kSloped, class Rows, class Use>
-ESOC_INLINE auto WithSlopes(const Rows& rows, Use use) {
-  if constexpr (kSloped)
-    return use(rows.input.z, rows.slopes);
-  else
-    return use(rows.input.z);
-}
-
 template <class Rows, class Field, class V>
 void ScaleW(const Rows& rows, const Field& out, V (&ratio)[1][Rows::kMaxTiles]) {
   rows.Map(
@@ -75,7 +66,7 @@ struct Solution {
 
   explicit Solution(Rows& rows) : rows(rows), sign(rows.task.negate ? -1 : 1) {
     NormsOfW(rows, norms);
-    rows.template Search<kSloped>(norms, pieces);
+    FindPieces<kSloped>(rows, norms, pieces);
   }
 
   void WritePrimal() const {

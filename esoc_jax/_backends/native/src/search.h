@@ -76,6 +76,28 @@ ESOC_INLINE Piece<T> SortAndWalk(Vector<T>* b, Vector<T> r) {
   return piece;
 }
 
+// For a few columns of any slope, with no branch: keep the last breakpoint where g < 0.
+template <class T, int kCount>
+ESOC_INLINE Piece<T> TryEveryBreakpoint(const Vector<T>* b, const Vector<T>* weights,
+                                        Vector<T> r) {
+  using V = Vector<T>;
+  const auto evaluate = [=](V c) ESOC_LAMBDA {
+    Sums<T, 2> sums = Terms<T>(c, b[0], weights[0]);
+    for (int i = 1; i < kCount; ++i) sums = sums + Terms<T>(c, b[i], weights[i]);
+    return sums;
+  };
+  const Sums<T, 2> at_zero = evaluate(V{});
+  Piece<T> piece{V{}, at_zero.of[0], at_zero.of[1], ~Mask<T>{}};
+  for (int i = 0; i < kCount; ++i) {
+    const V c = Min(b[i], r);
+    const Sums<T, 2> sums = evaluate(c);
+    const Mask<T> better = ((c - r) + sums.of[0] < 0) & (c > piece.c);
+    piece = {better ? c : piece.c, better ? sums.of[0] : piece.excess,
+             better ? sums.of[1] : piece.weight, piece.inside & (b[i] >= r)};
+  }
+  return piece;
+}
+
 constexpr int kNewtonSteps = 24;
 
 // Newton from r, aimed a little low so that it ends below the root. Bisection of the

@@ -100,8 +100,8 @@ class Smoothed {
       return Sums<T, 2>{Where(sign * z < kInfinity<T>, one),
                         Where(checked != checked, one)};
     });
-    const M valid =
-        (counts.of[1] == 0) & (r_squared < kInfinity<T>)&(tau > 0) & (tau < kInfinity<T>);
+    const M is_finite = Max(r_squared, tau) < kInfinity<T>;
+    const M valid = is_finite & (counts.of[1] == 0) & (tau > 0);
 
     Search& search = searches_[tile];
     search.tau = valid ? Max(tau * scaling.scale, Splat(kFaint)) : one;

@@ -5,7 +5,7 @@
 // runs over the whole strip, so that the tiles hide each other's latencies.
 #pragma once
 
-#include "search.h"
+#include "reduce.h"
 #include "storage.h"
 #include "transpose.h"
 
@@ -178,37 +178,21 @@ class Strip {
     }
   }
 
-  template <bool kSloped>
-  void Search(const Norm<T>* norms, Piece<T>* pieces) const {
-    if (!kSloped && task.p <= kMaxColumnsSorted) {
-      return SearchBySorting(norms, pieces,
-                             std::make_integer_sequence<int, kMaxColumnsSorted>{});
-    }
-    const int64_t p = task.p;
-    V *const b = columns_, *const weights = b + p + G;
-    for (int tile = 0; tile < tiles; ++tile) {
-      const V scale = task.negate ? -norms[tile].scale : norms[tile].scale;
-      Transpose(input.z, tile, b, [=](V z) ESOC_LAMBDA { return z * scale; });
-      if constexpr (kSloped) {
-        Transpose(slopes, tile, weights,
-                  [](V a) ESOC_LAMBDA { return CheckedSlope<T>(a); });
-        for (int64_t i = 0; i < p; ++i) b[i] /= weights[i], weights[i] *= weights[i];
-      }
-      const auto sum = [=](auto term) ESOC_LAMBDA {
-        return SumBlocks(p, [=](int64_t i) ESOC_LAMBDA {
-          if constexpr (kSloped)
-            return term(b[i], weights[i]);
-          else
-            return term(b[i]);
+  static ESOC_INLINE Columns<T> Group(const Field& field, int tile, int64_t column) {
+    const T* const rows = field.data + tile * L * field.stride;
+    // A group is as many bytes as lie, in their stored order, from here to the next.
+    Unroll<ESOC_VECTOR_BYTES * G / 64 + (ESOC_VECTOR_BYTES * G < 64)>(
+        [&](auto line) ESOC_LAMBDA {
+          PrefetchAhead(rows + column * L,
+                        kBytesAhead + L * field.stride * int{sizeof(T)} + 64 * line);
         });
-      };
-      const auto evaluate = [=](V c) ESOC_LAMBDA {
-        return sum([=](auto... entry) ESOC_LAMBDA { return Terms<T>(c, entry...); });
-      };
-      const Bound<T> bound =
-          sum([](auto... entry) ESOC_LAMBDA { return Bound<T>::Of(entry...); });
-      pieces[tile] = Descend<T>(evaluate, norms[tile].value, bound);
-    }
+    return LoadColumns(rows + column, field.stride);
+  }
+
+  static ESOC_INLINE V LoneColumn(const Field& field, int tile) {
+    if (field.stride != 1) return Group(field, tile, 0).of[0];
+    PrefetchAhead(field.data + tile * L);
+    return Load(field.data + tile * L);
   }
 
   // to[i] = change(column i). It fills whole groups.
@@ -281,23 +265,6 @@ class Strip {
     return {{rows, p + q, p, 0}, {rows + p, p + q, q, p}};
   }
 
-  static ESOC_INLINE Columns<T> Group(const Field& field, int tile, int64_t column) {
-    const T* const rows = field.data + tile * L * field.stride;
-    // A group is as many bytes as lie, in their stored order, from here to the next.
-    Unroll<ESOC_VECTOR_BYTES * G / 64 + (ESOC_VECTOR_BYTES * G < 64)>(
-        [&](auto line) ESOC_LAMBDA {
-          PrefetchAhead(rows + column * L,
-                        kBytesAhead + L * field.stride * int{sizeof(T)} + 64 * line);
-        });
-    return LoadColumns(rows + column, field.stride);
-  }
-
-  static ESOC_INLINE V LoneColumn(const Field& field, int tile) {
-    if (field.stride != 1) return Group(field, tile, 0).of[0];
-    PrefetchAhead(field.data + tile * L);
-    return Load(field.data + tile * L);
-  }
-
   // A tile of rows narrower than a vector is `stride` whole vectors. A permutation gives
   // each entry its row's numbers.
   template <int kCount, class Entry, class... Fields>
@@ -324,42 +291,6 @@ class Strip {
         Store(offset ? (own ? result : Load(out.data + at)) : result, out.data + at);
       }
     }
-  }
-
-  // Wider rows are padded, so that few networks need be compiled.
-  static constexpr int kMaxExactNetwork = 12;
-  static constexpr int NetworkWidth(int p) {
-    return p <= kMaxExactNetwork ? p : (p + 3) / 4 * 4;
-  }
-
-  template <int kP>
-  static void SortTiles(const Strip& strip, const Norm<T>* norms, Piece<T>* pieces) {
-    const Field z = strip.input.z;
-    const T sign = strip.task.negate ? -1 : 1;
-    for (int tile = 0, tiles = strip.tiles; tile < tiles; ++tile) {
-      const V scale = sign * norms[tile].scale;
-      V b[kP + G];
-      if (kP == 1) b[0] = LoneColumn(z, tile) * scale;
-      Unroll<kP == 1 ? 0 : (kP + G - 1) / G>([&](auto i) ESOC_LAMBDA {
-        constexpr bool kMayBePadding =
-            kP > kMaxExactNetwork && decltype(i)::value * G + 4 >= kP;
-        const Columns<T> group =
-            Group(z, tile, kMayBePadding && i * G >= z.width ? 0 : i * G);
-        Unroll<G>([&](auto k) ESOC_LAMBDA {
-          const bool is_padding = kMayBePadding && i * G + k >= z.width;
-          b[i * G + k] = is_padding ? Splat(kInfinity<T>) : group.of[k] * scale;
-        });
-      });
-      pieces[tile] = SortAndWalk<T, kP>(b, norms[tile].value);
-    }
-  }
-
-  template <int... kIndex>
-  void SearchBySorting(const Norm<T>* norms, Piece<T>* pieces,
-                       std::integer_sequence<int, kIndex...>) const {
-    static constexpr decltype(&SortTiles<1>) kByWidth[] = {
-        SortTiles<NetworkWidth(kIndex + 1)>...};
-    kByWidth[task.p - 1](*this, norms, pieces);
   }
 
   V* const columns_;

@@ -1,0 +1,127 @@
+// Which search of search.h the rows get, and how their breakpoints reach it.
+#pragma once
+
+#include "long_row.h"
+#include "search.h"
+#include "strip.h"
+
+namespace esoc {
+namespace {
+
+// Calls use(z), or use(z, slopes).
+template <bool kSloped, class Rows, class Use>
+ESOC_INLINE auto WithSlopes(const Rows& rows, Use use) {
+  if constexpr (kSloped) {
+    return use(rows.input.z, rows.slopes);
+  } else {
+    return use(rows.input.z);
+  }
+}
+
+// sum(term) adds term(b), or term(b, weight), along the rows.
+template <class T, class Sum>
+ESOC_INLINE Piece<T> DescendOver(const Sum& sum, Vector<T> r) {
+  const auto evaluate = [&](Vector<T> c) ESOC_LAMBDA {
+    return sum([=](auto... entry) ESOC_LAMBDA { return Terms<T>(c, entry...); });
+  };
+  const auto bound = [](auto... entry) ESOC_LAMBDA { return Bound<T>::Of(entry...); };
+  return Descend<T>(evaluate, r, sum(bound));
+}
+
+template <bool kSloped, class T>
+void FindPieces(const LongRow<T>& row, const Norm<T>* norm, Piece<T>* piece) {
+  using V = Vector<T>;
+  const V scale = row.task.negate ? -norm->scale : norm->scale;
+  const auto sum = [&](auto term) {
+    const auto of_entry = [=](V z, auto... slope) ESOC_LAMBDA {
+      return term(((z * scale) / ... / CheckedSlope<T>(slope)), (slope * slope)...);
+    };
+    return WithSlopes<kSloped>(row, [&](const auto&... fields) ESOC_LAMBDA {
+      return row.Fold(0, of_entry, fields...);
+    });
+  };
+  *piece = DescendOver<T>(sum, norm->value);
+}
+
+// The search of a strip whose p is a constant, or a little below one.
+template <bool kSloped, class T>
+struct FewColumns {
+  using V = Vector<T>;
+  static constexpr int G = kGroup<T>, kMaxWidth = kSloped ? 6 : kMaxColumnsSorted;
+  static constexpr int kMaxExact =
+      12;  // wider rows are padded, so that few need be compiled
+
+  template <int kP, bool kPads>
+  static ESOC_INLINE void Read(const typename Strip<T>::Field& field, int tile, V factor,
+                               V* to) {
+    if (kP == 1) to[0] = Strip<T>::LoneColumn(field, tile) * factor;
+    Unroll<kP == 1 ? 0 : (kP + G - 1) / G>([&](auto i) ESOC_LAMBDA {
+      constexpr bool kMayPad = kPads && decltype(i)::value * G + 4 >= kP;
+      const auto group =
+          Strip<T>::Group(field, tile, kMayPad && i * G >= field.width ? 0 : i * G);
+      Unroll<G>([&](auto k) ESOC_LAMBDA {
+        const bool is_padding = kMayPad && i * G + k >= field.width;
+        to[i * G + k] = is_padding ? Splat(kInfinity<T>) : group.of[k] * factor;
+      });
+    });
+  }
+
+  template <int kP>
+  static void AtWidth(const Strip<T>& strip, const Norm<T>* norms, Piece<T>* pieces) {
+    const auto z = strip.input.z;
+    const T sign = strip.task.negate ? -1 : 1;
+    for (int tile = 0, tiles = strip.tiles; tile < tiles; ++tile) {
+      V b[kP + G];
+      Read<kP, (kP > kMaxExact)>(z, tile, sign * norms[tile].scale, b);
+      if constexpr (kSloped) {
+        V a[kP + G];
+        Read<kP, false>(strip.slopes, tile, Splat<T>(1), a);
+        for (int i = 0; i < kP; ++i) b[i] /= CheckedSlope<T>(a[i]), a[i] *= a[i];
+        pieces[tile] = TryEveryBreakpoint<T, kP>(b, a, norms[tile].value);
+      } else {
+        pieces[tile] = SortAndWalk<T, kP>(b, norms[tile].value);
+      }
+    }
+  }
+
+  template <int... kIndex>
+  static auto ForWidth(int64_t p, std::integer_sequence<int, kIndex...>) {
+    static constexpr decltype(&AtWidth<1>) kByWidth[] = {
+        AtWidth<(kIndex < kMaxExact ? kIndex + 1 : kIndex / 4 * 4 + 4)>...};
+    return kByWidth[p - 1];
+  }
+};
+
+template <bool kSloped, class T>
+void FindPieces(const Strip<T>& strip, const Norm<T>* norms, Piece<T>* pieces) {
+  using V = Vector<T>;
+  using Few = FewColumns<kSloped, T>;
+  const int64_t p = strip.task.p;
+  if (p <= Few::kMaxWidth) {
+    const auto widths = std::make_integer_sequence<int, Few::kMaxWidth>{};
+    return Few::ForWidth(p, widths)(strip, norms, pieces);
+  }
+  V *const b = strip.columns(), *const weights = b + p + kGroup<T>;
+  for (int tile = 0; tile < strip.tiles; ++tile) {
+    const V scale = strip.task.negate ? -norms[tile].scale : norms[tile].scale;
+    strip.Transpose(strip.input.z, tile, b, [=](V z) ESOC_LAMBDA { return z * scale; });
+    if constexpr (kSloped) {
+      strip.Transpose(strip.slopes, tile, weights,
+                      [](V a) ESOC_LAMBDA { return CheckedSlope<T>(a); });
+      for (int64_t i = 0; i < p; ++i) b[i] /= weights[i], weights[i] *= weights[i];
+    }
+    const auto sum = [=](auto term) ESOC_LAMBDA {
+      return SumBlocks(p, [=](int64_t i) ESOC_LAMBDA {
+        if constexpr (kSloped) {
+          return term(b[i], weights[i]);
+        } else {
+          return term(b[i]);
+        }
+      });
+    };
+    pieces[tile] = DescendOver<T>(sum, norms[tile].value);
+  }
+}
+
+}  // namespace
+}  // namespace esoc
