@@ -18,29 +18,32 @@ ESOC_INLINE auto WithSlopes(const Rows& rows, Use use) {
   }
 }
 
-// sum(term) adds term(b), or term(b, weight), along the rows.
-template <class T, class Sum>
-ESOC_INLINE Piece<T> DescendOver(const Sum& sum, Vector<T> r) {
-  const auto evaluate = [&](Vector<T> c) ESOC_LAMBDA {
-    return sum([=](auto... entry) ESOC_LAMBDA { return Terms<T>(c, entry...); });
-  };
-  const auto bound = [](auto... entry) ESOC_LAMBDA { return Bound<T>::Of(entry...); };
-  return Descend<T>(evaluate, r, sum(bound));
+// The terms of the sums along a row: of b, or of b and its weight.
+template <class T>
+constexpr auto kBoundOf = [](auto... entry) ESOC_LAMBDA { return Bound<T>::Of(entry...); };
+template <class T>
+ESOC_INLINE auto TermsAt(Vector<T> c) {
+  return [=](auto... entry) ESOC_LAMBDA { return Terms<T>(c, entry...); };
 }
 
 template <bool kSloped, class T>
 void FindPieces(const LongRow<T>& row, const Norm<T>* norm, Piece<T>* piece) {
   using V = Vector<T>;
-  const V scale = row.task.negate ? -norm->scale : norm->scale;
-  const auto sum = [&](auto term) {
+  const V r = norm->value, scale = row.task.negate ? -norm->scale : norm->scale;
+  const auto sum = [&](auto term, auto inspect) {
     const auto of_entry = [=](V z, auto... slope) ESOC_LAMBDA {
       return term(((z * scale) / ... / CheckedSlope<T>(slope)), (slope * slope)...);
     };
     return WithSlopes<kSloped>(row, [&](const auto&... fields) ESOC_LAMBDA {
-      return row.Fold(0, of_entry, fields...);
+      return row.FoldInParts(inspect, of_entry, fields...);
     });
   };
-  *piece = DescendOver<T>(sum, norm->value);
+  V ceiling = r;
+  const Bound<T> bound = sum(kBoundOf<T>, [&](const Bound<T>* parts, int count) {
+    ceiling = RootOfSmallest(parts, count, r);
+  });
+  const auto evaluate = [&](V c) ESOC_LAMBDA { return sum(TermsAt<T>(c), kIgnore); };
+  *piece = Descend<T>(evaluate, r, bound, ceiling);
 }
 
 // The search of a strip whose p is a constant, or a little below one.
@@ -119,7 +122,9 @@ void FindPieces(const Strip<T>& strip, const Norm<T>* norms, Piece<T>* pieces) {
         }
       });
     };
-    pieces[tile] = DescendOver<T>(sum, norms[tile].value);
+    const auto evaluate = [&](V c) ESOC_LAMBDA { return sum(TermsAt<T>(c)); };
+    const V r = norms[tile].value;
+    pieces[tile] = Descend<T>(evaluate, r, sum(kBoundOf<T>), r);
   }
 }
 

@@ -10,6 +10,8 @@
 namespace esoc {
 namespace {
 
+constexpr auto kIgnore = [](auto...) {};
+
 template <class T>
 class LongRow {
  public:
@@ -75,6 +77,13 @@ class LongRow {
   // The total of term(entries...) along the row, in every lane.
   template <class Term, class... Fields>
   ESOC_INLINE auto Fold(int, Term term, const Field& first, const Fields&... rest) const {
+    return FoldInParts(kIgnore, term, first, rest...);
+  }
+
+  // The same. A row of several parts also calls inspect(their totals, their count).
+  template <class Inspect, class Term, class... Fields>
+  ESOC_INLINE auto FoldInParts(Inspect inspect, Term term, const Field& first,
+                               const Fields&... rest) const {
     using Total = decltype(term(V{}, (void(rest), V{})...));
     const int64_t vectors = first.width / L;
     Total total;
@@ -86,14 +95,10 @@ class LongRow {
         parts[part] = FoldRange<Total>(begin, end, term, first, rest...);
       });
       total = SumBlocks(count, [&](int64_t i) { return parts[i]; });
+      inspect(parts, count);
     }
     if (first.width % L) total = total + term(first.tail, rest.tail...);
-    Unroll<__builtin_ctz(L)>([&](auto step) ESOC_LAMBDA {
-      total = total + total.Moved([](V v) ESOC_LAMBDA {
-        return Shuffle<Swap<(1 << decltype(step)::value)>, T>(v, v);
-      });
-    });
-    return total;
+    return AcrossLanes<T>(total);
   }
 
   // out = entry(numbers, entries...), where numbers[k] is per_row[k].
@@ -128,7 +133,7 @@ class LongRow {
  private:
   // In vectors. A chunk is decoded at once, and a part is worth a thread.
   static constexpr int64_t kChunk = 128, kPart = (1 << 15) / L;
-  static constexpr int kMaxParts = 64, kMaxDecoded = 4096;
+  static constexpr int kMaxParts = 256, kMaxDecoded = 4096;
 
   struct Chunk {
     ESOC_INLINE Chunk() {}  // leaves the numbers unset

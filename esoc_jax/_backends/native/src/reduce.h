@@ -37,6 +37,17 @@ struct Largest {
   }
 };
 
+// Adds up the lanes of a total, and leaves the result in each.
+template <class T, class Total>
+ESOC_INLINE Total AcrossLanes(Total total) {
+  Unroll<__builtin_ctz(kLanes<T>)>([&](auto step) ESOC_LAMBDA {
+    total = total + total.Moved([](Vector<T> v) ESOC_LAMBDA {
+      return Shuffle<Swap<(1 << decltype(step)::value)>, T>(v, v);
+    });
+  });
+  return total;
+}
+
 constexpr int kSumBlock = 32;
 
 // Adds term(i) over [begin, end), where that is at most kSumBlock terms.

@@ -160,12 +160,28 @@ struct Bound {
   }
 };
 
+// A closer bound for a very long row. Fewer constraints have a larger root, and the least
+// breakpoint of each lane of each part makes a short row that has most of the active ones.
+template <class T>
+Vector<T> RootOfSmallest(const Bound<T>* parts, int count, Vector<T> r) {
+  Vector<T> c = r;
+  for (int step = 0; step < kNewtonSteps; ++step) {
+    const Sums<T, 2> sums = AcrossLanes<T>(SumBlocks(
+        count, [=](int64_t i) ESOC_LAMBDA { return Terms<T>(c, parts[i].smallest); }));
+    const Vector<T> newton = ((c - r) + sums.of[0]) / (1 + sums.of[1]);
+    if (!(newton[0] > c[0] / 1024 && newton[0] < c[0])) break;
+    c -= newton;
+  }
+  return c + c / 1024;  // rounding cannot have taken that much
+}
+
 // The hybrid's Newton steps with no bracket. They settle a row unless ties crowd its
 // root, and only then does it pay for the hybrid.
 template <class T, class Evaluate>
-ESOC_INLINE Piece<T> Descend(const Evaluate& evaluate, Vector<T> r, Bound<T> bound) {
+ESOC_INLINE Piece<T> Descend(const Evaluate& evaluate, Vector<T> r, Bound<T> bound,
+                             Vector<T> ceiling) {
   using V = Vector<T>;
-  V c = bound.Start(r), weight_above = Splat<T>(-1), g;
+  V c = Min(bound.Start(r), ceiling), weight_above = Splat<T>(-1), g;
   // Case 2 needs no pass.
   if (!Any(~((c == 0) & (bound.deficit > 0)))) return {c, bound.deficit + r, c, Mask<T>{}};
   Sums<T, 2> sums;
