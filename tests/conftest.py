@@ -19,6 +19,10 @@ if HAS_GPU_COMPILER and not shutil.which("nvidia-smi"):
     # Or the plugin would look for a driver, and give up. Subprocesses read the variable.
     os.environ["JAX_PLATFORMS"] = "cpu"
     jax.config.update("jax_platforms", "cpu")
+# The workers keep every core busy, so compiling a program in parts only adds work.
+os.environ["XLA_FLAGS"] = (
+    f"--xla_cpu_parallel_codegen_split_count=1 {os.environ.get('XLA_FLAGS', '')}"
+)
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
