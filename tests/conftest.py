@@ -52,8 +52,26 @@ def _is_native(case):
     return _parameters(case).get("implementation") == "native"
 
 
+def _keep_one_case_each(items):
+    cases = defaultdict(list)
+    for item in items:
+        if not item.get_closest_marker("exhaustive"):
+            cases[item.function, _parameters(item).get("implementation")].append(item)
+    for (function, _), group in cases.items():
+        for case in random.Random(function.__name__).sample(group, len(group) - 1):
+            case.add_marker("exhaustive")
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--one-case",
+        action="store_true",
+        help="run one seeded case of each test, on each implementation",
+    )
+
+
 @pytest.hookimpl(tryfirst=True)
-def pytest_collection_modifyitems(items):
+def pytest_collection_modifyitems(config, items):
     sweeps = defaultdict(list)
     for item in items:
         if item.get_closest_marker("exhaustive"):
@@ -66,6 +84,8 @@ def pytest_collection_modifyitems(items):
     for function, cases in sweeps.items():
         for case in _left_out(cases, function.__name__):
             case.add_marker("exhaustive")
+    if config.getoption("--one-case"):
+        _keep_one_case_each(items)
 
 
 @pytest.hookimpl(wrapper=True)
