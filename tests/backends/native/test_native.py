@@ -1,6 +1,9 @@
 """The C++ kernel: that it is there, and that each of its builds keeps the contract."""
 
 import os
+import shutil
+import subprocess
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +23,14 @@ def test_it_is_the_default_on_cpu_and_needs_no_temporary():
     compiled = jax.jit(esoc.project).lower(z, z).compile()
     assert "esoc_jax_kernel" in compiled.as_text()
     assert compiled.memory_analysis().temp_size_in_bytes < 1000
+
+
+@pytest.mark.skipif(not shutil.which("c++"), reason="needs a C++ compiler")
+def test_it_compiles_against_the_installed_jaxlib():
+    """An install uses the oldest jaxlib's headers, but the warning's remedy uses these."""
+    binding = Path(__file__).parents[3] / "esoc_jax/_backends/native/src/ffi.cc"
+    headers = "-isystem", jax.ffi.include_dir()
+    subprocess.run(["c++", "-std=c++17", "-fsyntax-only", *headers, binding], check=True)
 
 
 @pytest.mark.parametrize("variant", [b"baseline", b"avx2", b"avx512"])

@@ -137,7 +137,7 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(EsocKernel, esoc::Call,
 
 // The same handler, but it tells XLA that it has XLA's own version. library.py says why.
 ESOC_EXPORT XLA_FFI_Error* EsocKernelOfAnyVersion(XLA_FFI_CallFrame* frame) {
-  XLA_FFI_Extension_Base* const extension = frame->extension_start;
+  auto* const extension = frame->extension_start;  // versions name its type differently
   if (!extension || extension->type != XLA_FFI_Extension_Metadata) return EsocKernel(frame);
   auto* const metadata = reinterpret_cast<XLA_FFI_Metadata_Extension*>(extension)->metadata;
   metadata->api_version = frame->api->api_version;
