@@ -91,7 +91,7 @@ def check_wheels(shop: Workshop, wheel: Path) -> None:
     pip = python, "-m", "pip", "install"
     shop.run(*pip, "scikit-build-core", "cmake", "ninja")
     again = "--no-build-isolation", "--force-reinstall", "--no-deps", "--no-cache-dir"
-    shop.run(*pip, *again, "./source")
+    shop.run(*pip, *again, "./source", ESOC_KERNEL="require")
     shop.expect("a build against the installed jaxlib", python, "implementation: native")
 
 

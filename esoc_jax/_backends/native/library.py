@@ -29,9 +29,9 @@ _lock = threading.Lock()
 
 _REMEDY = (
     "To build it for the installed JAX, get a C++17 compiler (GCC or Clang), and in "
-    "the esoc-jax sources run `pip install scikit-build-core cmake ninja && pip "
-    "install --no-build-isolation --force-reinstall --no-deps --no-cache-dir .`. Add "
-    "-e to run Python from that folder."
+    "the esoc-jax sources run `pip install scikit-build-core cmake ninja && "
+    "ESOC_KERNEL=require pip install --no-build-isolation --force-reinstall --no-deps "
+    "--no-cache-dir .`. Add -e to run Python from that folder."
 )
 
 
