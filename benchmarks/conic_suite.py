@@ -10,13 +10,12 @@ import sys
 import warnings
 from functools import partial
 
-import _path  # noqa: F401
 import jax
 import numpy as np
 from problems.complementarity import affine, monotone_problem
 from problems.conic import KINDS, Problem, seeded_problem, solve_with_clarabel
 
-from esoc_jax._timing import timed
+from esoc_jax._selfcheck.timing import timed
 from esoc_jax.solvers import Status, solve_complementarity, solve_conic
 
 CLARABEL_STATUS = {

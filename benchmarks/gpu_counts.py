@@ -12,7 +12,6 @@ kernel. The compiler's notes about a missing nvdisasm do no harm.
 from collections.abc import Iterator
 from functools import partial
 
-import _path  # noqa: F401
 import jax
 from _table import Row, print_table
 from emulator.compiler import CHIP, compile_for_gpu

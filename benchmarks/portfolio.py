@@ -23,7 +23,7 @@ import numpy as np
 from _compiling import compiled
 
 from esoc_jax import cones
-from esoc_jax._timing import best_times
+from esoc_jax._selfcheck.timing import best_times
 from esoc_jax.solvers import solve_conic
 
 

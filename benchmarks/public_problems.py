@@ -17,7 +17,7 @@ import numpy as np
 import scipy.sparse
 from _public_sets import coulombs_law, friction, maros_meszaros, relaxed_law
 
-from esoc_jax._timing import timed
+from esoc_jax._selfcheck.timing import timed
 from esoc_jax.solvers import Status, solve_complementarity, solve_conic
 
 

@@ -11,14 +11,13 @@ import itertools
 import sys
 from functools import partial
 
-import _path  # noqa: F401
 import cvxpy as cp
 import jax
 import numpy as np
 from _compiling import compiled
 from problems.svm import digits, train
 
-from esoc_jax._timing import timed
+from esoc_jax._selfcheck.timing import timed
 
 RADII = (0.1, 0.3, 0.5)
 ACCURACY = 1e-4

@@ -18,7 +18,6 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import _path  # noqa: F401
 from _table import Row, print_table
 
 ROOT = Path(__file__).resolve().parent.parent

@@ -3,7 +3,6 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
-
 from emulator.machine import execute
 from emulator.memory import Fault
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from esoc_jax._trial import mixed_points
+from esoc_jax._selfcheck.trial import mixed_points
 
 # (n, p, q): each is 12 to 21 million numbers.
 SIX_SHAPES = (
