@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 
-from esoc_jax._timing import timed
+from esoc_jax._selfcheck.timing import timed
 
 
 def compiled(function: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:

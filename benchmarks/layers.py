@@ -19,7 +19,7 @@ import scipy.sparse
 from moreau.jax import Solver
 
 from esoc_jax import cones
-from esoc_jax._timing import best_times, timed
+from esoc_jax._selfcheck.timing import best_times, timed
 from esoc_jax.solvers import solve_conic
 
 Layer = Callable[..., Any]

@@ -13,7 +13,6 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import _path  # noqa: F401
 import jax
 import numpy as np
 from _compiling import compiled
@@ -23,7 +22,7 @@ from problems.points import SIX_SHAPES, points
 
 import esoc_jax as esoc
 from esoc_jax import cones
-from esoc_jax._timing import best_times, copy, device_name, make_copies_fair
+from esoc_jax._selfcheck.timing import best_times, copy, device_name, make_copies_fair
 
 OTHER_WIDTHS = ((5, 4), (17, 9), (70, 30), (1000, 50))
 SHAPES = (*SIX_SHAPES, *((2**24 // (p + q), p, q) for p, q in OTHER_WIDTHS))

@@ -1,10 +1,11 @@
 """Exact, differentiable projections onto extended second order cones."""
 
+from . import _released  # noqa: F401
 from ._dispatch import default_implementation, implementations
-from ._jacobian import jacobian
-from ._membership import contains, contains_dual
+from ._functions.jacobian import jacobian
+from ._functions.membership import contains, contains_dual
+from ._functions.projection import decompose, distance, project, project_dual
 from ._multiplier import solve_multiplier
-from ._projection import decompose, distance, project, project_dual
 
 __all__ = [
     "contains",

@@ -8,8 +8,8 @@ from collections.abc import Sequence
 import jax
 
 from . import implementations
-from ._timing import device_name, make_copies_fair
-from ._trial import Trial, try_out
+from ._selfcheck.timing import device_name, make_copies_fair
+from ._selfcheck.trial import Trial, try_out
 
 _PAIRS, _P, _Q = 1_000_000, 8, 8
 _WIDTHS = ((1, 2), (5, 4), (8, 8), (70, 30), (256, 64), (4099, 1001))

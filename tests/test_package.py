@@ -6,9 +6,10 @@ import pytest
 from reference import PROJECTED_B, B, run_python
 
 from esoc_jax import __main__ as main_job
-from esoc_jax import _trial, default_implementation, implementations
+from esoc_jax import default_implementation, implementations
 from esoc_jax._backends import native
 from esoc_jax._backends.native import library
+from esoc_jax._selfcheck import trial
 
 
 def test_import_is_light_and_quiet():
@@ -57,7 +58,7 @@ def test_a_kernel_that_jax_refuses_is_reported_with_its_remedy(monkeypatch, on_c
     monkeypatch.setattr(library, "_checked", library._checked.__wrapped__)
     monkeypatch.setattr(native, "is_ready_or_warn", library.is_ready_or_warn.__wrapped__)
     with pytest.warns(RuntimeWarning, match="refuses.*API version.*no-build-isolation"):
-        x, _ = jax.jit(lambda: _trial.project(np.zeros((13, 1)), np.full((13, 1), 4.0)))()
+        x, _ = jax.jit(lambda: trial.project(np.zeros((13, 1)), np.full((13, 1), 4.0)))()
     assert (x == 2).all()
 
 
@@ -72,15 +73,15 @@ def test_the_main_job_says_what_ran(name, capsys, monkeypatch, on_cpu):
 
 def test_the_main_job_fails_on_a_wrong_answer(monkeypatch):
     monkeypatch.setattr(main_job, "_PAIRS", 1000)
-    monkeypatch.setattr(_trial, "project", lambda z, w, implementation: (z, w))
+    monkeypatch.setattr(trial, "project", lambda z, w, implementation: (z, w))
     assert main_job.main() == 1
     x, u = PROJECTED_B
-    assert max(_trial.optimality_errors(*B, x, u).values()) < 2
-    assert _trial.optimality_errors(*B, x + np.array([0, 1e-9]), u)["orthogonal"] > 1e5
+    assert max(trial.optimality_errors(*B, x, u).values()) < 2
+    assert trial.optimality_errors(*B, x + np.array([0, 1e-9]), u)["orthogonal"] > 1e5
 
 
 def test_the_survey_reports_each_failure_and_goes_on(monkeypatch, capsys):
-    project = _trial.project
+    project = trial.project
 
     def faulty(z, w, implementation):
         if implementation == "pallas":
@@ -88,7 +89,7 @@ def test_the_survey_reports_each_failure_and_goes_on(monkeypatch, capsys):
         flawed = jax.lax.stop_gradient(w) if implementation == "xla" else w
         return project(z, flawed, implementation=implementation)
 
-    monkeypatch.setattr(_trial, "project", faulty)
+    monkeypatch.setattr(trial, "project", faulty)
     monkeypatch.setattr(main_job, "_WIDTHS", [(3, 2)])
     monkeypatch.setattr(main_job, "_NUMBERS", 1000)
     assert main_job.main(["--all"]) == 1

@@ -8,8 +8,8 @@ With the active set A fixed, the projection is the smooth map
 import jax.numpy as jnp
 from jax import Array
 
-from .._numerics import widen
-from .._shapes import Bool, Pair, PerRow, PerW, PerZ
+from .._base.numerics import widen
+from .._base.shapes import Bool, Pair, PerRow, PerW, PerZ
 from .layout import Layout
 from .operations import Operands, Operation, Results
 

@@ -5,8 +5,15 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array
 
-from .._numerics import UNROLLED_WIDTH, columns, combine_pairwise, row_max, row_sum, widen
-from .._shapes import PerRow, PerZ, Scalar
+from .._base.numerics import (
+    UNROLLED_WIDTH,
+    columns,
+    combine_pairwise,
+    row_max,
+    row_sum,
+    widen,
+)
+from .._base.shapes import PerRow, PerZ, Scalar
 from .search import Evaluate, Piece, hybrid, terms, try_every_breakpoint
 
 

@@ -4,8 +4,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
-from .._numerics import row_sum, scaled_norm, slope_in_range, widen, working_dtype
-from .._shapes import Bool, PerW, PerZ, Scalar
+from .._base.numerics import row_sum, scaled_norm, slope_in_range, widen, working_dtype
+from .._base.shapes import Bool, PerW, PerZ, Scalar
 
 
 def default_tolerances(dtype: DTypeLike, q: int) -> tuple[float, float]:

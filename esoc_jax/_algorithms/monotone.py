@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._numerics import row_max, scaled_norm
-from .._shapes import PerW, PerZ
+from .._base.numerics import row_max, scaled_norm
+from .._base.shapes import PerW, PerZ
 from .isotonic import isotonic
 from .operations import Operation, Results
 

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.core import ShapedArray
 
-from .._numerics import working_dtype
-from .._shapes import Pair, PerRow, PerW, PerZ
+from .._base.numerics import working_dtype
+from .._base.shapes import Pair, PerRow, PerW, PerZ
 
 # (z, w), or the one packed array [z, w].
 Point = tuple[Array, ...]

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import jax.numpy as jnp
 from jax import Array
 
-from .._numerics import combine_pairwise, power_of_two_scale, slope_in_range, widen
-from .._shapes import Pair, PerRow, PerW, PerZ
+from .._base.numerics import combine_pairwise, power_of_two_scale, slope_in_range, widen
+from .._base.shapes import Pair, PerRow, PerW, PerZ
 from .layout import Layout
 from .operations import ActiveSet, Operation, Results
 

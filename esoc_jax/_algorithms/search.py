@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._numerics import to_bits
-from .._shapes import Bool, PerRow, Scalar
+from .._base.numerics import to_bits
+from .._base.shapes import Bool, PerRow, Scalar
 
 _NEWTON_STEPS = 24
 

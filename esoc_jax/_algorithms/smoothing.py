@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._numerics import (
+from .._base.numerics import (
     combine_pairwise,
     nan_unless,
     power_of_two_scale,
@@ -18,7 +18,7 @@ from .._numerics import (
     to_bits,
     widen,
 )
-from .._shapes import Bool, Pair, PerRow, PerW, PerZ
+from .._base.shapes import Bool, Pair, PerRow, PerW, PerZ
 from .layout import Layout
 from .operations import Operation, Results, SmoothedRoot
 

@@ -9,7 +9,7 @@ import jax
 
 from .._algorithms import Operands, Operation, RowFunction
 from .._backends import native, pallas, xla
-from .._settings import VARIABLE, implementation_setting
+from .._base.settings import VARIABLE, implementation_setting
 from . import context, probe
 
 _NAMES = ("xla", "native", "pallas")

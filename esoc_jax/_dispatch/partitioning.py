@@ -14,7 +14,7 @@ from jax.extend.mlir import ir
 from jax.interpreters import mlir
 from jax.sharding import ManualAxisType, NamedSharding, PartitionSpec
 
-from .._alignment import explicit_mesh
+from .._arguments.alignment import explicit_mesh
 from . import context
 
 Kernel = Callable[..., list[Array]]

@@ -11,9 +11,9 @@ from jax.interpreters import ad, batching, mlir
 
 from .._algorithms.jacobian import LINEAR_FORMULAS
 from .._algorithms.operations import Kind, Operands, Operation, Results, RowFunction
-from .._alignment import align
+from .._arguments.alignment import align
 from .._backends import xla
-from .._settings import precision_of
+from .._base.settings import precision_of
 from .choice import check_size, choose
 from .partitioning import lower_per_device
 

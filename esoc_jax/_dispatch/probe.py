@@ -13,7 +13,7 @@ import numpy as np
 
 from .._algorithms import Operands, Operation, Results
 from .._backends import pallas, xla
-from .._settings import VARIABLE
+from .._base.settings import VARIABLE
 
 _NUMBERS = 20_000  # in the batch: several blocks of any kernel
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from .._numerics import row_sum
+from .._base.numerics import row_sum
 from .equation import Equation, Outcome, iterate
 
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._numerics import row_sum
+from .._base.numerics import row_sum
 
 
 class Equation(NamedTuple):

@@ -9,10 +9,10 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from .._algorithms import Operands, RowFunction
-from .._arguments import as_count, as_pair, normalize
+from .._arguments.checks import as_count, as_pair, normalize
+from .._base.numerics import nan_unless, row_sum, scaled_norm, slope_in_range, widen
 from .._dispatch import run
-from .._export import register_for_export
-from .._numerics import nan_unless, row_sum, scaled_norm, slope_in_range, widen
+from .._functions.export import register_for_export
 from .bisection import bisection
 from .enumeration import MAX_P, enumerate_signs
 from .equation import Equation, Outcome

@@ -8,13 +8,13 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from .._alignment import whole_rows
-from .._arguments import as_real_array, floating_dtype
-from .._axes import from_last, from_the_end, to_last
-from .._membership import Tolerance, as_tolerance, tolerances
-from .._numerics import norm, widen
-from .._shapes import Bool, Float, Packed
-from ._lattice import Lattice
+from .._arguments.alignment import whole_rows
+from .._arguments.axes import from_last, from_the_end, to_last
+from .._arguments.checks import as_real_array, floating_dtype, is_traced
+from .._base.numerics import norm, widen
+from .._base.shapes import Bool, Float, Packed
+from .._functions.membership import Tolerance, as_tolerance, tolerances
+from ._constant import Constant
 from ._overrides import as_seen_here, is_from_library, over_leading_axes
 from ._value import Value
 
@@ -24,7 +24,6 @@ _DERIVED = (
     "_project",
     "_distance_of",
     "_contains",
-    "_step_inside",
     "_rows",
     "_rescaled",
 )
@@ -111,8 +110,6 @@ class Cone(Value):
             >>> print(jax.tree.leaves(K), jax.tree.leaves(K.frozen()))
             [array([2., 1.])] []
         """
-        from ._frozen import Frozen  # a subclass of this
-
         return Frozen(self) if jax.tree.leaves(self) else self
 
     def _as_vectors(self, s: ArrayLike, axis: int) -> tuple[Packed, int]:
@@ -129,6 +126,14 @@ class Cone(Value):
         dtype = floating_dtype(s)
         self._check_for(dtype)
         return whole_rows(s if s.dtype == dtype else s.astype(dtype)), axis
+
+    def _nearest(self, s: Packed) -> Packed:
+        """`project`, for vectors that need no checking."""
+        return self._project(s, dual=False)
+
+    def _nearest_in_dual(self, s: Packed) -> Packed:
+        """`dual.project`, for vectors that need no checking."""
+        return self._project(s, dual=True)
 
     # The library's cones override the methods below.
 
@@ -155,17 +160,6 @@ class Cone(Value):
         rtol, atol = tolerances(s.dtype, self.dim, rtol, atol)
         s = widen(s)
         return norm(self._project(-s, not dual)) <= rtol * norm(s) + atol
-
-    def _step_inside(self, lattice: Lattice, target: Packed, dual: bool) -> Packed:
-        """A step to a member near `target`, itself a member.
-
-        With only a projection to go by, the one sure member is the apex. It is needed only
-        if the target is lost in the rounding of the step, and so is near the apex.
-        """
-        step = lattice.nearest_step(target)
-        is_inside = self._contains(lattice.reached_by(step), dual, None, None)
-        keeps = (is_inside | ~jnp.isfinite(step).all(axis=-1))[..., None]
-        return jnp.where(keeps, step, lattice.nearest_step(jnp.zeros_like(target)))
 
     def _rows(self) -> Rows:
         first = np.arange(self.dim) == 0
@@ -199,15 +193,67 @@ class Dual(Cone):
     def _contains(self, s: Array, dual: bool, rtol: Tolerance, atol: Tolerance) -> Array:
         return self._cone._contains(s, not dual, rtol, atol)
 
-    def _step_inside(self, lattice: Lattice, target: Packed, dual: bool) -> Packed:
-        return self._cone._step_inside(lattice, target, not dual)
-
     def _rows(self) -> Rows:
         rows = self._cone._rows()
         return rows._replace(rigidity=-rows.rigidity)
 
     def _rescaled(self, factors: Array) -> Cone:
         return self._cone._rescaled(1 / factors).dual
+
+
+class Frozen(Cone):
+    """A cone with no leaves."""
+
+    __module__ = "esoc_jax.cones._frozen"  # the name in pickles and exports
+    _children = ()
+
+    def __init__(self, cone: Cone) -> None:
+        if is_traced(cone):
+            raise TypeError(
+                f"This {type(cone).__name__} holds traced values, which cannot become "
+                "constants. Call frozen() outside jit, grad and vmap."
+            )
+        self._constant = Constant(cone)
+
+    def __repr__(self) -> str:
+        return f"{self._constant.cone!r}.frozen()"
+
+    def __getattr__(self, name: str) -> Any:
+        """The cone's own attributes, such as `p` and `slopes`."""
+        if name.startswith("_"):
+            raise AttributeError(name)
+        return getattr(self._constant.cone, name)
+
+    @property
+    def dim(self) -> int:  # type: ignore[override]
+        return self._constant.cone.dim
+
+    @property
+    def dual(self) -> Cone:
+        return self._constant.cone.dual.frozen()
+
+    def _thawed(self) -> Cone:
+        return jax.tree.map(jnp.asarray, self._constant.cone)
+
+    def _check_for(self, dtype: np.dtype) -> None:
+        self._constant.cone._check_for(dtype)
+
+    def _project(self, s: Packed, dual: bool) -> Packed:
+        return self._thawed()._project(s, dual)
+
+    def _distance_of(self, s: Packed) -> Float[Array, "*batch"]:
+        return self._thawed()._distance_of(s)
+
+    def _contains(
+        self, s: Packed, dual: bool, rtol: Tolerance, atol: Tolerance
+    ) -> Bool[Array, "*batch"]:
+        return self._thawed()._contains(s, dual, rtol, atol)
+
+    def _rows(self) -> Rows:
+        return self._constant.cone._rows()
+
+    def _rescaled(self, factors: Packed) -> Cone:
+        return self._thawed()._rescaled(factors)
 
 
 def check_cone(cone: Any, name: str) -> None:

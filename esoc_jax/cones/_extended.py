@@ -8,7 +8,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from .._algorithms import Kind, Operands, Operation, Part, Results
-from .._arguments import (
+from .._arguments.checks import (
     as_count,
     as_real_array,
     attach_slopes,
@@ -16,12 +16,11 @@ from .._arguments import (
     is_traced,
     without_wrapping,
 )
-from .._derivative import run_differentiably
+from .._base.shapes import Bool, Float, Packed
 from .._dispatch import check_implementation, resolve
-from .._membership import Tolerance, is_member
-from .._shapes import Bool, Float, Packed
+from .._functions.derivative import run_differentiably
+from .._functions.membership import Tolerance, is_member
 from ._base import Cone, Rows
-from ._lattice import Lattice
 from ._value import as_written
 
 
@@ -39,11 +38,6 @@ class PairCone(Cone):
 
     def _arguments(self) -> list[str]:
         return [str(self.p), str(self.q)]
-
-    def _step_inside(self, lattice: Lattice, target: Packed, dual: bool) -> Packed:
-        """Raising x or shrinking u never leaves the cone, or its dual."""
-        rises = jnp.broadcast_to(np.arange(self.dim) < self.p, target.shape)
-        return lattice.directed_step(target, rises)
 
     def __repr__(self) -> str:
         arguments = self._arguments()

@@ -4,15 +4,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._arguments import as_count
-from .._membership import Tolerance, tolerances
-from .._numerics import widen
-from .._shapes import Packed
+from .._arguments.checks import as_count
+from .._base.numerics import widen
+from .._functions.membership import Tolerance, tolerances
 from ._base import Cone, Rows
-from ._lattice import Lattice
 
 
-class _Entrywise(Cone):
+class Entrywise(Cone):
     _rigidity = 0
 
     def __init__(self, dim: int) -> None:
@@ -25,17 +23,13 @@ class _Entrywise(Cone):
         _, atol = tolerances(s.dtype, 0, rtol, atol)
         return jnp.all(jnp.abs(widen(self._project(-s, not dual))) <= atol, axis=-1)
 
-    def _step_inside(self, lattice: Lattice, target: Packed, dual: bool) -> Packed:
-        """Zero is always reached exactly, and rounding keeps the order."""
-        return lattice.nearest_step(target)
-
     def _rows(self) -> Rows:
         rigidity = np.full(self.dim, self._rigidity)
         every = np.ones(self.dim, bool)
         return Rows(np.arange(self.dim) == 0, every, every, rigidity)
 
 
-class Zero(_Entrywise):
+class Zero(Entrywise):
     r"""$\{0\}$, for equations. Its dual is the whole space, for free variables."""
 
     _rigidity = 1
@@ -44,7 +38,7 @@ class Zero(_Entrywise):
         return s if dual else jnp.where(jnp.isnan(s), s, 0)
 
 
-class Nonnegative(_Entrywise):
+class Nonnegative(Entrywise):
     r"""$\{s : s \ge 0\}$, which is its own dual. At $s_i = 0$ the derivative is 1/2."""
 
     @property

@@ -9,13 +9,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._algorithms import Operands, Operation
+from .._base.numerics import power_of_two_scale, row_max, row_sum, scaled_norm, widen
+from .._base.settings import precision_of
 from .._dispatch import resolve, run
-from .._membership import Tolerance, is_member, tolerances
-from .._numerics import power_of_two_scale, row_max, row_sum, scaled_norm, widen
-from .._settings import precision_of
-from .._shapes import Packed
+from .._functions.membership import Tolerance, is_member, tolerances
 from ._extended import PairCone
-from ._lattice import Lattice
 
 
 @partial(jnp.vectorize, signature="(n),(n)->(n)")
@@ -100,27 +98,6 @@ class MonotoneExtendedSecondOrder(PairCone):
         part: Any = "dual" if dual else "primal"
         operation = Operation("monotone", part, self.p, resolve(self.implementation))
         return _project(operation, widen(s)).astype(s.dtype)
-
-    def _step_inside(self, lattice: Lattice, target: Packed, dual: bool) -> Packed:
-        directed = super()._step_inside
-        if dual:
-            return directed(lattice, target, dual)
-
-        # Each entry has its own spacing, so raising one may oblige those before it to rise.
-        def in_order(step: Packed) -> Packed:
-            x, u = jnp.split(lattice.reached_by(step), [self.p], axis=-1)
-            x = lax.associative_scan(jnp.maximum, x, reverse=True, axis=x.ndim - 1)
-            return jnp.concatenate([x, u], axis=-1)
-
-        def is_pending(state: tuple[int, Packed]) -> Array:
-            count, step = state
-            return (count < self.p) & jnp.any(lattice.reached_by(step) < in_order(step))
-
-        return lax.while_loop(
-            is_pending,
-            lambda state: (state[0] + 1, directed(lattice, in_order(state[1]), dual)),
-            (0, directed(lattice, target, dual)),
-        )[1]
 
     def _contains(self, s: Array, dual: bool, rtol: Tolerance, atol: Tolerance) -> Array:
         x, u = s[..., : self.p], s[..., self.p :]

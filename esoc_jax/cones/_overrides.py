@@ -12,8 +12,8 @@ from typing import Any, TypeVar
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from .._axes import from_last
-from .._shapes import Packed
+from .._arguments.axes import from_last
+from .._base.shapes import Packed
 
 T = TypeVar("T")
 _running: ContextVar[tuple[type, ...]] = ContextVar("running", default=())

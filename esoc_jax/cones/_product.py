@@ -2,7 +2,6 @@
 
 import copy
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -11,11 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._export import register_static
-from .._membership import Tolerance
-from .._shapes import Packed
+from .._base.shapes import Packed
+from .._functions.export import register_static
+from .._functions.membership import Tolerance
 from ._base import Cone, Rows, check_cone
-from ._lattice import Lattice
 
 
 class _Arrangement:
@@ -151,12 +149,6 @@ class Product(Cone):
                 self._groups, *map(self._arrangement.split, arrays), strict=True
             )
         ]
-
-    def _step_inside(self, lattice: Lattice, target: Packed, dual: bool) -> Packed:
-        def step(cone: Cone, origin: Packed, target: Packed) -> Packed:
-            return cone._step_inside(replace(lattice, origin=origin), target, dual)
-
-        return self._arrangement.join(self._map(step, lattice.origin, target))
 
     def _project(self, s: Array, dual: bool) -> Array:
         return self._arrangement.join(self._map(lambda k, a: k._project(a, dual), s))

@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._export import register_for_export, register_static
+from .._functions.export import register_for_export, register_static
 
 
 def _holds_arrays(value: Any) -> bool:

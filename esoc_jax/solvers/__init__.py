@@ -1,6 +1,6 @@
 """Differentiable solvers for problems over the cones of `esoc_jax.cones`."""
 
-from .._extras import importing_extra
+from .._base.extras import importing_extra
 
 with importing_extra("solvers"):
     from ._complementarity import solve_complementarity

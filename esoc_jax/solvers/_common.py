@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._arguments import as_real_array
+from .._arguments.checks import as_real_array
 from ..cones import Cone
 from ..cones._base import check_cone
 

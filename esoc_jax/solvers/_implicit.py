@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import lineax as lx
 from jax import Array, lax
 
-from .._numerics import nan_unless
-from .._settings import Settings
+from .._base.numerics import nan_unless
+from .._base.settings import Settings
 
 Linear = Callable[[Array], Array]
 

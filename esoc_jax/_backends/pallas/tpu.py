@@ -12,8 +12,8 @@ from jax.experimental.pallas import tpu as pltpu
 from ..._algorithms import Operands, Operation, Results
 from ..._algorithms.layout import Layout
 from ..._algorithms.rows import project_rows
-from ..._numerics import widen
-from ..._shapes import PerRow, PerW, PerZ, Scalar
+from ..._base.numerics import widen
+from ..._base.shapes import PerRow, PerW, PerZ, Scalar
 
 _LANES, _SUBLANES = 128, 16  # of a tile of bfloat16
 _BLOCK_SIZE = 1 << 17  # entries of z and w together

@@ -15,8 +15,8 @@ from jax import Array, lax
 from ..._algorithms.layout import Layout, column_evaluator
 from ..._algorithms.operations import Operands, Results
 from ..._algorithms.search import Piece, hybrid, terms
-from ..._numerics import combine_pairwise, row_sum
-from ..._shapes import PerRow
+from ..._base.numerics import combine_pairwise, row_sum
+from ..._base.shapes import PerRow
 
 _BLOCK_SIZE = 1 << 15  # entries of z
 _SLICES = 16

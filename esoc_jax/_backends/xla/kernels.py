@@ -9,7 +9,7 @@ from ..._algorithms.membership import contains_rows, default_tolerances
 from ..._algorithms.monotone import project_monotone
 from ..._algorithms.rows import project_rows
 from ..._algorithms.smoothing import smooth_rows
-from ..._numerics import UNROLLED_WIDTH
+from ..._base.numerics import UNROLLED_WIDTH
 from .cpu import CpuLayout, in_blocks
 
 _SEARCHES = ("project", "distance", "monotone", "smoothed")

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..._shapes import Bool, Int, Scalar
+from ..._base.shapes import Bool, Int, Scalar
 from .._common import all_finite
 from .._implicit import solve_matrix_free
 from .problem import MAX_DENSE_DIM, Problem, Vector
@@ -30,8 +30,8 @@ def picard(
     def step(state: tuple[Outcome, Vector]) -> tuple[Outcome, Vector]:
         old, value = state
         trial = old.x - step_size * value
-        model = problem.model(problem.cone._project(trial, False), dense=False)
-        y = problem.cone._project(-trial, True) / step_size
+        model = problem.model(problem.cone._nearest(trial), dense=False)
+        y = problem.cone._nearest_in_dual(-trial) / step_size
         solved = problem.error(model, y, tolerance) <= tolerance
         return Outcome(model.x, problem.gain(model), solved, old.steps + 1), model.value
 
@@ -67,8 +67,8 @@ def newton(problem: Problem, x0: Vector, tolerance: Scalar, max_steps: Array) ->
 
     def step(state: _State) -> _State:
         old, weight = state.outcome, state.weight
-        model = problem.model(cone._project(state.v, False), dense)
-        x, y = model.x, cone._project(-state.v, True) / old.gain
+        model = problem.model(cone._nearest(state.v), dense)
+        x, y = model.x, cone._nearest_in_dual(-state.v) / old.gain
         error = problem.error(model, y, tolerance)
         # Once the rule is met, one more step usually gains two digits.
         suffices = (
@@ -78,17 +78,19 @@ def newton(problem: Problem, x0: Vector, tolerance: Scalar, max_steps: Array) ->
 
         # The scale changes with the centre. At the start it sets y too.
         gain = jnp.where(state.moves, problem.gain(model), old.gain)
-        y = jnp.where(old.steps < 0, cone._project(gain * model.value - x, True) / gain, y)
+        y = jnp.where(
+            old.steps < 0, cone._nearest_in_dual(gain * model.value - x) / gain, y
+        )
         v, centre = (
             jnp.where(state.moves, x - gain * y, state.v),
             jnp.where(state.moves, x, state.centre),
         )
 
         def residual(v: Vector) -> Vector:
-            x = cone._project(v, False)
-            return gain * problem.fn(x) - cone._project(-v, True) + weight * (x - centre)
+            x = cone._nearest(v)
+            return gain * problem.fn(x) - cone._nearest_in_dual(-v) + weight * (x - centre)
 
-        _, projection = jax.linearize(lambda v: cone._project(v, False), v)
+        _, projection = jax.linearize(cone._nearest, v)
 
         def apply(dv: Vector) -> Vector:
             dx = projection(dv)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._shapes import Float, Scalar
+from ..._base.shapes import Float, Scalar
 from ...cones import Cone
 from .._common import largest, mean_within, quotient, random_signs, unit, with_floor
 from .._traced import Traced

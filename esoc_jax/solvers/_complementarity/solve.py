@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from ..._arguments import as_count, floating_dtype, without_wrapping
-from ..._numerics import working_dtype
-from ..._shapes import Scalar
+from ..._arguments.checks import as_count, floating_dtype, without_wrapping
+from ..._base.numerics import working_dtype
+from ..._base.shapes import Scalar
 from ...cones import Cone
 from .._common import (
     all_finite,

@@ -34,7 +34,7 @@ def _retune(
     Ax, Px = multiply(problem.A, new.x), multiply(problem.P, new.x)
     pull, rows, columns = multiply(problem.A, new.y, True), scaling.rows, scaling.columns
     # What equilibration took for rounding residues in b may be the data.
-    forced = largest(rows * problem.cone._project(-problem.b, True))
+    forced = largest(rows * problem.cone._nearest_in_dual(-problem.b))
     floor = jnp.where(forced > 0, jnp.minimum(forced, scaling.primal), scaling.primal)
     primal_size = rows * jnp.abs(problem.b) + largest(rows * Ax) + floor
     dual_size = jnp.maximum(largest(columns * Px), largest(columns * pull)) + scaling.dual
@@ -78,7 +78,7 @@ def admm(
         solve = factorize(gain * rows, size * _PROXIMAL_WEIGHT / scaling.columns**2)
 
         def polar(v: Array) -> Array:
-            return scaling.cone._project(-(v + b), True)
+            return scaling.cone._nearest_in_dual(-(v + b))
 
         def step(_: Any, state: Any) -> Any:
             x, v, image = state  # the last is rows * Ax
@@ -96,7 +96,7 @@ def admm(
             x, v, _ = lax.fori_loop(
                 0, steps_per_round, step, (x, v, rows * multiply(problem.A, x))
             )
-            after = Iterate(x, gain * polar(v), scaling.cone._project(v + b, False) / rows)
+            after = Iterate(x, gain * polar(v), scaling.cone._nearest(v + b) / rows)
             solved = rule.is_met(rule.errors(problem, after))
             status, point = decide(problem, scaling, rule.bits, solved, before, after)
             state, anderson = anderson.propose(state, jnp.concatenate([x, v]) * metric)

@@ -8,9 +8,9 @@ import lineax as lx
 import numpy as np
 from jax import Array
 
-from ..._arguments import floating_dtype, is_traced
-from ..._numerics import working_dtype
-from ..._shapes import Bool
+from ..._arguments.checks import floating_dtype, is_traced
+from ..._base.numerics import working_dtype
+from ..._base.shapes import Bool
 from ...cones import Cone
 from .._common import all_finite, as_dynamic_cone, as_vector, select
 from .._solution import ConicSolution

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..._settings import Settings
+from ..._base.settings import Settings
 
 _CHUNK_SIZE = 1 << 14  # matrix entries of all the problems in a chunk
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..._shapes import Scalar
+from ..._base.shapes import Scalar
 from ...cones import Cone
 from .._common import largest
 from .._implicit import Linear, solve_dense, solve_matrix_free
@@ -49,7 +49,7 @@ class Optimality(eqx.Module):
 
     def unpack(self, root: Vector) -> Iterate:
         x, v = jnp.split(root, [self.problem.c.size])
-        y = self.cone._project(v, True)
+        y = self.cone._nearest_in_dual(v)
         return Iterate(
             *map(jnp.multiply, (x, y, (y - v) / self.penalty), self.scaling.units)
         )
@@ -96,7 +96,7 @@ def _proximal_step(system: Optimality, root: Vector) -> Linear:
     # Cholesky's method would fail on a P that rounding has left slightly indefinite.
     hessian = penalty_hessian(problem, root[n:], _PENALTY, _WEIGHT)
     factors = jax.scipy.linalg.lu_factor(boosted(hessian))
-    _, jacobian = jax.linearize(lambda v: problem.cone._project(v, True), root[n:])
+    _, jacobian = jax.linearize(lambda v: problem.cone._nearest_in_dual(v), root[n:])
 
     def step(rhs: Vector) -> Vector:
         dual, primal = jnp.split(rhs, [n])

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..._shapes import Float, Scalar
+from ..._base.shapes import Float, Scalar
 from ...cones import Cone
 from .._common import largest, mean_within, quotient, significant
 from .matrices import Vector, squares_times
@@ -109,7 +109,7 @@ def equilibrate(problem: Problem, eps: float) -> Scaling:
 
     # x is as large as the constraints that 0 violates make it. Failing those, P and c give
     # a size, unless a bound stops x sooner.
-    violated = problem.cone._project(-problem.b, True)
+    violated = problem.cone._nearest_in_dual(-problem.b)
     b = jnp.where(problem.masked, 0, problem.b)
     is_real = significant(jnp.abs(jnp.append(violated, b)), eps)[: b.size]
     forced, bounds = (

@@ -11,8 +11,8 @@ import numpy as np
 from jax import Array
 from jax.experimental.sparse import BCOO, BCSR
 
-from ..._arguments import as_real_array
-from ..._shapes import Float
+from ..._arguments.checks import as_real_array
+from ..._base.shapes import Float
 from .._common import random_signs
 from .._traced import Traced
 

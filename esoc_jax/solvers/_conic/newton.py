@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..._shapes import Bool, Int, Scalar
+from ..._base.shapes import Bool, Int, Scalar
 from ...cones import Cone
 from .._common import RUNNING, largest, select
 from .equilibration import Scaling
@@ -83,9 +83,7 @@ def _line_search(
 
     def attempt(trial: _Trial) -> _Trial:
         count, _, length, low, high, _, _ = trial
-        y, dy = jax.jvp(
-            lambda v: cone._project(v, True), (old.v + length * change,), (change,)
-        )
+        y, dy = jax.jvp(cone._nearest_in_dual, (old.v + length * change,), (change,))
         derivative = slope + length * curvature + jnp.sum(moved * (y - old.y))
         low, high = (
             jnp.where(derivative < 0, length, low),
@@ -112,7 +110,7 @@ def _line_search(
 def _search_from(centre: _Centre, scaled: Problem) -> _Search:
     x, y, _ = centre.point
     v = y + centre.penalty * (multiply(scaled.A, x) - scaled.b)
-    y = scaled.cone._project(v, True)
+    y = scaled.cone._nearest_in_dual(v)
     gradient = multiply(scaled.P, x) + scaled.c + multiply(scaled.A, y, True)
     return _Search(x, v, y, gradient, jnp.int32(0))
 
@@ -154,7 +152,7 @@ def newton(
         centre, steps = state.centre, state.progress.steps + 1
         search, stalled, failed = _newton_step(scaled, centre, state.search)
         x, v, y, gradient, stay = search
-        point = Iterate(x, y, scaled.cone._project(-v, False) / centre.penalty)
+        point = Iterate(x, y, scaled.cone._nearest(-v) / centre.penalty)
 
         primal, dual, gap = errors = rule.errors(problem, unscaled(point))
         passes = state.passes + rule.is_met(errors).astype(jnp.int32)

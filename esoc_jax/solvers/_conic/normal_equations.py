@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import lineax as lx
 from jax import Array
 
-from ..._shapes import Float, Scalar
+from ..._base.shapes import Float, Scalar
 from .._traced import Traced
 from .matrices import Vector, multiply, squares_times
 from .problem import Problem
@@ -25,7 +25,7 @@ def penalty_hessian(
     """W is the penalty times the Jacobian at v of the projection onto the dual cone."""
     P: Any = problem.P
     A: Any = problem.A
-    _, jacobian = jax.linearize(lambda v: problem.cone._project(v, True), v)
+    _, jacobian = jax.linearize(lambda v: problem.cone._nearest_in_dual(v), v)
     hessian = penalty * (jax.vmap(jacobian)(A.T) @ A) + weight * jnp.eye(
         A.shape[1], dtype=A.dtype
     )

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import equinox as eqx
 from jax import Array
 
-from ..._shapes import Bool, Float, Int
+from ..._base.shapes import Bool, Float, Int
 from ...cones import Cone
 from .matrices import Matrix, is_dense
 

@@ -12,9 +12,9 @@ import lineax as lx
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from ..._arguments import as_count, is_traced
-from ..._numerics import nan_unless
-from ..._shapes import Scalar
+from ..._arguments.checks import as_count, is_traced
+from ..._base.numerics import nan_unless
+from ..._base.shapes import Scalar
 from ...cones import Cone
 from .._common import RUNNING, all_finite, as_positive, select, stop_gradient
 from .._implicit import with_derivatives
@@ -103,7 +103,7 @@ def _solve(
     checks_convexity: bool,
 ) -> ConicSolution:
     is_masked = problem.masked
-    finite = all_finite(problem.cone._project(-lax.stop_gradient(problem.b), True))
+    finite = all_finite(problem.cone._nearest_in_dual(-lax.stop_gradient(problem.b)))
     b = jnp.where(
         is_masked, jnp.max(problem.b, initial=_NO_BOUND, where=~is_masked), problem.b
     )

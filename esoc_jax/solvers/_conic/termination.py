@@ -8,7 +8,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..._shapes import Bool, Int, Scalar
+from ..._base.shapes import Bool, Int, Scalar
 from .._common import RUNNING, largest, quotient, unit, with_floor
 from .._solution import Status
 from .equilibration import Scaling
@@ -84,7 +84,7 @@ def decide(
         100 * float(jnp.finfo(f"float{bits}").eps),
     )
 
-    dy = scaling.cone._project((after.y - before.y) / rows, True)
+    dy = scaling.cone._nearest_in_dual((after.y - before.y) / rows)
     dy = rows * quotient(dy, largest(dy))
     terms = problem.b * dy
     gain, reach = -jnp.sum(terms), jnp.maximum(scaling.primal, largest(terms))
@@ -96,7 +96,7 @@ def decide(
     terms = problem.c * dx
     gain, reach = -jnp.sum(terms), jnp.maximum(scaling.dual, largest(terms))
     moved = jnp.where(problem.masked, -jnp.inf, rows * multiply(problem.A, dx))
-    leak = largest(scaling.cone._project(moved, True))
+    leak = largest(scaling.cone._nearest_in_dual(moved))
     bend = largest(columns * multiply(problem.P, dx))
     unbounded = (gain > noise * reach) & (leak * reach <= strictness * gain)
     unbounded &= bend * reach <= strictness * gain * scaling.curvature

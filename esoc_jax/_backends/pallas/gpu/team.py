@@ -15,8 +15,8 @@ from jax.extend.mlir.dialects import arith
 
 from ...._algorithms.layout import Layout
 from ...._algorithms.search import Evaluate, Piece, descend, hybrid, try_every_breakpoint
-from ...._numerics import columns, combine_pairwise
-from ...._shapes import PerRow, PerZ, Scalar
+from ...._base.numerics import columns, combine_pairwise
+from ...._base.shapes import PerRow, PerZ, Scalar
 from . import ptx
 from .plan import WARP, Plan
 

@@ -12,8 +12,8 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from .._numerics import to_bits, working_dtype
-from .._shapes import Packed
+from .._base.numerics import to_bits, working_dtype
+from .._base.shapes import Packed
 
 
 def _rounded(a: Array, dtype: np.dtype) -> Array:

@@ -12,8 +12,8 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from ._algorithms import Operands, Operation
-from ._algorithms.operations import ActiveSet
+from .._algorithms import Operands, Operation
+from .._algorithms.operations import ActiveSet
 
 Class = TypeVar("Class", bound=type)
 

@@ -6,8 +6,9 @@ import jax
 from jax import Array
 from jax.typing import ArrayLike
 
-from ._algorithms import Kind, Operands, Operation, Part, Results
-from ._arguments import (
+from .._algorithms import Kind, Operands, Operation, Part, Results
+from .._arguments.axes import from_last
+from .._arguments.checks import (
     as_axis,
     as_pair,
     as_smoothing,
@@ -15,10 +16,9 @@ from ._arguments import (
     floating_dtype,
     normalize,
 )
-from ._axes import from_last
-from ._derivative import run_differentiably
-from ._dispatch import check_implementation, resolve
-from ._shapes import Float, Pair
+from .._base.shapes import Float, Pair
+from .._dispatch import check_implementation, resolve
+from .derivative import run_differentiably
 
 
 @partial(jax.jit, static_argnums=(0, 1, 2, 3))

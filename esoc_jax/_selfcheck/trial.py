@@ -9,10 +9,10 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from ._backends import native
-from ._projection import project
-from ._shapes import Pair
-from ._timing import best_times, copy
+from .._backends import native
+from .._base.shapes import Pair
+from .._functions.projection import project
+from .timing import best_times, copy
 
 _norm = partial(np.linalg.norm, axis=-1, keepdims=True)
 

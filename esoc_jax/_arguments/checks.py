@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from ._alignment import align, whole_rows
-from ._axes import from_the_end, slopes_to_last, to_last
-from ._numerics import max_slope, working_dtype
+from .._base.numerics import max_slope, working_dtype
+from .alignment import align, whole_rows
+from .axes import from_the_end, slopes_to_last, to_last
 
 
 def is_traced(value: object) -> bool:

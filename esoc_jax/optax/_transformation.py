@@ -1,4 +1,4 @@
-"""Projected versions of Optax's optimizers."""
+"""The transformation that keeps parameters in cones."""
 
 from functools import partial
 from typing import Any
@@ -7,17 +7,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ._arguments import as_real_array, floating_dtype
-from ._axes import from_last, from_the_end, to_last
-from ._extras import importing_extra
-from ._shapes import Packed
-from .cones import Cone
-from .cones._lattice import Lattice
+from .._arguments.axes import from_last, from_the_end, to_last
+from .._arguments.checks import as_real_array, floating_dtype
+from .._base.extras import importing_extra
+from .._base.shapes import Packed
+from ..cones import Cone
+from ._lattice import Lattice
+from ._rounding import step_inside
 
 with importing_extra("optax"):
     import optax
-
-__all__ = ["keep_params_in"]
 
 
 def keep_params_in(cone: Any, *, axis: int = -1) -> optax.GradientTransformation:
@@ -128,5 +127,5 @@ def _step(cone: Cone, lattice: Lattice, change: Packed, axis: int) -> Packed:
     fixed: Any = jax.lax.stop_gradient((cone, lattice, target, step))
     cone, lattice, target, rough = fixed
     is_inside = cone.contains(lattice.reached_by(rough))[..., None]
-    careful = cone._step_inside(lattice, target, False) + (step - rough)
+    careful = step_inside(cone, lattice, target, False) + (step - rough)
     return from_last(jnp.where(is_inside, step, careful), axis)

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from ._algorithms import Operands, Operation
-from ._arguments import as_pair, check_shapes, floating_dtype, normalize
-from ._dispatch import check_implementation, resolve, run
-from ._export import register_for_export
+from .._algorithms import Operands, Operation
+from .._arguments.checks import as_pair, check_shapes, floating_dtype, normalize
+from .._dispatch import check_implementation, resolve, run
+from .export import register_for_export
 
 
 @register_for_export
@@ -22,6 +22,8 @@ class Jacobian:
 
     It is a pytree, and symmetric, so `mv` is also the product with its transpose.
     """
+
+    __module__ = "esoc_jax._jacobian"  # the name in pickles and exports
 
     _at: Operands
     _operation: Operation = field(metadata={"static": True})

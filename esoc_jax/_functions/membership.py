@@ -8,9 +8,9 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
-from ._algorithms import Operands, Operation, Point
-from ._algorithms.membership import contains_rows, default_tolerances
-from ._arguments import (
+from .._algorithms import Operands, Operation, Point
+from .._algorithms.membership import contains_rows, default_tolerances
+from .._arguments.checks import (
     as_axis,
     as_pair,
     as_real_array,
@@ -18,9 +18,9 @@ from ._arguments import (
     normalize,
     without_wrapping,
 )
-from ._dispatch import resolve, run
-from ._numerics import working_dtype
-from ._shapes import Bool, PerZ, Scalar
+from .._base.numerics import working_dtype
+from .._base.shapes import Bool, PerZ, Scalar
+from .._dispatch import resolve, run
 
 Tolerance = ArrayLike | None
 

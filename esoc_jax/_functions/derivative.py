@@ -9,11 +9,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
-from ._algorithms import Operands, Operation, Point, Results
-from ._algorithms.smoothing import smoothed_change
-from ._dispatch import run
-from ._numerics import norm, widen
-from ._settings import precision_of
+from .._algorithms import Operands, Operation, Point, Results
+from .._algorithms.smoothing import smoothed_change
+from .._base.numerics import norm, widen
+from .._base.settings import precision_of
+from .._dispatch import run
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))

@@ -1,0 +1,1 @@
+"""Whether the input is good, and lined up as the kernels need it."""

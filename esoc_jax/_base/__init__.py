@@ -1,0 +1,1 @@
+"""What every part shares: numerics, shapes, settings and optional imports."""

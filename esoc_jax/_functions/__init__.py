@@ -1,0 +1,1 @@
+"""What a user can call, and the one rule that differentiates it."""

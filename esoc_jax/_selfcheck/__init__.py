@@ -1,0 +1,1 @@
+"""What `python -m esoc_jax` runs: a trial of the projection, and its timing."""

@@ -1,0 +1,5 @@
+"""Projected versions of Optax's optimizers."""
+
+from ._transformation import keep_params_in
+
+__all__ = ["keep_params_in"]
