@@ -5,33 +5,67 @@ from pathlib import Path
 
 import jax
 import numpy as np
-from reference import assert_close
+import pytest
+from reference import JACOBIAN_AT_B, assert_close, run_python
 from stored.make import checkpoint, objects, signatures
+from stored.make_derivatives import POINT, exported, frozen_cone
 
-STORED, CHECKPOINTS, PROJECTIONS, SIGNATURES = pickle.loads(
-    Path(__file__).with_name("version_1.pickle").read_bytes()
-)
+import esoc_jax as esoc
+
+FOLDER = Path(__file__).parent
 
 
-def test_pickles_and_checkpoints():
-    for old, new, leaves in zip(STORED, objects(), CHECKPOINTS, strict=True):
+def load(name):
+    return pickle.loads((FOLDER / f"{name}.pickle").read_bytes())
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_pickles_and_checkpoints(version):
+    stored, checkpoints, projections, _ = load(f"version_{version}")
+    for old, new, leaves in zip(stored, objects(), checkpoints, strict=True):
         assert jax.tree.structure(old) == jax.tree.structure(new)
         assert checkpoint(old) == leaves and list(checkpoint(new)) == list(leaves)
         assert list(map(np.shape, jax.tree.leaves(new))) == list(
             map(np.shape, leaves.values())
         )
-    for cone, expected in zip(STORED, PROJECTIONS, strict=False):
+    for cone, expected in zip(stored, projections, strict=False):
         assert_close(
             cone.project(np.cos(np.arange(cone.dim, dtype="f4"))), np.array(expected), 1e-6
         )
-    assert STORED[7].success and STORED[8].success
+    assert stored[7].success and stored[8].success
 
 
-def test_released_calls_are_still_accepted():
+@pytest.mark.parametrize("version", [1, 2])
+def test_released_calls_are_still_accepted(version):
     current = signatures()
-    for name, parameters in SIGNATURES.items():
+    for name, parameters in load(f"version_{version}")[3].items():
         added = [each for each in current[name] if each not in parameters]
         assert [each for each in current[name] if each in parameters] == parameters, name
         assert all(
             kind == "KEYWORD_ONLY" and "empty" not in default for _, kind, default in added
         )
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_jacobians_and_functions(version):
+    stored, fresh = load(f"derivatives_{version}"), esoc.jacobian(*POINT)
+    assert_close(stored["jacobian"].as_matrix(), JACOBIAN_AT_B, 1e-6)
+    assert jax.tree.structure(stored["jacobian"]) == jax.tree.structure(fresh)
+    assert list(checkpoint(stored["jacobian"])) == list(checkpoint(fresh))
+    current = esoc.project, esoc.contains, esoc.jacobian, esoc.solve_multiplier
+    assert stored["functions"] == current
+
+
+def test_a_frozen_cone_and_an_export():
+    stored = load("derivatives_2")
+    assert stored["frozen"] == frozen_cone()
+    arguments = frozen_cone(), esoc.jacobian(*POINT), np.concatenate(POINT)
+    *values, jacobian = jax.export.deserialize(bytearray(stored["export"])).call(*arguments)
+    assert_close(values, exported(*arguments)[:2], 1e-6)
+    assert_close(jacobian.as_matrix(), JACOBIAN_AT_B, 1e-6)
+
+
+def test_a_pickle_is_the_first_thing_to_import_the_library():
+    paths = list(map(str, sorted(FOLDER.glob("derivatives_*.pickle"))))
+    code = f"import pickle\nfor path in {paths}: pickle.load(open(path, 'rb'))"
+    assert run_python(code) == (0, "")
