@@ -14,11 +14,13 @@ from .._base.numerics import (
     widen,
 )
 from .._base.shapes import PerRow, PerZ, Scalar
-from .search import Evaluate, Piece, hybrid, terms, try_every_breakpoint
+from .search import Evaluate, Piece, hybrid, in_lockstep, terms, try_every_breakpoint
 
 
 class Layout:
     """Rows lie along the last axis, which reductions keep."""
+
+    stops_early = True  # a loop ends once all its rows are done
 
     def unrolls(self, a: Array) -> bool:
         """Whether to work on each column apart, with no reduction and no loop."""
@@ -67,6 +69,15 @@ class Layout:
         self, b: list[PerRow], weights: list[PerRow | None], r: PerRow
     ) -> Piece:
         return try_every_breakpoint(column_evaluator(b, weights), b, r)
+
+
+class Lockstep(Layout):
+    """For rows that XLA spreads over devices, which must talk to end a loop early."""
+
+    stops_early = False
+
+    def search(self, b: PerZ, weights: PerZ | None, r: PerRow) -> Piece:
+        return in_lockstep(self.evaluator(b, weights), r)
 
 
 def column_evaluator(b: list[PerRow], weights: list[PerRow | None]) -> Evaluate:

@@ -14,6 +14,7 @@ from .._base.numerics import to_bits
 from .._base.shapes import Bool, PerRow, Scalar
 
 _NEWTON_STEPS = 24
+_BITS_A_PASS = 3  # seven trials cost about as much as reading the row from memory
 
 # Gives the excess and the weight at c.
 Evaluate = Callable[[PerRow], tuple[PerRow, PerRow]]
@@ -126,8 +127,13 @@ def hybrid(
     zero = jnp.where(r < 0, r, 0)
     unknown = zero - 1
     first = jnp.where(r < jnp.inf, r, -1)
+
+    def goes_on(carry: tuple[Array, _Bracket]) -> Array:
+        # With a first pass for certain, a GPU kernel has no branch that no row can take.
+        return (carry[0] < cap) & ((carry[0] == 0) | (largest(carry[1].c) >= 0))
+
     _, end = lax.while_loop(
-        lambda carry: (carry[0] < cap) & (largest(carry[1].c) >= 0),
+        goes_on,
         advance,
         (jnp.int32(0), _Bracket(first, unknown, zero, unknown, r, zero, zero, zero)),
     )
@@ -137,6 +143,41 @@ def hybrid(
         end.steps,
         end.c,
     )
+
+
+def narrow(
+    is_below: Callable[[PerRow], Bool[Array, "*batch 1"]],
+    low: PerRow,
+    high: PerRow,
+    bits_a_pass: int,
+) -> tuple[PerRow, PerRow]:
+    """Closes a bracket of nonnegative numbers to neighbours, in a fixed count of passes.
+
+    Each pass tries evenly spaced bit patterns, and keeps the last that is below the root.
+    """
+    ways, start, end = 1 << bits_a_pass, to_bits(low), to_bits(high)
+    passes = -(-(jnp.finfo(low.dtype).bits - 1) // bits_a_pass)
+
+    def as_number(bits: Array) -> PerRow:
+        return lax.bitcast_convert_type(bits, low.dtype)
+
+    def advance(bracket: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
+        start, end = bracket
+        stride, found = ((end - start - 1) >> bits_a_pass) + 1, start
+        for way in range(1, ways):
+            trial = jnp.minimum(start + way * stride, end)
+            found = jnp.where(is_below(as_number(trial)) & (trial < end), trial, found)
+        return (found, jnp.minimum(found + stride, end)), None
+
+    (start, end), _ = lax.scan(advance, (start, end), length=passes)
+    return as_number(start), as_number(end)
+
+
+def in_lockstep(evaluate: Evaluate, r: PerRow) -> Piece:
+    """Finds the piece with no decision that depends on more than one row."""
+    zero = jnp.where(r < 0, r, 0)
+    c, _ = narrow(lambda c: (c - r) + evaluate(c)[0] < 0, zero, r, _BITS_A_PASS)
+    return Piece(c, *evaluate(c), evaluate(r)[0] == 0)
 
 
 def descend(evaluate: Evaluate, r: PerRow, start: PerRow) -> tuple[Piece, Bool[Array, "1"]]:

@@ -21,6 +21,7 @@ from .._base.numerics import (
 from .._base.shapes import Bool, Pair, PerRow, PerW, PerZ
 from .layout import Layout
 from .operations import Operation, Results, SmoothedRoot
+from .search import narrow
 
 _NEWTON_STEPS = 40
 
@@ -119,7 +120,7 @@ def _find_root(
     newton_step: Callable[[PerRow], tuple[PerRow, PerRow]],
     tau: PerRow,
     r_squared: PerRow,
-    largest: Callable[[PerRow], Array],
+    layout: Layout,
 ) -> SmoothedRoot:
     """Newton's method within [τ, ‖(r, τ)‖], bisecting the bits if it leaves that."""
     info = jnp.finfo(tau.dtype)
@@ -142,9 +143,13 @@ def _find_root(
         return count + 1, _Bracket(following, low, high, rest)
 
     start = jnp.sqrt(r_squared + tau * tau) * (1 + 2 * eps)
+    if not layout.stops_early:
+        low, high = narrow(lambda s: newton_step(s)[0] < 0, tau * (1 - eps), start, 1)
+        return SmoothedRoot(high, jnp.clip(newton_step(high)[1], low - high, 0))
     _, end = lax.while_loop(
         lambda carry: (
-            (carry[0] <= _NEWTON_STEPS + info.bits) & (largest(carry[1].rest) == jnp.inf)
+            (carry[0] <= _NEWTON_STEPS + info.bits)
+            & (layout.largest(carry[1].rest) == jnp.inf)
         ),
         advance,
         (jnp.int32(0), _Bracket(start, tau * (1 - eps), start, start + jnp.inf)),
@@ -163,7 +168,7 @@ def smooth_rows(
     """Results are in the working dtype, and points are pairs."""
     z, w = (-widen(a) if operation.negate else widen(a) for a in (z, w))
     rows = _Scaled(layout, z, w, slopes, smoothing)
-    root = _find_root(rows.newton_step, rows.tau, rows.r_squared, layout.largest)
+    root = _find_root(rows.newton_step, rows.tau, rows.r_squared, layout)
     s, a, barrier = root.near + root.rest, rows.entries.a, rows.barrier(rows.entries, *root)
     pull = rows.sum(a * barrier.y)
     # With r as a floor, rounding cannot carry u or v out of its cone.

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 
 from ..._algorithms import Operands, Operation, Results
 from ..._algorithms.jacobian import LINEAR_FORMULAS
-from ..._algorithms.layout import Layout
+from ..._algorithms.layout import Layout, Lockstep
 from ..._algorithms.membership import contains_rows, default_tolerances
 from ..._algorithms.monotone import project_monotone
 from ..._algorithms.rows import project_rows
@@ -44,3 +44,8 @@ def run(operation: Operation, platform: str | None, operands: Operands) -> Resul
     if platform == "cpu" and operation.kind in _SEARCHES:
         return in_blocks(lambda block: kernel(CpuLayout(), block), operands)
     return kernel(Layout(), operands)
+
+
+def run_in_lockstep(operation: Operation, operands: Operands) -> Results:
+    """Slower, but XLA can split it over devices with no collective."""
+    return operation.pack(_compute(Lockstep(), operation, operands), operands.point)
