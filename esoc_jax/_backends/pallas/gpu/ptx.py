@@ -87,8 +87,12 @@ def _assemble(
     operands: Sequence[ir.Value],
     initial: Sequence[ir.Value] = (),
     ordered: bool = False,
+    convergent: bool = False,
 ) -> list[ir.Value]:
-    """`initial` is what the results hold if the instruction is skipped."""
+    """`initial` is what the results hold if the instruction is skipped.
+
+    The compiler may not put a `convergent` instruction under a new condition.
+    """
     letters = {"i1": "b", "i16": "h", "i32": "r", "i64": "l", "f32": "f"}
     constraints = [f"={letters[str(kind)]}" for kind in results]
     constraints += [letters[str(each.type)] for each in operands]
@@ -102,6 +106,7 @@ def _assemble(
         text,
         ",".join(constraints),
         has_side_effects=ordered,
+        convergent=convergent,
     )
     if len(results) < 2:
         return [result] * len(results)
@@ -157,13 +162,14 @@ def store(
 
 def barrier() -> None:
     """Waits for the whole block, and orders its accesses to shared memory."""
-    _assemble("bar.sync 0;", [], [], ordered=True)
+    _assemble("bar.sync 0;", [], [], ordered=True, convergent=True)
 
 
 def exchange(value: ir.Value, distance: int, lanes: Integer) -> ir.Value:
     """The value of the lane `distance` away. `lanes` has a bit for each that takes part."""
     text = f"shfl.sync.bfly.b32 $0, $1, {distance}, 31, $2;"
-    return _assemble(text, [value.type], [value, lanes.value], ordered=True)[0]
+    operands = [value, lanes.value]
+    return _assemble(text, [value.type], operands, ordered=True, convergent=True)[0]
 
 
 def add_if(only_if: ir.Value, total: ir.Value, term: ir.Value) -> ir.Value:
