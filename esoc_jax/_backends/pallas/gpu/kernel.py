@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array
 from jax.experimental.pallas import mosaic_gpu as plgpu
 from jax.extend.mlir import ir
+from jax.sharding import AbstractMesh, use_abstract_mesh
 
 from ...._algorithms import Operands, Operation, Results
 from ...._algorithms.jacobian import jacobian_product
@@ -85,7 +86,9 @@ def _trace(plan: Plan, operation: Operation, inputs: Operands) -> Any:
 
     counts = (field.registers(plan) for each in _listed(inputs) for field in each.fields)
     types = (jax.ShapeDtypeStruct((max(count, 1),), jnp.float32) for count in counts)
-    return jax.make_jaxpr(program)(*types)
+    # Registers lie on no mesh, whatever the caller's arrays do.
+    with use_abstract_mesh(AbstractMesh((), ())):
+        return jax.make_jaxpr(program)(*types)
 
 
 def _rounds(plan: Plan, streams: Sequence[Stream]) -> Iterator[dict[int, int]]:
