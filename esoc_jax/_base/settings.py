@@ -24,6 +24,20 @@ def precision_of(tree: Any) -> AbstractContextManager[object]:
     return jax.enable_x64(True) if is_wide else nullcontext()
 
 
+@contextmanager
+def for_kernels(arrays: Any) -> Iterator[None]:
+    """Shuts out the caller's settings, so that a kernel is always traced alike."""
+    with (
+        precision_of(arrays),
+        jax.disable_jit(False),
+        jax.debug_nans(False),
+        jax.debug_infs(False),
+        jax.numpy_dtype_promotion("strict"),
+        jax.numpy_rank_promotion("allow"),
+    ):
+        yield
+
+
 class Settings(NamedTuple):
     """All that a rule needs in order to trace the user's own functions and cones again."""
 

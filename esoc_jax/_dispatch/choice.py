@@ -1,5 +1,6 @@
 """Which implementations exist, and which one serves a call."""
 
+import math
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from functools import partial
@@ -11,6 +12,7 @@ from .._algorithms import Operands, Operation, RowFunction
 from .._backends import native, pallas, xla
 from .._base.settings import VARIABLE, implementation_setting
 from . import context, probe
+from .partitioning import axes_left_to_xla
 
 _NAMES = ("xla", "native", "pallas")
 
@@ -91,6 +93,17 @@ class Choice(NamedTuple):
     name: str
     kernel: Callable[[Operands], Any]
     opaque: bool  # XLA cannot partition it
+    fallback: "Choice | None" = None  # for a kernel that the user did not ask for
+
+
+def _gpu_kernel_is_safe(
+    operation: Operation, types: Operands, ctx: context.Context
+) -> bool:
+    # Each process would probe for itself, and all must compile one program.
+    if jax.process_count() > 1 and context.device_count(ctx) > 1:
+        return False
+    devices = context.attached_devices(ctx, "cuda")
+    return pallas.suits_host(devices) and probe.passes(operation, types, devices)
 
 
 def _best(
@@ -98,10 +111,13 @@ def _best(
 ) -> str:
     if platform == "cpu" and not context.may_be_exporting(ctx):
         return "native" if native.is_ready_or_warn() else "xla"
-    if platform == "cuda" and pallas.suits_gpu(operation, types):
-        devices = context.attached_devices(ctx, platform)
-        if devices and all(map(pallas.is_supported_gpu, devices)):
-            return "pallas" if probe.passes(operation, types, devices[0]) else "xla"
+    if (
+        platform == "cuda"
+        and pallas.suits_gpu(operation, types)
+        and math.prod(axes_left_to_xla(platform, ctx)) == 1
+        and _gpu_kernel_is_safe(operation, types, ctx)
+    ):
+        return "pallas"
     return "xla"
 
 
@@ -120,8 +136,15 @@ def choose(
     name = operation.implementation or _best(operation, types, platform, ctx)
     if name == "native" and native.serves(operation):
         return Choice(name, partial(native.run, operation), True)
-    if name == "pallas" and pallas.serves(operation, types, platform):
-        return Choice(name, partial(pallas.run, operation, platform), True)
-    return Choice(
+
+    automatic = axes_left_to_xla(platform, ctx)
+    plain = Choice(
         "xla", partial(xla.run, operation, platform), xla.has_loop(operation, platform)
     )
+    if math.prod(automatic) > 1:
+        plain = Choice("xla", partial(xla.run_in_lockstep, operation), False)
+    is_refused = platform == "tpu" and automatic  # by Mosaic, which XLA cannot partition
+    if name == "pallas" and pallas.serves(operation, types, platform) and not is_refused:
+        fallback = None if operation.implementation else plain
+        return Choice(name, partial(pallas.run, operation, platform), True, fallback)
+    return plain

@@ -9,6 +9,8 @@ from typing import Any
 
 import jax
 from jax.core import ShapedArray
+from jax.extend.mlir import ir
+from jax.extend.mlir.dialects import func
 from jax.interpreters import mlir
 from jax.sharding import AbstractMesh
 
@@ -33,6 +35,31 @@ def attached_devices(ctx: Context, platform: str) -> Sequence[jax.Device]:
         return devices if ctx.module_context.backend is devices[0].client else ()
     except (*_MOVED, RuntimeError):  # the last: there is no such platform here
         return ()
+
+
+def device_count(ctx: Context) -> int:
+    """How many devices the whole program is for."""
+    try:
+        axes: Any = ctx.module_context.axis_context
+        is_manual = isinstance(axes, mlir.SPMDAxisContext)
+        return axes.mesh.size if is_manual else axes.num_devices
+    except _MOVED:
+        return jax.device_count()
+
+
+def functions(ctx: Context) -> list[ir.OpView]:
+    """Those of the module that is being built."""
+    try:
+        return [a for a in ctx.module_context.module.body if isinstance(a, func.FuncOp)]
+    except _MOVED:
+        return []
+
+
+def forget_function(ctx: Context, function: ir.OpView) -> None:
+    try:
+        ctx.module_context.symbol_table.erase(function)
+    except _MOVED:
+        function.detach_from_parent()
 
 
 def for_custom_partitioning(

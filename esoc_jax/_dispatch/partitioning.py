@@ -18,10 +18,27 @@ from .._arguments.alignment import explicit_mesh
 from . import context
 
 Kernel = Callable[..., list[Array]]
+_PARTITIONED_BY_CALLBACK = ("cpu", "cuda")  # a TPU's compiler cannot call into Python
+
+
+def axes_left_to_xla(platform: str | None, ctx: context.Context) -> tuple[int, ...]:
+    """The sizes of the mesh axes along which we cannot hand each device its own rows."""
+    types: Any = ctx.avals_in
+    for mesh in (each.sharding.mesh for each in types):
+        if mesh.explicit_axes or mesh.manual_axes:
+            return tuple(mesh.shape[name] for name in mesh.auto_axes)
+    count = context.device_count(ctx)
+    if platform in _PARTITIONED_BY_CALLBACK and context.for_custom_partitioning(ctx, types):
+        return ()
+    return (count,) if count > 1 else ()
 
 
 def lower_per_device(
-    kernel: Kernel, opaque: bool, ctx: context.Context, values: Sequence[ir.Value]
+    kernel: Kernel,
+    opaque: bool,
+    platform: str | None,
+    ctx: context.Context,
+    values: Sequence[ir.Value],
 ) -> Sequence[ir.Value]:
     """`opaque` says that XLA could not split the kernel well by itself."""
     # Under shard_map the types have been checked, and a kernel has no collective. So it
@@ -39,7 +56,11 @@ def lower_per_device(
             axis_names=set(mesh.explicit_axes),
             check_vma=False,
         )
-    elif opaque and (automatic := context.for_custom_partitioning(ctx, inputs)):
+    elif (
+        opaque
+        and platform in _PARTITIONED_BY_CALLBACK
+        and (automatic := context.for_custom_partitioning(ctx, inputs))
+    ):
         ctx, mesh_is_known = automatic
         kernel = _split_by_rows(kernel, inputs, outputs, mesh_is_known)
     return mlir.lower_fun(kernel)(ctx, *values)

@@ -13,8 +13,10 @@ from .._algorithms.jacobian import LINEAR_FORMULAS
 from .._algorithms.operations import Kind, Operands, Operation, Results, RowFunction
 from .._arguments.alignment import align
 from .._backends import xla
-from .._base.settings import precision_of
-from .choice import check_size, choose
+from .._base.settings import for_kernels, precision_of
+from . import probe
+from .attempt import attempt
+from .choice import Choice, check_size, choose
 from .partitioning import lower_per_device
 
 rowwise_p = Primitive("esoc")
@@ -115,17 +117,20 @@ def _transpose(cotangents: Any, *leaves: Any, operation: Operation, structure: A
 def _lower(
     platform: str | None, ctx: Any, *values: Any, operation: Any, structure: Any
 ) -> Any:
-    name, kernel, opaque = choose(
-        operation, structure.unflatten(ctx.avals_in), platform, ctx
-    )
+    types = structure.unflatten(ctx.avals_in)
 
-    def flat_kernel(*leaves: Array) -> list[Array]:
+    def flat_kernel(choice: Choice, *leaves: Array) -> list[Array]:
         # The partitioner traces this later still, and perhaps on another thread.
-        with precision_of(leaves), jax.disable_jit(False), jax.named_scope(f"esoc_{name}"):
-            return jax.tree.leaves(kernel(structure.unflatten(leaves)))
+        with for_kernels(leaves), jax.named_scope(f"esoc_{choice.name}"):
+            return jax.tree.leaves(choice.kernel(structure.unflatten(leaves)))
 
+    choice = choose(operation, types, platform, ctx)
+    kernel = partial(flat_kernel, choice)
+    if choice.fallback:
+        report = partial(probe.withdraw, operation, types)
+        kernel = partial(attempt, kernel, partial(flat_kernel, choice.fallback), report)
     with precision_of(ctx.avals_in):
-        return lower_per_device(flat_kernel, opaque, ctx, values)
+        return lower_per_device(kernel, choice.opaque, platform, ctx, values)
 
 
 batching.primitive_batchers[rowwise_p] = _batch

@@ -1,11 +1,11 @@
 """Tries a GPU kernel on the device at hand before it becomes the default there."""
 
-import functools
+import threading
 import warnings
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,9 +13,13 @@ import numpy as np
 
 from .._algorithms import Operands, Operation, Results
 from .._backends import pallas, xla
-from .._base.settings import VARIABLE
+from .._base.settings import VARIABLE, for_kernels
 
 _NUMBERS = 20_000  # in the batch: several blocks of any kernel
+_CENTRES = (0.1, -1.7, 0.4, 2.3)  # of z / ‖w‖ in successive rows, which gives every case
+_MASKED, _BAD, _TINY, _HUGE, _TIED = range(5)  # rows of the batch
+
+Run = Callable[[Operation, Operands], Results]
 
 
 class _Kernel(NamedTuple):
@@ -27,88 +31,134 @@ class _Kernel(NamedTuple):
     slope_axes: int  # none, (p,) or (rows, p)
 
 
-def passes(operation: Operation, types: Operands, device: jax.Device) -> bool:
+_verdicts: dict[_Kernel, bool] = {}
+_lock = threading.Lock()
+
+
+def _kernel_of(operation: Operation, types: Operands) -> _Kernel:
     widths = tuple(each.shape[-1] for each in types.point)
     slope_axes = 0 if types.slopes is None else min(types.slopes.ndim, 2)
-    return _verdict(_Kernel(operation, widths, types.point[0].dtype, slope_axes), device)
+    return _Kernel(operation, widths, types.point[0].dtype, slope_axes)
 
 
-@functools.cache
-def _verdict(kernel: _Kernel, device: jax.Device) -> bool:
-    # A new thread is outside the caller's traces, meshes and MLIR context.
-    with ThreadPoolExecutor(1) as thread:
-        error = thread.submit(_compare, kernel, device).exception()
-    if error is not None:
-        p = kernel.operation.p
+def passes(operation: Operation, types: Operands, devices: Sequence[jax.Device]) -> bool:
+    """The devices are of one model, so any of them answers for all."""
+    kernel = _kernel_of(operation, types)
+    with _lock:
+        if kernel not in _verdicts:
+            check = partial(_compare, kernel, _already_in_use(devices))
+            if error := _error_in_a_new_thread(check):
+                withdraw(operation, types, error)
+            else:
+                _verdicts[kernel] = True
+        return _verdicts[kernel]
+
+
+def withdraw(operation: Operation, types: Operands, error: BaseException) -> None:
+    """Ends a kernel's time as the default, with one warning."""
+    kernel, p = _kernel_of(operation, types), operation.p
+    is_news, _verdicts[kernel] = _verdicts.get(kernel, True), False
+    if is_news:
         warnings.warn(
-            f"esoc-jax is using implementation='xla' for {kernel.operation.kind} with p = "
-            f"{p} and q = {sum(kernel.widths) - p} in {kernel.dtype}, because its kernel "
-            f"failed a check on {device.device_kind}. {type(error).__name__}: {error}\n"
+            f"esoc-jax is using implementation='xla' for {operation.kind} with p = {p} and "
+            f"q = {sum(kernel.widths) - p} in {kernel.dtype}, because its GPU kernel "
+            f"failed. {type(error).__name__}: {error}\n"
             f"Please report this. {VARIABLE}=xla skips the kernel and its check.",
             RuntimeWarning,
             stacklevel=2,
         )
-    return error is None
+
+
+def _already_in_use(devices: Sequence[jax.Device]) -> jax.Device:
+    """The first array on a GPU claims most of its memory, so this avoids an idle one."""
+
+    def use(device: jax.Device) -> tuple[int, bool]:
+        held = (device.memory_stats() or {}).get("peak_bytes_in_use", 0)
+        return held, device == jax.default_device.value
+
+    return max(devices, key=use)
+
+
+def _error_in_a_new_thread(check: Callable[[], None]) -> BaseException | None:
+    """A new thread is outside the caller's traces, meshes and MLIR context."""
+    errors: list[BaseException] = []
+
+    def run() -> None:
+        try:
+            check()
+        except BaseException as error:
+            errors.append(error)
+
+    thread = threading.Thread(target=run)
+    try:
+        thread.start()
+    except RuntimeError as error:  # some Pythons start none once the main thread has ended
+        return error
+    thread.join()
+    return errors[0] if errors else None
 
 
 def _batch(kernel: _Kernel) -> tuple[Operands, np.ndarray]:
-    """Rows in every case, with a mask, a NaN and extreme scales; and each row's size."""
+    """Rows that take every branch of the kernel, and each row's size."""
     p, sign = kernel.operation.p, -1 if kernel.operation.negate else 1
     q = sum(kernel.widths) - p
-    rows = _NUMBERS // (p + q) + 10 | 1
+    rows = _NUMBERS // (p + q) + 12 | 1
     rng = np.random.default_rng(0)
+    slopes = np.ones((rows, p)[-(kernel.slope_axes or 1) :], np.float32)
+    if kernel.slope_axes:
+        slopes[...] = rng.choice([0.75, 0.875, 1.25, 1.375], slopes.shape)
+        slopes[..., 0] = 2
     w = rng.standard_normal((rows, q))
+    w[_TIED] = 0
+    w[_TIED, :1] = 4
     r = np.linalg.norm(w, axis=1, keepdims=True) + (q == 0)
-    z = r * (rng.choice([-1.7, 0.1, 0.4, 2.3], (rows, 1)) + rng.random((rows, p)) / 2)
+    z = r * (np.resize(_CENTRES, (rows, 1)) + rng.random((rows, p)) / 2)
+    z[_MASKED, 0], z[_BAD, -1] = np.inf, np.nan
+    # The root is 2, and so is every breakpoint but the first. Newton's steps cannot settle
+    # that, and the kernel falls back on its bracketing search.
+    a = np.broadcast_to(slopes, z.shape)[_TIED]
+    z[_TIED], z[_TIED, 0] = 2 * a, 2 * a[0] - 2 / a[0]
     size = np.ones((rows, 1))
     if kernel.dtype != np.float16:
-        size[2:4, 0] = 1e-25, 1e25
-    z[0, 0], z[1, -1] = np.inf, np.nan
+        size[[_TINY, _HUGE], 0] = 1e-25, 1e25
+    point = sign * size * np.hstack([z, w])
+    tangent = size * r * rng.uniform(-1, 1, (rows, p + q))
+    tangent[_TIED] = point[_TIED]  # along which both sides of the kink agree
 
-    def as_point(s: np.ndarray) -> tuple[np.ndarray, ...]:
+    def as_point(s: np.ndarray) -> Any:
         return tuple(
             np.split(s.astype(kernel.dtype), [p][: len(kernel.widths) - 1], axis=1)
         )
 
-    operands = Operands(as_point(sign * size * np.hstack([z, w])))  # type: ignore[arg-type]
-    if kernel.slope_axes:
-        slopes = rng.uniform(0.7, 1.4, (rows, p)[-kernel.slope_axes :]).astype(np.float32)
-        operands = operands._replace(slopes=slopes)  # type: ignore[arg-type]
-    tangent = as_point(size * r * rng.uniform(-1, 1, (rows, p + q)))
-    return operands._replace(tangent=tangent), size * r
+    given: Any = slopes if kernel.slope_axes else None
+    return Operands(as_point(point), given, tangent=as_point(tangent)), size * r
+
+
+def _fused(operation: Operation, operands: Operands) -> Results:
+    return jax.jit(partial(pallas.run, operation, "cuda"))(operands)
+
+
+def _plain(operation: Operation, operands: Operands) -> Results:
+    return jax.jit(partial(xla.run, operation, None))(operands)
+
+
+def _outputs(run: Run, operation: Operation, batch: Operands) -> list[np.ndarray]:
+    at = batch._replace(tangent=None)
+    if operation.kind == "jacobian_product":
+        projection = replace(operation, kind="project", residuals=True)
+        at = batch._replace(active_set=_plain(projection, at).residuals)
+    results = run(operation, at)
+    if operation.residuals:  # one active set has many names, so compare its Jacobian
+        at = batch._replace(active_set=results.residuals)
+        results = results._replace(residuals=_plain(operation.linearized(), at))
+    return [np.asarray(a, np.float32) for a in jax.tree.leaves(results)]
 
 
 def _compare(kernel: _Kernel, device: jax.Device) -> None:
     """Raises if the kernel does, or if it disagrees with XLA."""
-    operation = kernel.operation
-    portable = partial(xla.run, platform=None)
-
-    def outputs(fused: bool, operands: Operands) -> list[jax.Array]:
-        run = partial(pallas.run, platform="cuda") if fused else portable
-        at = operands._replace(tangent=None)
-        if operation.kind == "jacobian_product":
-            projection = replace(operation, kind="project", residuals=True)
-            at = operands._replace(active_set=portable(projection, operands=at).residuals)
-        results: Results = run(operation, operands=at)
-        if operation.residuals:  # one active set has many names, so compare its Jacobian
-            at = operands._replace(active_set=results.residuals)
-            results = results._replace(
-                residuals=portable(operation.linearized(), operands=at)
-            )
-        return [a.astype(jnp.float32) for a in jax.tree.leaves(results)]
-
     batch, sizes = _batch(kernel)
-    with (
-        jax.default_device(device),
-        jax.debug_nans(False),
-        jax.debug_infs(False),
-        jax.disable_jit(False),
-        jax.transfer_guard("allow"),
-    ):
-        got, expected = (
-            jax.device_get(jax.jit(partial(outputs, fused))(batch))
-            for fused in (True, False)
-        )
+    with jax.default_device(device), jax.transfer_guard("allow"), for_kernels(batch):
+        got, expected = (_outputs(run, kernel.operation, batch) for run in (_fused, _plain))
     tolerance = 2 * float(jnp.finfo(kernel.dtype).eps) + 64 * float(
         np.finfo(np.float32).eps
     )

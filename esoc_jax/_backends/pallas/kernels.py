@@ -4,6 +4,7 @@
 """
 
 import math
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +14,7 @@ from ..._algorithms.operations import Operands, Operation, Results
 
 MAX_WIDTH = 8192
 _OLDEST_JAX_FOR_GPU = (0, 12)
+_MAX_LOCAL_GPUS = 8  # on a later device Mosaic GPU's runtime aborts the process
 
 
 def obstacle(platform: str | None) -> str | None:
@@ -32,6 +34,15 @@ def is_supported_gpu(device: jax.Device) -> bool:
     """NVIDIA's Ampere or later. Other vendors' capabilities are not numbers."""
     major = str(getattr(device, "compute_capability", "")).split(".")[0]
     return major.isdigit() and int(major) >= 8
+
+
+def suits_host(devices: Sequence[jax.Device]) -> bool:
+    """Mosaic GPU assembles for the first model that it sees, and for no other."""
+    return (
+        len({device.device_kind for device in devices}) == 1
+        and all(map(is_supported_gpu, devices))
+        and all((device.local_hardware_id or 0) < _MAX_LOCAL_GPUS for device in devices)
+    )
 
 
 def _fits(operation: Operation, operands: Operands) -> bool:
