@@ -1,9 +1,10 @@
 """Compiles for TPUs v4, v5e and v6e, with no device, and counts the kernels.
 
-    python benchmarks/tpu_compiler.py [--environment FOLDER]
+    python benchmarks/tpu_compiler.py [--environment FOLDER] [--only widths|meshes]
 
 On Linux with Python 3.12 or newer. The compiler gets an environment of its own, and runs
-with no network, because it would otherwise look for a cloud metadata server. Fails if
+with no network, because it would otherwise look for a cloud metadata server. One table is
+of widths on one chip, and one of operations on every kind of mesh of four chips. Fails if
 anything neither compiles nor is refused by esoc-jax itself.
 """
 
@@ -57,7 +58,7 @@ def programs() -> dict[str, tuple[str, Callable[..., Any]]]:
     }
 
 
-def rows_for(chip: str) -> Iterator[Row]:
+def widths_on(chip: str) -> Iterator[Row]:
     import jax
     from emulator.compiler import count_kernels
     from jax.experimental.topologies import get_topology_desc
@@ -86,10 +87,43 @@ def rows_for(chip: str) -> Iterator[Row]:
         yield {"chip": chip, "p, q": widths} | cells
 
 
-def report() -> bool:
+def meshes_of(chip: str) -> Iterator[Row]:
+    """A cell lists the collectives in an operation and its gradient."""
+    import jax
+    from jax.experimental.topologies import get_topology_desc
+    from problems.meshes import COLLECTIVE, MESHES, OPERATIONS, Spread
+
+    import esoc_jax as esoc
+
+    devices = get_topology_desc(TOPOLOGIES[chip], "tpu").devices
+    point = [jax.ShapeDtypeStruct((4096, k), "float32") for k in (21, 11)]
+
+    def outcome(operation: Callable[..., Any], spread: Spread, name: str | None) -> str:
+        try:
+            with spread.current(), esoc.default_implementation(name):
+                traced = (spread.trace(operation, each, *point) for each in (False, True))
+                hlo = "".join(each.lower().compile().as_text() for each in traced)
+        except Exception as error:  # report every failure, not just the first
+            print(spread.style, str(error)[:600], file=sys.stderr)
+            return "FAILED"
+        return ", ".join(sorted(set(re.findall(COLLECTIVE, hlo)))) or "none"
+
+    cases = [(each, None) for each in OPERATIONS]
+    for each, name in [*cases, ("project", "pallas"), ("distance", "pallas")]:
+        yield {"operation": each, "implementation": name} | {
+            style: outcome(OPERATIONS[each], Spread(style, devices), name)
+            for style in MESHES
+        }
+
+
+def report(only: str | None) -> bool:
     if [name for _, name in socket.if_nameindex() if not re.match("lo|sit|tunl|ip6", name)]:
         sys.exit("Refusing to load the compiler with a network. Run without --inside.")
-    rows = print_table(row for chip in TOPOLOGIES for row in rows_for(chip))
+    rows = []
+    if only != "meshes":
+        rows += print_table(row for chip in TOPOLOGIES for row in widths_on(chip))
+    if only != "widths":
+        rows += print_table(meshes_of("v5e"))
     return not any("FAILED" in row.values() for row in rows)
 
 
@@ -102,13 +136,16 @@ def run_isolated(environment: Path) -> int:
     unshare = ["unshare", "--net"] + (["--map-root-user"] if os.geteuid() else [])
     variables = os.environ | VARIABLES | {"PYTHONPATH": str(ROOT)}
     return subprocess.run(
-        [*unshare, python, __file__, "--inside"], env=variables
+        [*unshare, python, __file__, *sys.argv[1:], "--inside"], env=variables
     ).returncode
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--environment", type=Path, default=ROOT / "build" / "tpu")
+    parser.add_argument("--only", choices=["widths", "meshes"])
     parser.add_argument("--inside", action="store_true", help=argparse.SUPPRESS)
     options = parser.parse_args()
-    sys.exit(not report() if options.inside else run_isolated(options.environment))
+    sys.exit(
+        not report(options.only) if options.inside else run_isolated(options.environment)
+    )

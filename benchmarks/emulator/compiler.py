@@ -5,9 +5,11 @@ this replaces two of its functions while it compiles, which the library itself n
 """
 
 import importlib.util
+import itertools
 import os
 import re
 import tempfile
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from unittest import mock
@@ -15,15 +17,24 @@ from unittest import mock
 import jax
 import numpy as np
 from jax.experimental.topologies import get_topology_desc
+from jax.extend.mlir import ir
 from jax.sharding import AbstractDevice, AbstractMesh
 
 from .machine import execute
 
 IS_AVAILABLE = importlib.util.find_spec("jax_cuda13_plugin") is not None
 # Compute capability, multiprocessors, and the shared memory of one, in KiB.
-CHIPS = {"A100": (8, 108, 164), "H100": (9, 132, 228)}
+CHIPS = {
+    "A100": ((8, 0), 108, 164),
+    "A10": ((8, 6), 72, 100),
+    "L4": ((8, 9), 58, 100),
+    "H100": ((9, 0), 132, 228),
+    "B200": ((10, 0), 148, 228),
+    "RTX5090": ((12, 0), 170, 100),
+}
 # Mosaic GPU assembles for whichever chip it saw first, so a process keeps to one.
 CHIP = os.environ.get("ESOC_CHIP", "A100")
+_serial_numbers = itertools.count()
 _FREE = re.compile(
     r" (parameter|constant|tuple|get-tuple-element|bitcast|while|\w+-(start|done))\("
     r"|ConcatBitcast| = \w+\[[\d,]*\b0\]"
@@ -40,8 +51,10 @@ def count_kernels(hlo):
     return sum(not _FREE.search(line) for line in lines)
 
 
-def _device():
-    major, cores, shared = CHIPS[CHIP]
+def described_gpus(count=1):
+    (major, minor), cores, shared = CHIPS[CHIP]
+    features = "feature_extension: ACCELERATED_FEATURES" * (major >= 10)
+    capability = f"major: {major} minor: {minor} {features}"
     facts = {
         "core_count": cores,
         "fpus_per_core": 64,
@@ -63,12 +76,13 @@ def _device():
     }
     listed = " ".join(f"{name}: {value}" for name, value in facts.items())
     target = (
-        f"gpu_device_info {{ cuda_compute_capability {{ major: {major} }} {listed} }} "
+        f"gpu_device_info {{ cuda_compute_capability {{ {capability} }} {listed} }} "
         f'platform_name: "CUDA" device_description_str: "{CHIP}" '
         "dnn_version_info { major: 9 }"
     )
-    topology = get_topology_desc(CHIP, "cuda", target_config=target, topology="1x1x1")
-    return topology.devices[0]
+    return get_topology_desc(
+        CHIP, "cuda", target_config=target, topology=f"1x1x{count}"
+    ).devices
 
 
 @dataclass
@@ -79,69 +93,86 @@ class Kernel:
     blocks: int
     shared_bytes: int
 
-
-@dataclass
-class Compiled:
-    launches: int
-    loops: int
-    temporary_bytes: int
-    kernels: list[Kernel]  # those from Mosaic GPU
-    results: object  # a pytree of shapes
-
-    def run(self, *arguments, skew=0.0):
-        """The results and the cost, for one kernel that takes all arguments in order."""
-        (kernel,) = self.kernels
-        results = jax.tree.map(lambda a: np.empty(a.shape, a.dtype), self.results)
+    def run(self, arguments, result_types, skew=0.0):
+        """The results and the cost. The kernel takes the arrays of both in order."""
+        results = jax.tree.map(lambda a: np.empty(a.shape, a.dtype), result_types)
         inputs, outputs = (
             [np.ascontiguousarray(a) for a in jax.tree.leaves(tree) if a.size]
             for tree in (arguments, results)
         )
-        return results, execute(
-            kernel.ptx, inputs, outputs, kernel.blocks, kernel.shared_bytes, skew
-        )
+        cost = execute(self.ptx, inputs, outputs, self.blocks, self.shared_bytes, skew)
+        return results, cost
+
+
+@dataclass
+class Compiled:
+    hlo: str
+    temporary_bytes: int
+    kernels: list[Kernel]  # those from Mosaic GPU
+    results: object  # a pytree of shapes
+
+    @property
+    def launches(self):
+        return count_kernels(self.hlo)
+
+    @property
+    def loops(self):
+        return self.hlo.count(" while(")
+
+    def run(self, *arguments, skew=0.0):
+        """For a program of one kernel."""
+        (kernel,) = self.kernels
+        return kernel.run(arguments, self.results, skew)
 
 
 def compile_for_gpu(function, *arguments):
-    from jax.experimental.mosaic.gpu import core, utils
-
-    sharding = jax.sharding.make_single_device_sharding(_device())
+    sharding = jax.sharding.make_single_device_sharding(described_gpus()[0])
     types = jax.tree.map(
         lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=sharding), arguments
     )
     mesh = AbstractMesh(
         (), (), abstract_device=AbstractDevice(f"NVIDIA {CHIP}", None, "cuda")
     )
+    with jax.sharding.use_abstract_mesh(mesh):
+        # A new function each time, or JAX would answer from its caches.
+        return compile_traced(jax.jit(lambda *each: function(*each)).trace(*types))
+
+
+def compile_traced(traced):
+    """Compiles what `jax.jit(...).trace` gives for arguments on `described_gpus`."""
+    from jax.experimental.mosaic.gpu import core, utils
+
+    capability, launches, launch = CHIPS[CHIP][0], [], core._launch
+
+    @contextmanager
+    def recorded(token, grid, cluster, block, shared, *rest, **options):
+        # A kernel that Mosaic has seen before would not be compiled, or written out.
+        function = ir.InsertionPoint.current.block.owner
+        function.attributes["esoc.serial"] = ir.StringAttr.get(str(next(_serial_numbers)))
+        with launch(token, grid, cluster, block, shared, *rest, **options) as inside:
+            yield inside
+        launches.append((int(np.prod(grid)), core._smem_tree_size(shared)))
+
     with (
         tempfile.TemporaryDirectory() as folder,
         mock.patch.dict(os.environ, MOSAIC_GPU_DUMP_TO=folder),
-        mock.patch.object(utils, "_infer_arch", return_value=(CHIPS[CHIP][0], 0)),
-        mock.patch.object(core, "_launch", wraps=core._launch) as launch,
-        jax.sharding.use_abstract_mesh(mesh),
+        mock.patch.object(utils, "_infer_arch", return_value=capability),
+        mock.patch.object(core, "_launch", recorded),
     ):
-        # A new function each time, or JAX would answer from its caches.
-        lowered = jax.jit(lambda *each: function(*each)).lower(*types)
+        lowered = traced.lower()
         program = lowered.compile()
         kernels = []
-        for path, call in zip(
-            sorted(Path(folder).glob("*.ptx"), key=os.path.getmtime),
-            launch.call_args_list,
-            strict=True,
-        ):
-            log, (_, grid, _, _, shared, *_) = (
-                path.with_suffix(".ptxas").read_text(),
-                call.args,
-            )
-            assert f"sm_{CHIPS[CHIP][0]}0" in log
+        paths = sorted(Path(folder).glob("*.ptx"), key=os.path.getmtime)
+        for path, sizes in zip(paths, launches, strict=True):
+            log = path.with_suffix(".ptxas").read_text()
+            assert "sm_{}{}".format(*capability) in log
             kernels.append(
                 Kernel(
                     path.read_text(),
                     int(re.search(r"Used (\d+) registers", log)[1]),
                     int(re.search(r"(\d+) bytes spill stores", log)[1]),
-                    int(np.prod(grid)),
-                    core._smem_tree_size(shared),
+                    *sizes,
                 )
             )
-    hlo, temporaries = program.as_text(), program.memory_analysis().temp_size_in_bytes
-    return Compiled(
-        count_kernels(hlo), hlo.count(" while("), temporaries, kernels, lowered.out_info
-    )
+    temporaries = program.memory_analysis().temp_size_in_bytes
+    return Compiled(program.as_text(), temporaries, kernels, lowered.out_info)

@@ -18,6 +18,7 @@ _MAX_STEPS = 1_000_000
 class Cost(NamedTuple):
     instructions: int  # that warps issue, times their 32 lanes
     sectors: int  # of global memory
+    branches: dict[int, set[bool]]  # for each conditional one, which ways threads went
 
 
 def execute(text, inputs, outputs, blocks, shared_bytes=0, skew=0.0):
@@ -41,15 +42,21 @@ class _Machine:
 
     def run(self):
         instructions, issued = self.program.instructions, 0
+        branches = {
+            i: set() for i, a in enumerate(instructions) if a.name == "bra" and a.guard
+        }
         for _ in range(_MAX_STEPS):
             if (here := self.position.min()) >= len(instructions):
                 self.memory.finish()
-                return Cost(32 * issued, self.memory.sectors)
+                return Cost(32 * issued, self.memory.sectors, branches)
             instruction, self.active = instructions[here], self.position == here
             issued += np.count_nonzero(self.active.reshape(-1, 32).any(axis=1))
             self.position += self.active
             if instruction.guard:
-                self.active = self.active & self.read(instruction.guard, TYPES["pred"])
+                holds = self.read(instruction.guard, TYPES["pred"])
+                if here in branches:
+                    branches[here].update(np.unique(holds[self.active]).tolist())
+                self.active = self.active & holds
             if self.active.any():
                 try:
                     getattr(self, f"do_{instruction.name}", self.do_arithmetic)(instruction)
