@@ -7,6 +7,7 @@ import random
 import shutil
 from collections import defaultdict
 from pathlib import Path
+from types import SimpleNamespace
 
 import jax
 import numpy as np
@@ -14,6 +15,7 @@ import pytest
 from emulator.compiler import IS_AVAILABLE as HAS_GPU_COMPILER
 
 import esoc_jax as esoc
+from esoc_jax._dispatch import choice, context, probe
 
 if HAS_GPU_COMPILER and not shutil.which("nvidia-smi"):
     # Or the plugin would look for a driver, and give up. Subprocesses read the variable.
@@ -117,6 +119,42 @@ def dtype(request):
 @pytest.fixture
 def rng():
     return np.random.default_rng(0)
+
+
+@pytest.fixture
+def lockstep(monkeypatch):
+    """Has "xla" search as it does on the automatic mesh of a TPU."""
+    monkeypatch.setattr(choice, "axes_left_to_xla", lambda *_: (4,))
+    jax.clear_caches()
+    with esoc.default_implementation("xla"):
+        yield
+    jax.clear_caches()
+
+
+@pytest.fixture
+def attach_gpus(monkeypatch):
+    """A function that gives this process GPUs, described by what differs from an A100."""
+
+    def attach(*changes):
+        a100 = {"device_kind": "A100", "compute_capability": "8.0", "memory_stats": dict}
+        gpus = [
+            SimpleNamespace(**(a100 | {"local_hardware_id": i} | change))
+            for i, change in enumerate(changes)
+        ]
+        monkeypatch.setattr(context, "attached_devices", lambda *_: gpus)
+        monkeypatch.setattr(probe, "_verdicts", {})
+        return gpus
+
+    return attach
+
+
+@pytest.fixture
+def passing_probe(attach_gpus, monkeypatch):
+    """Lists the device of each check."""
+    attach_gpus(*[{}] * 4)
+    checked = []
+    monkeypatch.setattr(probe, "_compare", lambda _, device: checked.append(device))
+    return checked
 
 
 @pytest.fixture

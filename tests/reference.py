@@ -42,6 +42,27 @@ def mixed_points(rng, n, p, q, dtype=np.float64):
     return z.astype(dtype), w.astype(dtype)
 
 
+def hard_rows(rng, p, q, dtype):
+    """Every case at every scale; ties, clusters around the root, and masks."""
+    z, w = mixed_points(rng, 24 if p + q < 500 else 6, p, q)
+    top = 3 if dtype == np.float16 else 35
+    scales = 10 ** np.linspace(-top, top - 1, len(z))[:, None]
+    fives = np.tile(np.pad([3.0, 4.0], (0, q))[:q], (11, 1))
+    cluster = 0.5 * (1 + 1e-7 * rng.integers(-9, 9, p))
+    special = [
+        *(np.full(p, value) for value in (5, 4, 0, -5 / p, np.inf)),
+        np.append(1, np.full(p - 1, 3)),
+        np.append(-4, cluster[1:]),
+        np.append(-4.999, np.geomspace(1e-30, 5, p - 1)),
+        np.append(1, np.full(p - 1, np.inf)),
+        np.append(-np.inf, np.ones(p - 1)),
+        np.append(0, np.full(p - 1, 2.5001)),
+    ]
+    return (
+        np.vstack(a).astype(dtype) for a in ([z * scales, *special], [w * scales, fives])
+    )
+
+
 def distinct(*arrays):
     """The distinct tuples of entries, each with its count, so that long rows are quick."""
     columns = [np.asarray(a, np.float64) for a in arrays]

@@ -76,7 +76,7 @@ def gpu_kernel(monkeypatch):
         choice, "_best", lambda op, types, _, ctx: best(op, types, "cuda", ctx)
     )
     monkeypatch.setattr(context, "attached_devices", lambda ctx, _: attached(ctx, "cpu"))
-    monkeypatch.setattr(pallas, "is_supported_gpu", lambda device: True)
+    monkeypatch.setattr(pallas, "suits_host", bool)
     monkeypatch.setattr(pallas.kernels, "obstacle", lambda platform: None)
     monkeypatch.setattr(pallas, "serves", lambda *_: True)
     rows_seen = []
@@ -91,7 +91,7 @@ def gpu_kernel(monkeypatch):
 
     jax.clear_caches()
     yield install
-    probe._verdict.cache_clear()
+    probe._verdicts.clear()
     jax.clear_caches()
 
 

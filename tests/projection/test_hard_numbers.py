@@ -11,6 +11,7 @@ from reference import (
     B,
     assert_close,
     assert_contract,
+    hard_rows,
     mixed_points,
     packed,
     worst_error,
@@ -179,3 +180,10 @@ def test_half_precision(half, implementation, rng):
 def test_long_bfloat16_row(implementation):
     z, w = jnp.ones(1000, jnp.bfloat16), jnp.array([1000], jnp.bfloat16)
     assert_close(esoc.project(z, w, implementation=implementation)[0], 2, 0)
+
+
+@pytest.mark.sweep
+@pytest.mark.parametrize(("p", "sloped"), [(9, True), (70, False)])
+def test_the_search_of_a_fixed_length(p, sloped, dtype, lockstep, rng):
+    slopes = (10 ** rng.uniform(-2, 2, p)).astype(dtype) if sloped else None
+    assert_contract(*hard_rows(rng, p, 5, dtype), "xla", slopes)

@@ -166,3 +166,9 @@ def test_shapes_of_smoothing():
     assert shape(np.ones(4)).shape == shape(np.ones((4, 1))).shape == (4, 3)
     with pytest.raises(ValueError, match=r"smoothing has shape \(3,\)"):
         shape(np.ones(3))
+
+
+def test_the_search_of_a_fixed_length(dtype, lockstep, rng):
+    z, w = mixed_points(rng, 16, 5, 3, dtype)
+    z[:2], z[2, 0] = np.linalg.norm(w[:2], axis=1, keepdims=True), np.inf
+    check(z, w, None, np.geomspace(1e-12, 1e3, 16, dtype=dtype))

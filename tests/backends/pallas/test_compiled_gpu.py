@@ -1,18 +1,22 @@
 """The GPU kernels, compiled by ptxas and executed by the emulator.
 
-They are compiled for an A100, or with `ESOC_CHIP=H100` for that.
+They are compiled for an A100, or for the chip that `ESOC_CHIP` names.
 """
 
+import os
+import subprocess
+import sys
 from dataclasses import replace
 from functools import partial
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from emulator.compiler import IS_AVAILABLE, compile_for_gpu
+from emulator.compiler import CHIPS, IS_AVAILABLE, compile_for_gpu
 from problems.points import points
-from reference import assert_close, exact_distance, mixed_points, worst_error
+from reference import assert_close, exact_distance, hard_rows, mixed_points, worst_error
 from sklearn.datasets import load_digits
 
 import esoc_jax as esoc
@@ -35,27 +39,6 @@ def compiled(function, *arguments):
     assert program.temporary_bytes <= 32  # a table of pointers, if a result is empty
     assert program.kernels[0].spilled_bytes == 0
     return program
-
-
-def hard_rows(rng, p, q, dtype):
-    """Every case at every scale; ties, clusters around the root, and masks."""
-    z, w = mixed_points(rng, 24 if p + q < 500 else 6, p, q)
-    top = 3 if dtype == np.float16 else 35
-    scales = 10 ** np.linspace(-top, top - 1, len(z))[:, None]
-    fives = np.tile(np.pad([3.0, 4.0], (0, q))[:q], (11, 1))
-    cluster = 0.5 * (1 + 1e-7 * rng.integers(-9, 9, p))
-    special = [
-        *(np.full(p, value) for value in (5, 4, 0, -5 / p, np.inf)),
-        np.append(1, np.full(p - 1, 3)),
-        np.append(-4, cluster[1:]),
-        np.append(-4.999, np.geomspace(1e-30, 5, p - 1)),
-        np.append(1, np.full(p - 1, np.inf)),
-        np.append(-np.inf, np.ones(p - 1)),
-        np.append(0, np.full(p - 1, 2.5001)),
-    ]
-    return (
-        np.vstack(a).astype(dtype) for a in ([z * scales, *special], [w * scales, fives])
-    )
 
 
 def check_hard_numbers(rng, p, q, dtype, slopes):
@@ -176,3 +159,22 @@ def test_rows_made_from_the_digits():
     program = compiled(partial(esoc.project, **PALLAS), z, w)
     for skew in (-1, 1):
         assert worst_error(z, w, program.run(z, w, skew=skew)[0]) <= 8
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("chip", CHIPS)
+def test_every_generation_of_chip(chip):
+    """Each needs a process of its own."""
+    tests = [f"{__file__}::{name}" for name in ("test_the_budget", "test_hard_numbers")]
+    command = [sys.executable, "-m", "pytest", "-q", "-n0", *tests]
+    subprocess.run(command, env=os.environ | {"ESOC_CHIP": chip}, check=True)
+
+
+def test_barriers_and_shuffles_are_convergent():
+    from jaxlib.mlir.dialects import llvm
+
+    with mock.patch.object(llvm, "inline_asm", wraps=llvm.inline_asm) as assemble:
+        compiled(partial(esoc.project, **PALLAS), *points(3, 2999, 70))
+    marked = {a.args[2][:4] for a in assemble.call_args_list if a.kwargs["convergent"]}
+    others = {a.args[2][:4] for a in assemble.call_args_list if not a.kwargs["convergent"]}
+    assert marked == {"bar.", "shfl"} and not marked & others
