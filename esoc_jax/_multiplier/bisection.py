@@ -9,7 +9,7 @@ from .equation import Equation, Outcome, iterate
 
 
 def bisection(equation: Equation, max_steps: int | None) -> Outcome:
-    b, weights, r = equation
+    b, weights, r, _ = equation
     info = jnp.finfo(r.dtype)
 
     def step(state: Any) -> Any:

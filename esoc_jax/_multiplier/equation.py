@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._algorithms.layout import Layout
 from .._base.numerics import row_sum
 
 
@@ -18,6 +19,7 @@ class Equation(NamedTuple):
     b: Array
     weights: Array
     r: Array
+    layout: Layout
 
     def active(self, multiplier: Array) -> Array:
         return (1 + multiplier) * self.b < self.r

@@ -3,12 +3,11 @@
 import jax.numpy as jnp
 
 from .._algorithms import search
-from .._algorithms.layout import Layout
 from .equation import Equation, Outcome
 
 
 def hybrid(equation: Equation, max_steps: int | None) -> Outcome:
-    layout = Layout()
+    layout = equation.layout
     evaluate = layout.evaluator(equation.b, equation.weights)
     piece, steps, pending = search.hybrid(evaluate, equation.r, layout.largest, max_steps)
     done = pending < 0

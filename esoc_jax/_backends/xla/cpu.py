@@ -14,9 +14,9 @@ from jax import Array, lax
 
 from ..._algorithms.layout import Layout, column_evaluator
 from ..._algorithms.operations import Operands, Results
-from ..._algorithms.search import Piece, hybrid, terms
+from ..._algorithms.search import Evaluate, Piece, terms
 from ..._base.numerics import combine_pairwise, row_sum
-from ..._base.shapes import PerRow
+from ..._base.shapes import PerRow, PerZ
 
 _BLOCK_SIZE = 1 << 15  # entries of z
 _SLICES = 16
@@ -25,15 +25,21 @@ _MAX_TRANSPOSED_P = 48
 
 
 class CpuLayout(Layout):
+    def once(self, per_row: PerRow) -> PerRow:
+        """XLA repeats a cheap computation for each of its uses, but never a division.
+
+        So this divides by 1, in a form that XLA cannot see to be constant.
+        """
+        return per_row / jnp.where(per_row < 0, per_row, 1)
+
     def search_columns(
         self, b: list[PerRow], weights: list[PerRow | None], r: PerRow
     ) -> Piece:
-        # Without a division XLA would repeat the search for each part of its result.
         piece = super().search_columns(b, weights, r)
-        c = piece.c / jnp.where(r < 0, r, 1)
+        c = self.once(piece.c)
         return Piece(c, *column_evaluator(b, weights)(c), piece.inside)
 
-    def search(self, b: Array, weights: Array | None, r: Array) -> Piece:
+    def evaluator(self, b: PerZ, weights: PerZ | None) -> Evaluate:
         transposed = b.shape[-1] <= _MAX_TRANSPOSED_P
 
         def arrange(a: Array, fill: float) -> Array:
@@ -45,8 +51,6 @@ class CpuLayout(Layout):
         arranged = arrange(b, jnp.inf), None if weights is None else arrange(weights, 0)
         count, axis = (b.shape[-1], 0) if transposed else (_SLICES, -1)
 
-        one = jnp.where(r < 0, r, 1)
-
         def evaluate(c: Array) -> tuple[Array, Array]:
             at = jnp.moveaxis(c, -1, axis)
             slices: Any = (
@@ -57,10 +61,9 @@ class CpuLayout(Layout):
                 row_sum(jnp.moveaxis(combine_pairwise(each, jnp.add), axis, -1))
                 for each in zip(*pairs, strict=True)
             )
-            # Without a division XLA would repeat these sums for each of their uses.
-            return excess / one, weight / one
+            return self.once(excess), self.once(weight)
 
-        return hybrid(evaluate, r, self.largest)[0]
+        return evaluate
 
 
 def in_blocks(kernel: Callable[[Operands], Results], operands: Operands) -> Results:
