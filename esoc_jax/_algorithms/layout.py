@@ -1,6 +1,6 @@
 """How a block holds its rows. The mathematics is written once over every layout."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import jax.numpy as jnp
 from jax import Array
@@ -9,8 +9,10 @@ from .._base.numerics import (
     UNROLLED_WIDTH,
     columns,
     combine_pairwise,
+    power_of_two_scale,
     row_max,
     row_sum,
+    slope_in_range,
     widen,
 )
 from .._base.shapes import PerRow, PerZ, Scalar
@@ -36,6 +38,19 @@ class Layout:
         """The largest of nonnegative entries."""
         return row_max(a)
 
+    def scaled_norm(
+        self, parts: Sequence[Array], extra: PerRow | None = None
+    ) -> tuple[PerRow, PerRow, PerRow]:
+        """`(r, scale, unscale)`: the norm of the parts and the extra is `r * unscale`."""
+        extras = [] if extra is None else [extra]
+        sizes = [self.max(jnp.abs(a)) for a in parts] + extras
+        scale, unscale = power_of_two_scale(combine_pairwise(sizes, jnp.maximum))
+        squares = [
+            self.sum(jnp.square(a * jnp.broadcast_to(scale, a.shape))) for a in parts
+        ]
+        squares += [jnp.square(a * scale) for a in extras]
+        return jnp.sqrt(combine_pairwise(squares, jnp.add)), scale, unscale
+
     def total(self, term: Callable[..., Array], *arrays: Array) -> PerRow:
         """The sum of `term` along rows, in a form that fuses with its neighbours."""
         parts = zip(*map(self.parts, arrays), strict=True)
@@ -46,6 +61,14 @@ class Layout:
     def quick_sum(self, a: Array) -> PerRow:
         """A sum in whatever order the compiler likes."""
         return a if a.shape[-1] == 1 else jnp.sum(a, axis=-1, keepdims=True)
+
+    def once(self, per_row: PerRow) -> PerRow:
+        """The same nonnegative numbers, with a hint not to compute them for each use."""
+        return per_row
+
+    def spoiled_by_slopes(self, b: PerZ, slopes: PerZ) -> PerZ:
+        """Puts a NaN among the breakpoints of a row that has a slope out of range."""
+        return jnp.where(slope_in_range(slopes), b, jnp.nan)
 
     def clamp(self, z: PerZ, bound: PerZ) -> PerZ:
         """The larger, or NaN if the bound is. A CPU's maximum might give -0."""
@@ -75,6 +98,9 @@ class Lockstep(Layout):
     """For rows that XLA spreads over devices, which must talk to end a loop early."""
 
     stops_early = False
+
+    def largest(self, per_row: PerRow) -> Scalar:
+        return jnp.full((), jnp.inf, per_row.dtype)  # every loop runs to its cap
 
     def search(self, b: PerZ, weights: PerZ | None, r: PerRow) -> Piece:
         return in_lockstep(self.evaluator(b, weights), r)

@@ -4,8 +4,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
-from .._base.numerics import row_sum, scaled_norm, slope_in_range, widen, working_dtype
+from .._base.numerics import slope_in_range, widen, working_dtype
 from .._base.shapes import Bool, PerW, PerZ, Scalar
+from .layout import Layout
 
 
 def default_tolerances(dtype: DTypeLike, q: int) -> tuple[float, float]:
@@ -16,6 +17,7 @@ def default_tolerances(dtype: DTypeLike, q: int) -> tuple[float, float]:
 
 
 def contains_rows(
+    layout: Layout,
     dual: bool,
     x: PerZ,
     u: PerW,
@@ -23,7 +25,7 @@ def contains_rows(
     rtol: Scalar | float,
     atol: Scalar | float,
 ) -> Bool[Array, "*batch 1"]:
-    r, scale, _ = scaled_norm(widen(u))
+    r, scale, _ = layout.scaled_norm([widen(u)])
     # Each of x and ‖u‖ may be off by atol.
     needed = r * (1 - rtol) - atol * scale
     room = widen(x) * scale + atol * scale
@@ -32,5 +34,5 @@ def contains_rows(
         slopes = jnp.expand_dims(slopes, range(x.ndim - slopes.ndim))
         room = room * slopes if dual else room / slopes
         holds &= slope_in_range(slopes)
-    holds &= (row_sum(room) if dual else room) >= needed
-    return jnp.all(holds, axis=-1, keepdims=True)
+    holds &= (layout.sum(room) if dual else room) >= needed
+    return layout.max(jnp.where(holds, 0, jnp.ones_like(room))) == 0

@@ -20,11 +20,20 @@ Kind = Literal[
     "contains",
     "monotone",
     "smoothed",
-    # These three are linear in the tangent.
+    # These are linear in the tangent.
     "jacobian_product",
+    "smoothed_product",
+    "monotone_product",
     "slope_product",
     "slope_pullback",
 ]
+
+# The product with each projection's Jacobian, which is symmetric.
+PRODUCTS: dict[Kind, Kind] = {
+    "project": "jacobian_product",
+    "smoothed": "smoothed_product",
+    "monotone": "monotone_product",
+}
 
 # "primal" is P_L(v), "dual" is P_M(v), and "both" is P_L(v) with P_M(-v).
 Part = Literal["primal", "dual", "both", "none"]
@@ -55,7 +64,9 @@ class Operands(NamedTuple):
     point: Point
     slopes: PerZ | None = None
     smoothing: PerRow | None = None
-    active_set: Any = None  # an ActiveSet, for the linear kinds
+    active_set: Any = (
+        None  # for the linear kinds: the residuals, or the monotone projection
+    )
     tangent: Any = None  # a Point, or for "slope_product" (da,)
 
 
@@ -64,7 +75,7 @@ class Results(NamedTuple):
 
     primal: Any = None  # a Point
     dual: Any = None
-    residuals: Any = None  # for the derivative: an ActiveSet or a SmoothedRoot
+    residuals: Any = None  # an ActiveSet, a SmoothedRoot, or the distance's gradient
     value: Any = None  # a distance, a membership, or the cotangent of the slopes
 
 
@@ -75,6 +86,9 @@ class Operation:
     p: int
     implementation: str | None
     residuals: bool = False  # whether to return them
+    # Operands always have their rows last. In the user's memory, this many of the batch
+    # axes follow the row. A kernel that moves them back there makes XLA move nothing.
+    inner_axes: int = 0
 
     @property
     def negate(self) -> bool:
@@ -93,9 +107,13 @@ class Operation:
     def has_dual(self) -> bool:
         return self.part in ("dual", "both") and not self.has_value
 
-    def linearized(self, kind: Kind = "jacobian_product") -> "Operation":
+    @property
+    def has_gradient(self) -> bool:
+        return self.kind == "distance" and self.residuals
+
+    def linearized(self, kind: Kind | None = None) -> "Operation":
         part: Part = "dual" if self.negate else "primal"
-        return replace(self, kind=kind, part=part, residuals=False)
+        return replace(self, kind=kind or PRODUCTS[self.kind], part=part, residuals=False)
 
     def q(self, point: Iterable[Array | ShapedArray]) -> int:
         return sum(a.shape[-1] for a in point) - self.p
@@ -113,10 +131,12 @@ class Operation:
     def pack(self, results: Results, like: Point) -> Results:
         """Gives results in pairs and in the working dtype the form of `like`."""
         primal, dual = (pair and self.join(pair[0], pair[1], like) for pair in results[:2])
-        value = results.value
+        residuals, value = results[2:]
+        if self.has_gradient:
+            residuals = self.join(residuals[0], residuals[1], like)
         if self.kind == "distance":
             value = value.astype(like[0].dtype)
-        return Results(primal, dual, results.residuals, value)
+        return Results(primal, dual, residuals, value)
 
     def result_types(self, point_types: Iterable[ShapedArray]) -> Results:
         """The abstract values of the results, from those of the point."""
@@ -131,11 +151,12 @@ class Operation:
             "contains": rows_of(1, jnp.dtype(bool)),
             "slope_pullback": rows_of(self.p, working),
         }
-        residuals: Any = SmoothedRoot if self.kind == "smoothed" else ActiveSet
+        record: Any = SmoothedRoot if self.kind == "smoothed" else ActiveSet
+        residuals = point if self.has_gradient else record(*[rows_of(1, working)] * 2)
         return Results(
             point if self.has_primal else None,
             point if self.has_dual else None,
-            residuals(*[rows_of(1, working)] * 2) if self.residuals else None,
+            residuals if self.residuals else None,
             values.get(self.kind),
         )
 
@@ -144,7 +165,7 @@ class Operation:
 class RowFunction:
     """A JAX function with a loop, which `run` keeps local to each device's rows.
 
-    It is called as `function(*static, *point)`, and gives arrays of shape (..., 1).
+    `function(*static, layout, operands)` gives arrays of shape (..., 1).
     """
 
     function: Callable[..., Any]

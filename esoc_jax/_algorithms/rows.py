@@ -1,11 +1,9 @@
 """The projection of a block of rows: the body of the XLA and Pallas kernels."""
 
-from collections.abc import Sequence
-
 import jax.numpy as jnp
 from jax import Array
 
-from .._base.numerics import combine_pairwise, power_of_two_scale, slope_in_range, widen
+from .._base.numerics import widen
 from .._base.shapes import Pair, PerRow, PerW, PerZ
 from .layout import Layout
 from .operations import ActiveSet, Operation, Results
@@ -21,20 +19,7 @@ def _breakpoints(z: PerZ, slopes: PerZ | None, scale: PerRow) -> PerZ:
         return b
     # The maximum keeps the compiler from fusing this product into some of its uses, which
     # would round the terms of Σ a y unlike the sum.
-    b = jnp.maximum(b * (1 / slopes), float(jnp.finfo(b.dtype).min))
-    return jnp.where(slope_in_range(slopes), b, jnp.nan)
-
-
-def _scaled_norm(
-    layout: Layout, parts: Sequence[Array], extra: PerRow | None = None
-) -> tuple[PerRow, PerRow, PerRow]:
-    """`(r, scale, unscale)`: the norm of the parts and one extra entry is `r * unscale`."""
-    extras = [] if extra is None else [extra]
-    sizes = [layout.max(jnp.abs(a)) for a in parts] + extras
-    scale, unscale = power_of_two_scale(combine_pairwise(sizes, jnp.maximum))
-    squares = [layout.sum(jnp.square(a * _spread(scale, a))) for a in parts]
-    squares += [jnp.square(a * scale) for a in extras]
-    return jnp.sqrt(combine_pairwise(squares, jnp.add)), scale, unscale
+    return jnp.maximum(b * (1 / slopes), float(jnp.finfo(b.dtype).min))
 
 
 class _Root:
@@ -50,10 +35,12 @@ class _Root:
         def signed(a: Array) -> Array:
             return -widen(a) if negate else widen(a)
 
-        r, scale, unscale = _scaled_norm(layout, list(map(widen, layout.parts(w))))
+        r, scale, unscale = layout.scaled_norm(list(map(widen, layout.parts(w))))
         z_parts = list(map(signed, layout.parts(z)))
         a_parts = [None] * len(z_parts) if slopes is None else layout.parts(slopes)
         b = [_breakpoints(*each, scale) for each in zip(z_parts, a_parts, strict=True)]
+        if slopes is not None:
+            b = list(map(layout.spoiled_by_slopes, b, layout.parts(slopes)))
         weights = [None if a is None else a * a for a in a_parts]
         if layout.unrolls(z):
             piece = layout.search_columns(b, weights, r)
@@ -106,13 +93,20 @@ class _Root:
         ratio = self.by_case(self.norm_of_v(), 0, 1) / self.or_one(self.r)
         return self.y(), -self.w * _spread(ratio, self.w)
 
-    def distance(self) -> PerRow:
-        layout = self.layout
+    def distance(self) -> tuple[PerRow, Pair]:
+        """The norm of (y, v), and its gradient, which is zero at zero and at infinity."""
+        (y, v), layout = self.dual(), self.layout
         norm_of_v = self.by_case(self.norm_of_v(), 0, self.r) * self.unscale
-        length, _, unscale = _scaled_norm(layout, layout.parts(self.y()), norm_of_v)
-        return length * unscale
+        length, scale, unscale = layout.scaled_norm(layout.parts(y), norm_of_v)
+        factor = jnp.where(length == 0, 0, jnp.full_like(length, -1))
+        factor /= jnp.where(length == 0, 1, length)
+        y = jnp.where(_spread(factor, y) == 0, 0, y)
+        dz, dw = (a * _spread(scale, a) * _spread(factor, a) for a in (y, v))
+        return length * unscale, (dz, dw)
 
     def active_set(self) -> ActiveSet:
+        # No breakpoint lies between c and the root. A quarter of the way there, the cut is
+        # above zero, and rounding cannot lift it to a breakpoint that ties with the root.
         cut = self.by_case(4 * self.piece.c + self.rest, -1, 0)
         cut /= self.or_one(jnp.full_like(cut, 4))
         return ActiveSet(jnp.where(cut > 0, self.scale, 1), cut)
@@ -123,9 +117,11 @@ def project_rows(
 ) -> Results:
     """Results are in the working dtype, and points are pairs."""
     root = _Root(layout, operation.negate, z, w, slopes)
+    if operation.kind == "distance":
+        distance, gradient = root.distance()
+        return Results(residuals=gradient if operation.residuals else None, value=distance)
     return Results(
         root.primal() if operation.has_primal else None,
         root.dual() if operation.has_dual else None,
         root.active_set() if operation.residuals else None,
-        root.distance() if operation.kind == "distance" else None,
     )

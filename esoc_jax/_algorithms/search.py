@@ -88,7 +88,7 @@ def hybrid(
     next point to try, which is -1 if it is done.
     """
     eps = float(jnp.finfo(r.dtype).eps)
-    cap = step_cap(r.dtype) if max_steps is None else max_steps
+    cap = step_cap(r.dtype) if max_steps is None else min(max_steps, step_cap(r.dtype))
 
     def advance(carry: tuple[Array, _Bracket]) -> tuple[Array, _Bracket]:
         step, old = carry

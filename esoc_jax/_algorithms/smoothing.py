@@ -1,4 +1,4 @@
-"""The smoothed projection and its derivative. `docs/mathematics.md` has the formulas.
+"""The smoothed projection. `docs/mathematics.md` has the formulas.
 
 With d_i = a_i s - z_i, the dual part is y_i = φ(d_i), and Y = Σ a_i y_i. The smoothed norm
 s solves ρ² + θ² = 1, where ρ = r / (s + Y) and θ = τ / s.
@@ -18,7 +18,7 @@ from .._base.numerics import (
     to_bits,
     widen,
 )
-from .._base.shapes import Bool, Pair, PerRow, PerW, PerZ
+from .._base.shapes import Bool, PerRow, PerW, PerZ
 from .layout import Layout
 from .operations import Operation, Results, SmoothedRoot
 from .search import narrow
@@ -49,7 +49,7 @@ class _Barrier(NamedTuple):
         return self.y / self.hypotenuse
 
 
-class _Scaled:
+class ScaledRows:
     """Rows brought near 1 by a power of two. A bad row becomes a harmless one."""
 
     def __init__(
@@ -142,15 +142,16 @@ def _find_root(
         rest = jnp.where(done, jnp.clip(step, low - s, high - s), jnp.inf)
         return count + 1, _Bracket(following, low, high, rest)
 
+    def goes_on(carry: tuple[Array, _Bracket]) -> Array:
+        count, is_open = carry[0], layout.largest(carry[1].rest) == jnp.inf
+        return (count == 0) | (is_open & (count <= _NEWTON_STEPS + info.bits))
+
     start = jnp.sqrt(r_squared + tau * tau) * (1 + 2 * eps)
     if not layout.stops_early:
         low, high = narrow(lambda s: newton_step(s)[0] < 0, tau * (1 - eps), start, 1)
         return SmoothedRoot(high, jnp.clip(newton_step(high)[1], low - high, 0))
     _, end = lax.while_loop(
-        lambda carry: (
-            (carry[0] <= _NEWTON_STEPS + info.bits)
-            & (layout.largest(carry[1].rest) == jnp.inf)
-        ),
+        goes_on,
         advance,
         (jnp.int32(0), _Bracket(start, tau * (1 - eps), start, start + jnp.inf)),
     )
@@ -167,7 +168,7 @@ def smooth_rows(
 ) -> Results:
     """Results are in the working dtype, and points are pairs."""
     z, w = (-widen(a) if operation.negate else widen(a) for a in (z, w))
-    rows = _Scaled(layout, z, w, slopes, smoothing)
+    rows = ScaledRows(layout, z, w, slopes, smoothing)
     root = _find_root(rows.newton_step, rows.tau, rows.r_squared, layout)
     s, a, barrier = root.near + root.rest, rows.entries.a, rows.barrier(rows.entries, *root)
     pull = rows.sum(a * barrier.y)
@@ -183,50 +184,4 @@ def smooth_rows(
         (x, w * (s / total)) if operation.has_primal else None,
         (y, -w * (pull / total)) if operation.has_dual else None,
         root if operation.residuals else None,
-    )
-
-
-def smoothed_change(
-    point: Pair,
-    slopes: PerZ | None,
-    smoothing: PerRow,
-    root: SmoothedRoot,
-    tangents: tuple[Pair, PerZ | None, PerRow | None],
-) -> tuple[Pair, Pair, PerRow]:
-    """The changes of (x, u), of (y, v) and of the scaled root.
-
-    The coefficients have no units, so the tangents need no scaling.
-    """
-    (dz, dw), da, d_tau = tangents
-    rows = _Scaled(Layout(), *point, slopes, smoothing)
-    (_, a, counted), barrier = rows.entries, rows.barrier(rows.entries, *root)
-    s, activity = root.near + root.rest, barrier.activity
-    total = s + rows.sum(a * barrier.y)
-    stiffness = 1 + rows.sum(a * a * activity)
-    k, theta, direction = s / total, rows.tau / s, rows.w / total
-    rho_squared = rows.r_squared / total / total
-
-    # How y and Y would change if s stayed.
-    dy = -activity * jnp.where(counted, dz, 0)
-    d_pull = jnp.zeros_like(s)
-    if da is not None:
-        da = jnp.where(rows.valid, jnp.broadcast_to(da, a.shape), 0)
-        dy += (activity * s * rows.unscale) * da
-        d_pull = rows.sum(barrier.y * k * rows.unscale * da)
-    if d_tau is not None:
-        d_tau = jnp.where(rows.valid, d_tau, 0)
-        dy += jnp.where(counted, 2 * rows.tau / rows.count / barrier.hypotenuse, 0) * d_tau
-    d_pull += k * rows.sum(a * dy)  # times k, as is its only use
-
-    push = k * rows.sum(direction * dw) - rho_squared * d_pull
-    if d_tau is not None:
-        push += theta * d_tau
-    ds = push / (rho_squared * k * stiffness + theta * theta)
-    dy += activity * a * ds
-    radial = direction * ((1 - k * stiffness) * ds - d_pull)
-    one_or_nan = 1 + nan_unless(rows.valid, s.dtype)
-    return (
-        ((dz + dy) * one_or_nan, (k * dw + radial) * one_or_nan),
-        (dy * one_or_nan, ((k - 1) * dw + radial) * one_or_nan),
-        ds * rows.scale,
     )

@@ -6,38 +6,34 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
 from .._algorithms import Operands, Operation, Point, Results
-from .._algorithms.smoothing import smoothed_change
-from .._base.numerics import norm, widen
+from .._algorithms.layout import Layout
+from .._algorithms.smoothed_jacobian import smoothed_change
+from .._base.numerics import scaled_norm, widen
 from .._base.settings import precision_of
+from .._base.shapes import PerZ
 from .._dispatch import run
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def run_differentiably(operation: Operation, operands: Operands) -> Results:
-    """Runs a projection, exact or smoothed, or a distance, on aligned operands."""
+    """Runs any projection, or a distance, on aligned operands."""
     return run(operation, operands)
 
 
+# Each rule gets its results from `run_differentiably` again, so that it can itself be
+# differentiated. Only then is it handed an operation that asks for residuals.
 @partial(run_differentiably.defjvp, symbolic_zeros=True)
 def _jvp(
     operation: Operation, primals: tuple[Operands], tangents: tuple[Operands]
 ) -> tuple[Results, Results]:
     (at,), (change,) = primals, tangents
     change = jax.tree.map(lambda a: None if isinstance(a, SymbolicZero) else a, change)
+    rules = {"distance": _distance_jvp, "monotone": _monotone_jvp}
     with precision_of(at):
-        if operation.kind == "distance":
-            return _distance_jvp(operation, at, change)
-        # Through the same function again, so that this rule can itself be differentiated.
-        results = run_differentiably(replace(operation, residuals=True), at)
-        rule = _smoothed_changes if operation.kind == "smoothed" else _exact_changes
-        changes = rule(operation, at, results.residuals, change)
-    if operation.residuals:
-        return results, changes
-    return results._replace(residuals=None), changes._replace(residuals=None)
+        return rules.get(operation.kind, _projection_jvp)(operation, at, change)
 
 
 def _filled(change: Any, like: Any) -> Any:
@@ -45,64 +41,91 @@ def _filled(change: Any, like: Any) -> Any:
     return jax.tree.map(lambda a, da: jnp.zeros_like(a) if da is None else da, like, change)
 
 
-def _exact_changes(
-    operation: Operation, at: Operands, active_set: Any, change: Operands
-) -> Results:
-    at = at._replace(active_set=lax.stop_gradient(active_set))
-    tangent = _filled(change.point, at.point)
+def _apply(linear: Operation, at: Operands, tangent: Point) -> Point:
+    return getattr(run(linear, at._replace(tangent=tangent)), linear.part)
 
-    def apply(linear: Operation, tangent: Point) -> Point:
-        return getattr(run(linear, at._replace(tangent=tangent)), linear.part)
 
+def _projection_jvp(
+    operation: Operation, at: Operands, change: Operands
+) -> tuple[Results, Results]:
+    """The exact or the smoothed projection."""
+    results = run_differentiably(replace(operation, residuals=True), at)
+    at, tangent = at._replace(active_set=results.residuals), _filled(change.point, at.point)
     terms = []
-    if change.slopes is not None:
-        terms.append(apply(operation.linearized("slope_product"), (change.slopes,)))
+    if change.slopes is not None or change.smoothing is not None:
+        terms.append(_change_with_parameters(operation, at, change))
     if not terms or jax.tree.leaves(change.point):
-        terms.append(apply(operation.linearized(), tangent))
+        terms.append(_apply(operation.linearized(), at, tangent))
     total = d_dual = terms[0] if len(terms) == 1 else jax.tree.map(jnp.add, *terms)
     if operation.part == "both":
         d_dual = jax.tree.map(jnp.subtract, total, tangent)
-    return Results(
-        total if operation.has_primal else None,
-        d_dual if operation.has_dual else None,
-        zero_from_primal(active_set, symbolic_zeros=True),
-    )
-
-
-def _smoothed_changes(
-    operation: Operation, at: Operands, root: Any, change: Operands
-) -> Results:
-    def as_pair(point: Point) -> Any:
-        return tuple(
-            -widen(a) if operation.negate else widen(a) for a in operation.split(point)
-        )
-
-    assert at.smoothing is not None
-    tangents = as_pair(_filled(change.point, at.point)), change.slopes, change.smoothing
-    d_primal, d_dual, ds = smoothed_change(
-        as_pair(at.point), at.slopes, at.smoothing, root, tangents
-    )
     changes = Results(
-        d_primal if operation.has_primal else None,
-        d_dual if operation.has_dual else None,
-        root._replace(near=zero_from_primal(root.near, symbolic_zeros=True), rest=ds),
+        total if operation.has_primal else None, d_dual if operation.has_dual else None
     )
-    return operation.pack(changes, at.point)
+    if not operation.residuals:
+        return results._replace(residuals=None), changes
+    d_residuals = zero_from_primal(results.residuals, symbolic_zeros=True)
+    if operation.kind == "smoothed":
+        *_, ds = smoothed_change(
+            Layout(), operation, at._replace(tangent=tangent), *change[1:3]
+        )
+        d_residuals = d_residuals._replace(rest=ds)
+    return results, changes._replace(residuals=d_residuals)
+
+
+def _change_with_parameters(operation: Operation, at: Operands, change: Operands) -> Point:
+    if operation.kind == "project":
+        assert change.slopes is not None
+        return _apply(operation.linearized("slope_product"), at, (change.slopes,))
+    still = at._replace(tangent=tuple(map(jnp.zeros_like, at.point)))
+    primal, dual, _ = smoothed_change(Layout(), operation, still, *change[1:3])
+    return operation.join(*(dual if operation.negate else primal), at.point)
+
+
+def _monotone_jvp(
+    operation: Operation, at: Operands, change: Operands
+) -> tuple[Results, Results]:
+    """The projection itself names its pools. The dual has those of the opposite point."""
+    results, primal = run_differentiably(operation, at), replace(operation, part="primal")
+    pools, tangent = results.primal, _filled(change.point, at.point)
+    if operation.negate:
+        at = Operands(tuple(-a for a in at.point))
+        pools = run_differentiably(primal, at).primal
+    moved = _apply(primal.linearized(), at._replace(active_set=pools), tangent)
+    if operation.negate:
+        return results, Results(dual=jax.tree.map(jnp.subtract, tangent, moved))
+    return results, Results(primal=moved)
 
 
 def _distance_jvp(
     operation: Operation, at: Operands, change: Operands
 ) -> tuple[Results, Results]:
-    """The distance is the norm of the polar part, which only a derivative needs whole."""
-
-    def distance(point: Point, slopes: Array | None = at.slopes) -> Results:
-        opposite = Operands(tuple(-widen(a) for a in point), slopes)
-        polar = run_differentiably(
-            replace(operation, kind="project", part="dual"), opposite
-        )
-        return Results(value=norm(*polar.dual)[..., None].astype(point[0].dtype))
-
+    """The kernel writes the gradient in the point. The rest comes from the projection."""
     tangent = _filled(change.point, at.point)
-    if change.slopes is None:
+    if change.slopes is not None:
+        distance = partial(_from_polar_part, operation)
+        return jax.jvp(distance, (at.point, at.slopes), (tangent, change.slopes))
+    if operation.residuals:
+        distance = partial(_from_polar_part, operation, slopes=at.slopes)
         return jax.jvp(distance, (at.point,), (tangent,))
-    return jax.jvp(distance, (at.point, at.slopes), (tangent, change.slopes))
+
+    *_, gradient, value = run_differentiably(replace(operation, residuals=True), at)
+    (of_z, of_w), (dz, dw) = (map(widen, operation.split(a)) for a in (gradient, tangent))
+    dz = jnp.where(of_z == 0, 0, dz)  # a masked entry may have an infinite tangent
+    total = jnp.sum(of_z * dz, -1, keepdims=True) + jnp.sum(of_w * dw, -1, keepdims=True)
+    total = jnp.where(value == 0, 0, total)
+    return Results(value=value), Results(value=total.astype(value.dtype))
+
+
+def _from_polar_part(operation: Operation, point: Point, slopes: PerZ | None) -> Results:
+    """The distance and its gradient, in a form that JAX can differentiate."""
+    opposite = Operands(tuple(-widen(a) for a in point), slopes)
+    projection = replace(operation, kind="project", part="dual", residuals=False)
+    polar, dtype = run_differentiably(projection, opposite).dual, point[0].dtype
+    is_infinite = jnp.isinf(polar[0]).any(axis=-1, keepdims=True)  # only y can be
+    polar = [jnp.where(is_infinite, 0, a) for a in polar]
+    length, scale, unscale = scaled_norm(*polar)
+    factor = jnp.where(length == 0, 0, -1 / jnp.where(length == 0, 1, length))
+    gradient = tuple((a * scale * factor).astype(dtype) for a in polar)
+    value = jnp.where(is_infinite, jnp.inf, length * unscale).astype(dtype)
+    return Results(residuals=gradient if operation.residuals else None, value=value)

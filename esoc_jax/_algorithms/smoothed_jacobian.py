@@ -1,0 +1,65 @@
+"""The derivative of the smoothed projection, itself differentiable to any order."""
+
+import jax.numpy as jnp
+
+from .._base.numerics import nan_unless, widen
+from .._base.shapes import Pair, PerRow, PerZ
+from .layout import Layout
+from .operations import Operands, Operation, Results
+from .smoothing import ScaledRows
+
+
+def smoothed_change(
+    layout: Layout,
+    operation: Operation,
+    at: Operands,
+    da: PerZ | None = None,
+    d_tau: PerRow | None = None,
+) -> tuple[Pair, Pair, PerRow]:
+    """The changes of (x, u), of (y, v) and of the scaled root, which `at` holds.
+
+    The coefficients have no units, so the tangents need no scaling.
+    """
+    z, w, dz, dw = (
+        -widen(a) if operation.negate else widen(a)
+        for a in (*operation.split(at.point), *operation.split(at.tangent))
+    )
+    assert at.smoothing is not None
+    rows, root = ScaledRows(layout, z, w, at.slopes, at.smoothing), at.active_set
+    (_, a, counted), barrier = rows.entries, rows.barrier(rows.entries, *root)
+    s, activity = root.near + root.rest, barrier.activity
+    total = s + rows.sum(a * barrier.y)
+    stiffness = 1 + rows.sum(a * a * activity)
+    k, theta, direction = s / total, rows.tau / s, rows.w / total
+    rho_squared = rows.r_squared / total / total
+
+    # How y and Y would change if s stayed.
+    dy = -activity * jnp.where(counted, dz, 0)
+    d_pull = jnp.zeros_like(s)
+    if da is not None:
+        da = jnp.where(rows.valid, jnp.broadcast_to(da, a.shape), 0)
+        dy += (activity * s * rows.unscale) * da
+        d_pull = rows.sum(barrier.y * k * rows.unscale * da)
+    if d_tau is not None:
+        d_tau = jnp.where(rows.valid, d_tau, 0)
+        dy += jnp.where(counted, 2 * rows.tau / rows.count / barrier.hypotenuse, 0) * d_tau
+    d_pull += k * rows.sum(a * dy)  # times k, as is its only use
+
+    push = k * rows.sum(direction * dw) - rho_squared * d_pull
+    if d_tau is not None:
+        push += theta * d_tau
+    ds = push / (rho_squared * k * stiffness + theta * theta)
+    dy += activity * a * ds
+    radial = direction * ((1 - k * stiffness) * ds - d_pull)
+    one_or_nan = 1 + nan_unless(rows.valid, s.dtype)
+    return (
+        ((dz + dy) * one_or_nan, (k * dw + radial) * one_or_nan),
+        (dy * one_or_nan, ((k - 1) * dw + radial) * one_or_nan),
+        ds * rows.scale,
+    )
+
+
+def smoothed_product(layout: Layout, operation: Operation, operands: Operands) -> Results:
+    """J(v) times the tangent, or for the dual I - J(-v) times it."""
+    primal, dual, _ = smoothed_change(layout, operation, operands)
+    return Results(dual=dual) if operation.negate else Results(primal=primal)
