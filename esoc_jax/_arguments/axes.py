@@ -58,4 +58,4 @@ def slopes_to_last(slopes: Array | None, axis: int, rank: int) -> Array | None:
 
 
 def from_last(tree: Tree, axis: int) -> Tree:
-    return tree if axis == -1 else jax.tree.map(lambda a: jnp.moveaxis(a, -1, axis), tree)
+    return jax.tree.map(lambda a: jnp.moveaxis(a, -1, axis) if a.ndim > 1 else a, tree)

@@ -128,21 +128,20 @@ def choose(
     ctx: context.Context,
 ) -> Choice:
     """The kernel to lower. What an implementation has no kernel for is left to XLA."""
-    if isinstance(operation, RowFunction):
-        function = partial(operation.function, *operation.static)
-        return Choice("xla", lambda operands: function(*operands.point), True)
-    if operation.implementation is not None:
-        _require(operation.implementation, platform)
-    name = operation.implementation or _best(operation, types, platform, ctx)
-    if name == "native" and native.serves(operation):
-        return Choice(name, partial(native.run, operation), True)
-
     automatic = axes_left_to_xla(platform, ctx)
     plain = Choice(
         "xla", partial(xla.run, operation, platform), xla.has_loop(operation, platform)
     )
     if math.prod(automatic) > 1:
         plain = Choice("xla", partial(xla.run_in_lockstep, operation), False)
+    if isinstance(operation, RowFunction):
+        return plain
+
+    if operation.implementation is not None:
+        _require(operation.implementation, platform)
+    name = operation.implementation or _best(operation, types, platform, ctx)
+    if name == "native" and native.serves(operation):
+        return Choice(name, partial(native.run, operation), True)
     is_refused = platform == "tpu" and automatic  # by Mosaic, which XLA cannot partition
     if name == "pallas" and pallas.serves(operation, types, platform) and not is_refused:
         fallback = None if operation.implementation else plain

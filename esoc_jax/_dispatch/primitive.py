@@ -1,5 +1,6 @@
 """One primitive for every kernel: its types, batching, linearity and lowering."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -9,8 +10,15 @@ from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from .._algorithms.jacobian import LINEAR_FORMULAS
-from .._algorithms.operations import Kind, Operands, Operation, Results, RowFunction
+from .._algorithms.formulas import LINEAR_FORMULAS
+from .._algorithms.operations import (
+    PRODUCTS,
+    Kind,
+    Operands,
+    Operation,
+    Results,
+    RowFunction,
+)
 from .._arguments.alignment import align
 from .._backends import xla
 from .._base.settings import for_kernels, precision_of
@@ -53,19 +61,29 @@ def _result_types(*types: Any, operation: Operation, structure: Any) -> list[Any
 
 
 def _batch(
-    leaves: Any, axes: Any, *, operation: Operation, structure: Any
+    leaves: Any, axes: Any, *, operation: Operation | RowFunction, structure: Any
 ) -> tuple[list[Array], list[int]]:
     rank = leaves[0].ndim + (axes[0] is None)
+    # A mapped axis that follows the row stays there, where the kernels read it as it lies.
+    place = returned = 0
+    follows_row = rank - 1 in structure.unflatten(axes).point
+    if follows_row and isinstance(operation, Operation) and not operation.inner_axes:
+        operation, place, returned = (
+            replace(operation, inner_axes=1),
+            rank - 2,
+            rank - 1,
+        )
 
-    def to_front(a: Array, axis: int | None) -> Array:
-        if axis is None:
-            return a  # `run` broadcasts it
-        return jnp.expand_dims(jnp.moveaxis(a, axis, 0), range(1, 1 + rank - a.ndim))
+    def placed(a: Array, axis: int | None) -> Array:
+        if axis is None and a.ndim == 1:
+            return a  # `run` broadcasts it, unless it is slopes that all rows share
+        a = a[None] if axis is None else jnp.moveaxis(a, axis, 0)
+        return jnp.moveaxis(jnp.expand_dims(a, range(1, 1 + rank - a.ndim)), 0, place)
 
     with precision_of(leaves):
-        operands = structure.unflatten(map(to_front, leaves, axes))
+        operands = structure.unflatten(map(placed, leaves, axes))
         results = jax.tree.leaves(run(operation, operands))
-    return results, [0] * len(results)
+    return [jnp.moveaxis(a, place, returned) for a in results], [returned] * len(results)
 
 
 def _is_zero(tangent: Any) -> bool:
@@ -78,24 +96,28 @@ def _jvp(primals: Any, tangents: Any, *, operation: Operation, structure: Any) -
         raise NotImplementedError("Projections are differentiated by their custom_jvp.")
     at, change = structure.unflatten(primals), structure.unflatten(tangents)
 
-    def formula(point: Any, slopes: Any) -> Results:
-        return xla.run(operation, None, at._replace(point=point, slopes=slopes))
+    # The tangent's arrays come last among the operands.
+    count = len(primals) - len(at.tangent)
+    moving = [i for i in range(count) if not _is_zero(tangents[i])]
+
+    def formula(*values: Array) -> Results:
+        moved = dict(enumerate(primals)) | dict(zip(moving, values, strict=True))
+        return xla.run(operation, None, structure.unflatten(moved.values()))
 
     terms = []
     with precision_of(primals):
-        if not all(map(_is_zero, change.tangent)):
+        if not moving or not all(map(_is_zero, change.tangent)):
             tangent = tuple(map(ad.instantiate_zeros, change.tangent))
             terms.append(run(operation, at._replace(tangent=tangent)))
-        moves = (change.point, change.slopes)
-        if not terms or not all(map(_is_zero, jax.tree.leaves(moves, _is_zero))):
-            moves = jax.tree.map(ad.instantiate_zeros, moves, is_leaf=_is_zero)
-            terms.append(jax.jvp(formula, (at.point, at.slopes), moves)[1])
+        if moving:
+            start, move = ([each[i] for i in moving] for each in (primals, tangents))
+            terms.append(jax.jvp(formula, start, move)[1])
         total = terms[0] if len(terms) == 1 else jax.tree.map(jnp.add, *terms)
         return jax.tree.leaves(run(operation, at)), jax.tree.leaves(total)
 
 
 _TRANSPOSES: dict[Kind, Kind] = {
-    "jacobian_product": "jacobian_product",
+    **{kind: kind for kind in PRODUCTS.values()},
     "slope_product": "slope_pullback",
     "slope_pullback": "slope_product",
 }

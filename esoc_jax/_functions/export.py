@@ -13,7 +13,7 @@ import jax
 import numpy as np
 
 from .._algorithms import Operands, Operation
-from .._algorithms.operations import ActiveSet
+from .._algorithms.operations import ActiveSet, SmoothedRoot
 
 Class = TypeVar("Class", bound=type)
 
@@ -77,7 +77,7 @@ def register_for_export(
     return cls
 
 
-for _record in (Operands, ActiveSet):  # the insides of a Jacobian
+for _record in (Operands, ActiveSet, SmoothedRoot):  # the insides of a Jacobian
     jax.export.register_namedtuple_serialization(
         _record, serialized_name=f"esoc_jax.{_record.__name__}"
     )

@@ -1,6 +1,6 @@
 """The generalized Jacobian as an object. `_algorithms/jacobian.py` has its formula."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import jax
@@ -9,8 +9,18 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from .._algorithms import Operands, Operation
-from .._arguments.checks import as_pair, check_shapes, floating_dtype, normalize
+from .._arguments.axes import from_last, to_last
+from .._arguments.checks import (
+    as_axis,
+    as_pair,
+    as_smoothing,
+    attach_smoothing,
+    check_shapes,
+    floating_dtype,
+    normalize,
+)
 from .._dispatch import check_implementation, resolve, run
+from .derivative import run_differentiably
 from .export import register_for_export
 
 
@@ -25,27 +35,33 @@ class Jacobian:
 
     __module__ = "esoc_jax._jacobian"  # the name in pickles and exports
 
-    _at: Operands
+    _at: Operands  # with the point's axis where the user had it
     _operation: Operation = field(metadata={"static": True})
+
+    @property
+    def _axis(self) -> int:
+        return -1 - self._operation.inner_axes
 
     def __repr__(self) -> str:
         z, w = self._at.point
         return f"Jacobian(at z of shape {jnp.shape(z)}, w of shape {jnp.shape(w)})"
 
     def mv(self, dz: ArrayLike, dw: ArrayLike) -> tuple[Array, Array]:
-        """The change `(dx, du)` for a change `(dz, dw)`. Leading axes broadcast."""
+        """The change `(dx, du)` for a change `(dz, dw)`. Batch axes broadcast."""
         dz, dw, _ = as_pair(dz, dw, None, "dz dw")
         return _multiply(self, dz, dw)
 
     def as_matrix(self) -> Array:
-        """The dense matrix, of shape `(..., p + q, p + q)`, with `z` before `w`."""
+        """The dense matrix, of shape `(*batch, p + q, p + q)`, with `z` before `w`."""
         return _densify(self)
 
 
 @jax.jit
 def _multiply(matrix: Jacobian, dz: Array, dw: Array) -> tuple[Array, Array]:
+    given = (a.shape for a in (dz, dw, *matrix._at.point))
+    at, dz, dw = jax.tree.map(partial(to_last, axis=matrix._axis), (matrix._at, dz, dw))
     check_shapes(dz, dw, "dz dw")
-    z, w = matrix._at.point
+    z, w = at.point
     try:
         jnp.broadcast_shapes(z.shape[:-1], dz.shape[:-1], dw.shape[:-1])
         fits = (dz.shape[-1], dw.shape[-1]) == (z.shape[-1], w.shape[-1])
@@ -53,34 +69,45 @@ def _multiply(matrix: Jacobian, dz: Array, dw: Array) -> tuple[Array, Array]:
         fits = False
     if not fits:
         raise ValueError(
-            f"dz and dw have shapes {dz.shape} and {dw.shape}, but the Jacobian was taken "
-            f"at z and w of shapes {z.shape} and {w.shape}. Their last axes must be equal "
-            "and the others must broadcast."
+            "dz and dw have shapes {} and {}, but the Jacobian was taken at z and w of "
+            "shapes {} and {}. Their last axes, or `axis`, must be equal and the others "
+            "must broadcast.".format(*given)
         )
     tangent = (dz.astype(z.dtype), dw.astype(z.dtype))
-    dx, du = run(matrix._operation, matrix._at._replace(tangent=tangent)).primal
+    dx, du = run(matrix._operation, at._replace(tangent=tangent)).primal
     dtype = floating_dtype(z, dz, dw)
-    return dx.astype(dtype), du.astype(dtype)
+    return from_last((dx.astype(dtype), du.astype(dtype)), matrix._axis)
 
 
 @jax.jit
 def _densify(matrix: Jacobian) -> Array:
-    z, w = matrix._at.point
-    basis = jnp.eye(z.shape[-1] + w.shape[-1], dtype=z.dtype)
-    images = jax.vmap(matrix.mv, out_axes=-1)(*jnp.split(basis, [z.shape[-1]], axis=1))
-    return jnp.concatenate(images, axis=-2)
+    z, w = (to_last(a, matrix._axis) for a in matrix._at.point)
+
+    def column(unit: Array) -> Array:
+        image = matrix.mv(*jnp.split(unit, [z.shape[-1]]))
+        return jnp.concatenate([to_last(a, matrix._axis) for a in image], axis=-1)
+
+    return jax.vmap(column, out_axes=-1)(jnp.eye(z.shape[-1] + w.shape[-1], dtype=z.dtype))
 
 
-@partial(jax.jit, static_argnums=0)
+@partial(jax.jit, static_argnums=(0, 1))
 def _linearize(
-    implementation: str | None, z: Array, w: Array, slopes: Array | None
+    implementation: str | None,
+    axis: int,
+    arrays: tuple[Array, Array, Array | None],
+    smoothing: Array | None,
 ) -> Jacobian:
-    at = Operands(*normalize(z, w, slopes))
-    operation = Operation(
-        "project", "none", z.shape[-1], resolve(implementation), residuals=True
-    )
-    active_set = run(operation, lax.stop_gradient(at)).residuals
-    return Jacobian(at._replace(active_set=active_set), operation.linearized())
+    at = Operands(*normalize(*arrays, axis=axis))
+    p = at.point[0].shape[-1]
+    operation = Operation("project", "none", p, resolve(implementation), True, -1 - axis)
+    if smoothing is None:
+        residuals = run(operation, lax.stop_gradient(at)).residuals
+    else:  # unlike an active set, the smoothed root moves with the point
+        at = Operands(*attach_smoothing(at.point, at.slopes, smoothing, axis))
+        operation = replace(operation, kind="smoothed")
+        residuals = run_differentiably(operation, at).residuals
+    at = from_last(at._replace(active_set=residuals), axis)
+    return Jacobian(at, operation.linearized())
 
 
 def jacobian(
@@ -88,6 +115,8 @@ def jacobian(
     w: ArrayLike,
     *,
     slopes: ArrayLike | None = None,
+    axis: int = -1,
+    smoothing: ArrayLike | None = None,
     implementation: str | None = None,
 ) -> Jacobian:
     """The generalized Jacobian of `project` in `(z, w)`, as `jax.jvp` applies it.
@@ -103,4 +132,6 @@ def jacobian(
         [0.5 0. ] [0.3 0.4]
     """
     check_implementation(implementation)
-    return _linearize(implementation, *as_pair(z, w, slopes))
+    z, w, _ = checked = as_pair(z, w, slopes)
+    smoothing = as_smoothing(smoothing, floating_dtype(z, w))
+    return _linearize(implementation, as_axis(axis, z, w), checked, smoothing)

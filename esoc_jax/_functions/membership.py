@@ -9,6 +9,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
 from .._algorithms import Operands, Operation, Point
+from .._algorithms.layout import Layout
 from .._algorithms.membership import contains_rows, default_tolerances
 from .._arguments.checks import (
     as_axis,
@@ -55,15 +56,21 @@ def is_member(
     rtol: Tolerance,
     atol: Tolerance,
     implementation: str | None = None,
+    inner_axes: int = 0,
 ) -> Bool[Array, "*batch"]:
     """Tests an aligned point. The kernels know the default tolerances alone."""
     operation = Operation(
-        "contains", "dual" if dual else "primal", p, resolve(implementation)
+        "contains",
+        "dual" if dual else "primal",
+        p,
+        resolve(implementation),
+        inner_axes=inner_axes,
     )
+    point, slopes = lax.stop_gradient((point, slopes))
     if rtol is None and atol is None:
-        return run(operation, lax.stop_gradient(Operands(point, slopes))).value[..., 0]
+        return run(operation, Operands(point, slopes)).value[..., 0]
     allowed = tolerances(point[0].dtype, operation.q(point), rtol, atol)
-    return contains_rows(dual, *operation.split(point), slopes, *allowed)[..., 0]
+    return contains_rows(Layout(), dual, *operation.split(point), slopes, *allowed)[..., 0]
 
 
 @partial(jax.jit, static_argnums=(0, 1))
@@ -75,7 +82,7 @@ def _compiled(
     atol: Tolerance,
 ) -> Bool[Array, "*batch"]:
     point, slopes = normalize(*arrays, "y v" if dual else "x u", axis)
-    return is_member(dual, point[0].shape[-1], point, slopes, rtol, atol)
+    return is_member(dual, point[0].shape[-1], point, slopes, rtol, atol, None, -1 - axis)
 
 
 def _test(

@@ -37,7 +37,9 @@ def _compiled(
             "smoothed",
             Operands(*attach_smoothing(point, slopes, smoothing, axis)),
         )
-    operation = Operation(kind, part, point[0].shape[-1], resolve(implementation))
+    operation = Operation(
+        kind, part, point[0].shape[-1], resolve(implementation), inner_axes=-1 - axis
+    )
     results = run_differentiably(operation, operands)
     if kind == "distance":
         return Results(value=results.value[..., 0])
@@ -174,7 +176,7 @@ def distance(
 ) -> Float[Array, "*batch"]:
     """The Euclidean distance to the cone. On the cone its derivatives are zero.
 
-    The arguments are those of `project`.
+    The arguments mean what they do in `project`. There is no smoothed distance.
 
     Returns:
         An array with the batch shape of `z` and `w`.

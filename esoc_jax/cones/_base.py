@@ -1,5 +1,6 @@
 """What every cone can do, given its dimension and its projection."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -21,6 +22,7 @@ from ._value import Value
 # What the library's cones know of themselves, and a new `project` makes untrue.
 _DERIVED = (
     "dual",
+    "_along",
     "_project",
     "_distance_of",
     "_contains",
@@ -77,12 +79,11 @@ class Cone(Value):
 
     def project(self, s: ArrayLike, *, axis: int = -1) -> Packed:
         """The nearest member to each vector of `dim` entries along `axis` of `s`."""
-        vectors, axis = self._as_vectors(s, axis)
-        return from_last(_project(as_seen_here(self), vectors), axis)
+        return _project(as_seen_here(self), *self._checked(s, axis))
 
     def distance(self, s: ArrayLike, *, axis: int = -1) -> Float[Array, "*batch"]:
         """The Euclidean distance of each vector to the cone."""
-        return _distance(as_seen_here(self), self._as_vectors(s, axis)[0])
+        return _distance(as_seen_here(self), *self._checked(s, axis))
 
     def contains(
         self,
@@ -98,7 +99,7 @@ class Cone(Value):
         `rtol` is the square root of eps.
         """
         rtol, atol = as_tolerance(rtol, "rtol"), as_tolerance(atol, "atol")
-        return _contains(as_seen_here(self), self._as_vectors(s, axis)[0], rtol, atol)
+        return _contains(as_seen_here(self), *self._checked(s, axis), rtol, atol)
 
     def frozen(self) -> "Cone":
         """The same cone with no leaves, so that no optimizer can change its slopes.
@@ -112,20 +113,19 @@ class Cone(Value):
         """
         return Frozen(self) if jax.tree.leaves(self) else self
 
-    def _as_vectors(self, s: ArrayLike, axis: int) -> tuple[Packed, int]:
-        """`s` with its vectors last, and the axis that they came from."""
-        given = as_real_array(s, "s")
-        axis = from_the_end(axis, {"s": given})
-        s = to_last(given, axis)
-        if s.shape[-1:] != (self.dim,):
+    def _checked(self, s: ArrayLike, axis: int) -> tuple[Array, int]:
+        """`s` in a floating dtype, and the axis counted from the end."""
+        s = as_real_array(s, "s")
+        axis = from_the_end(axis, {"s": s})
+        if s.ndim == 0 or s.shape[axis] != self.dim:
             raise ValueError(
-                f"s has shape {given.shape}, but this {type(self).__name__} has dim "
+                f"s has shape {s.shape}, but this {type(self).__name__} has dim "
                 f"{self.dim}. The last axis, or `axis`, holds one vector: pass "
                 f"(..., {self.dim})."
             )
         dtype = floating_dtype(s)
         self._check_for(dtype)
-        return whole_rows(s if s.dtype == dtype else s.astype(dtype)), axis
+        return s if s.dtype == dtype else s.astype(dtype), axis
 
     def _nearest(self, s: Packed) -> Packed:
         """`project`, for vectors that need no checking."""
@@ -136,6 +136,10 @@ class Cone(Value):
         return self._project(s, dual=True)
 
     # The library's cones override the methods below.
+
+    def _along(self, axis: int) -> "Cone":
+        """The same cone, for vectors that were moved to the end from this axis."""
+        return self
 
     def _check_for(self, dtype: np.dtype) -> None:
         """Refuses concrete numbers that do not suit the dtype, before `jit` hides them."""
@@ -187,6 +191,9 @@ class Dual(Cone):
     def dual(self) -> Cone:
         return self._cone
 
+    def _along(self, axis: int) -> Cone:
+        return Dual(self._cone._along(axis))
+
     def _project(self, s: Array, dual: bool) -> Array:
         return self._cone._project(s, not dual)
 
@@ -235,6 +242,9 @@ class Frozen(Cone):
     def _thawed(self) -> Cone:
         return jax.tree.map(jnp.asarray, self._constant.cone)
 
+    def _along(self, axis: int) -> Cone:
+        return self._thawed()._along(axis)
+
     def _check_for(self, dtype: np.dtype) -> None:
         self._constant.cone._check_for(dtype)
 
@@ -266,16 +276,20 @@ def check_cone(cone: Any, name: str) -> None:
         raise TypeError(f"{name} has no dim. Give {type(cone).__name__} that attribute.")
 
 
-@jax.jit
-def _project(cone: Cone, s: Array) -> Array:
-    return cone._project(s, False)
+def _vectors(s: Array, axis: int) -> Packed:
+    return whole_rows(to_last(s, axis))
 
 
-@jax.jit
-def _distance(cone: Cone, s: Array) -> Array:
-    return cone._distance_of(s)
+@partial(jax.jit, static_argnums=2)
+def _project(cone: Cone, s: Array, axis: int) -> Array:
+    return from_last(cone._along(axis)._nearest(_vectors(s, axis)), axis)
 
 
-@jax.jit
-def _contains(cone: Cone, s: Array, rtol: Tolerance, atol: Tolerance) -> Array:
-    return cone._contains(s, False, rtol, atol)
+@partial(jax.jit, static_argnums=2)
+def _distance(cone: Cone, s: Array, axis: int) -> Array:
+    return cone._along(axis)._distance_of(_vectors(s, axis))
+
+
+@partial(jax.jit, static_argnums=2)
+def _contains(cone: Cone, s: Array, axis: int, rtol: Tolerance, atol: Tolerance) -> Array:
+    return cone._along(axis)._contains(_vectors(s, axis), False, rtol, atol)

@@ -1,5 +1,6 @@
 """The extended second order cone, and the ordinary one."""
 
+import copy
 from typing import Any
 
 import jax.numpy as jnp
@@ -27,6 +28,8 @@ from ._value import as_written
 class PairCone(Cone):
     """A cone of packed vectors `[x, u]`, whose parts have lengths p and q."""
 
+    _inner_axes = 0  # as in Operation
+
     def __init__(self, p: int, q: int, *, implementation: str | None = None) -> None:
         check_implementation(implementation)
         self.p, self.q = as_count(p, "p", 1), as_count(q, "q", 0)
@@ -44,6 +47,15 @@ class PairCone(Cone):
         if self.implementation is not None:
             arguments.append(f"implementation={self.implementation!r}")
         return f"{type(self).__name__}({', '.join(arguments)})"
+
+    def _along(self, axis: int) -> Cone:
+        cone = copy.copy(self)
+        cone._inner_axes = -1 - axis
+        return cone
+
+    def _operation(self, kind: Kind, part: Part) -> Operation:
+        name = resolve(self.implementation)
+        return Operation(kind, part, self.p, name, inner_axes=self._inner_axes)
 
 
 class ExtendedSecondOrder(PairCone):
@@ -94,8 +106,7 @@ class ExtendedSecondOrder(PairCone):
         return Operands(*attach_slopes((s,), slopes, self.p))
 
     def _run(self, kind: Kind, part: Part, s: Packed) -> Results:
-        operation = Operation(kind, part, self.p, resolve(self.implementation))
-        return run_differentiably(operation, self._operands(s))
+        return run_differentiably(self._operation(kind, part), self._operands(s))
 
     def _project(self, s: Packed, dual: bool) -> Packed:
         part: Part = "dual" if dual else "primal"
@@ -108,7 +119,13 @@ class ExtendedSecondOrder(PairCone):
         self, s: Packed, dual: bool, rtol: Tolerance, atol: Tolerance
     ) -> Bool[Array, "*batch"]:
         return is_member(
-            dual, self.p, *self._operands(s)[:2], rtol, atol, self.implementation
+            dual,
+            self.p,
+            *self._operands(s)[:2],
+            rtol,
+            atol,
+            self.implementation,
+            self._inner_axes,
         )
 
     def _rows(self) -> Rows:

@@ -12,7 +12,8 @@ from typing import Any, TypeVar
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from .._arguments.axes import from_last
+from .._arguments.alignment import whole_rows
+from .._arguments.axes import from_last, to_last
 from .._base.shapes import Packed
 
 T = TypeVar("T")
@@ -26,7 +27,8 @@ def is_from_library(cls: type) -> bool:
 def over_leading_axes(project: Callable[[Any, Packed], Packed]) -> Callable[..., Packed]:
     @functools.wraps(project)
     def batched(self: Any, s: ArrayLike, *, axis: int = -1) -> Packed:
-        vectors, axis = self._as_vectors(s, axis)
+        s, axis = self._checked(s, axis)
+        vectors = whole_rows(to_last(s, axis))
         one = functools.partial(project, self)
         token = _running.set((*_running.get(), type(self)))
         try:

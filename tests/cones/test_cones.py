@@ -168,11 +168,6 @@ def test_alike_cones_share_one_call(rng):
         (partial(ExtendedSecondOrder, 2, 2, [1, 2, 3]), ValueError, "slopes has shape"),
         (partial(Product, [Zero(1)]), TypeError, r"cones\[0\] is a list"),
         (Product, ValueError, "cones is empty"),
-        (
-            partial(MonotoneExtendedSecondOrder, 2, 2, implementation="pallas"),
-            ValueError,
-            "no kernel",
-        ),
     ],
 )
 def test_errors(call, error, message):
