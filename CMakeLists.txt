@@ -41,6 +41,8 @@ include_directories(${source_dir})
 # fused multiply-adds would undo. Vectors are read as their numbers, and as bits.
 add_compile_options(-Wall -Wextra -Wno-psabi -ffp-contract=off -fno-math-errno
                     -fno-strict-aliasing)
+# The kernel unrolls by hand. -O3 would make it no faster, and take half as long again.
+string(REPLACE -O3 -O2 CMAKE_CXX_FLAGS_RELEASE "${CMAKE_CXX_FLAGS_RELEASE}")
 if(ESOC_WERROR)
   add_compile_options(-Werror)
 endif()
@@ -52,11 +54,14 @@ endif()
 
 set(sources ${source_dir}/variants.cc)
 macro(add_variant name vector_bytes)
-  add_library(${name} OBJECT EXCLUDE_FROM_ALL ${source_dir}/kernel.cc)
-  target_compile_definitions(${name} PRIVATE ESOC_VARIANT=${name}
-                                             ESOC_VECTOR_BYTES=${vector_bytes})
-  target_compile_options(${name} PRIVATE ${ARGN})
-  list(APPEND sources $<TARGET_OBJECTS:${name}>)
+  add_compile_definitions(ESOC_HAS_${name})
+  foreach(real float double)
+    add_library(${name}_${real} OBJECT EXCLUDE_FROM_ALL ${source_dir}/kernel.cc)
+    target_compile_definitions(${name}_${real} PRIVATE ESOC_VARIANT=${name} ESOC_REAL=${real}
+                                                       ESOC_VECTOR_BYTES=${vector_bytes})
+    target_compile_options(${name}_${real} PRIVATE ${ARGN})
+    list(APPEND sources $<TARGET_OBJECTS:${name}_${real}>)
+  endforeach()
 endmacro()
 
 # Only the compiler knows its target. GCC for Windows misaligns the AVX registers that it
@@ -67,10 +72,30 @@ check_cxx_source_compiles("
   #error
   #endif
   int main() { return __builtin_cpu_supports(\"avx2\"); }" ESOC_TARGET_HAS_AVX)
-add_variant(baseline 16) # SSE2 or NEON
-if(ESOC_TARGET_HAS_AVX)
-  add_compile_definitions(ESOC_X86_VARIANTS)
+
+set(wanted "$ENV{ESOC_INSTRUCTIONS}")
+if(NOT wanted MATCHES "^(|local|all|baseline|avx2|avx512)$")
+  message(FATAL_ERROR "ESOC_INSTRUCTIONS=${wanted} is unknown. "
+                      "Choose local, all, baseline, avx2 or avx512.")
+elseif(NOT ESOC_TARGET_HAS_AVX)
+  set(wanted baseline)
+elseif(wanted STREQUAL "all" OR (wanted STREQUAL "" AND (ESOC_TEST OR CMAKE_CROSSCOMPILING)))
+  set(wanted baseline avx2 avx512)
+elseif(wanted MATCHES "^(|local)$")
+  try_run(failed compiled ${CMAKE_BINARY_DIR} ${source_dir}/local_instructions.cc
+          RUN_OUTPUT_VARIABLE wanted)
+  if(NOT compiled OR failed)
+    set(wanted baseline)
+  endif()
+endif()
+message(STATUS "Building the kernel for: ${wanted}")
+if(baseline IN_LIST wanted)
+  add_variant(baseline 16) # SSE2 or NEON
+endif()
+if(avx2 IN_LIST wanted)
   add_variant(avx2 32 -mavx2 -mf16c)
+endif()
+if(avx512 IN_LIST wanted)
   add_variant(avx512 64 -mavx512f -mavx512dq -mavx512bw -mavx512vl)
 endif()
 

@@ -3,42 +3,41 @@
 
 #include "task.h"
 
-#ifdef ESOC_X86_VARIANTS
-#include <cpuid.h>
+#if defined(ESOC_HAS_avx2) || defined(ESOC_HAS_avx512)
+#include "processor.h"
 #endif
 
 namespace esoc {
 
-namespace baseline {
-extern const Variant kVariant;
-}
-namespace avx2 {
-extern const Variant kVariant;
-}
-namespace avx512 {
-extern const Variant kVariant;
-}
+#define ESOC_DECLARE_VARIANT(name)                                 \
+  namespace name {                                                 \
+  extern const Routines kFor_float, kFor_double;                   \
+  constexpr Variant kVariant = {#name, &kFor_float, &kFor_double}; \
+  }
 
-#ifdef ESOC_X86_VARIANTS
-// Not every compiler knows this one by name.
-static bool HasF16c() {
-  unsigned a, b, c, d;
-  return __get_cpuid(1, &a, &b, &c, &d) && (c & bit_F16C);
-}
+#ifdef ESOC_HAS_avx512
+ESOC_DECLARE_VARIANT(avx512)
+#endif
+#ifdef ESOC_HAS_avx2
+ESOC_DECLARE_VARIANT(avx2)
+#endif
+#ifdef ESOC_HAS_baseline
+ESOC_DECLARE_VARIANT(baseline)
 #endif
 
 const Variant* const* SupportedVariants() {
   static const auto variants = [] {
     std::array<const Variant*, 4> found{};
     size_t count = 0;
-#ifdef ESOC_X86_VARIANTS
-    if (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") &&
-        __builtin_cpu_supports("avx512bw") && __builtin_cpu_supports("avx512vl")) {
-      found[count++] = &avx512::kVariant;
-    }
-    if (__builtin_cpu_supports("avx2") && HasF16c()) found[count++] = &avx2::kVariant;
+#ifdef ESOC_HAS_avx512
+    if (RunsAvx512()) found[count++] = &avx512::kVariant;
 #endif
-    found[count] = &baseline::kVariant;
+#ifdef ESOC_HAS_avx2
+    if (RunsAvx2()) found[count++] = &avx2::kVariant;
+#endif
+#ifdef ESOC_HAS_baseline
+    found[count++] = &baseline::kVariant;
+#endif
     return found;
   }();
   return variants.data();
