@@ -12,6 +12,7 @@ import numpy as np
 
 from ..._algorithms.membership import default_tolerances
 from ..._algorithms.operations import Operands, Operation, Results
+from ..slabs import Slabs
 
 _TARGET = "esoc_jax_kernel"
 # As Operation in task.h.
@@ -23,6 +24,11 @@ _KINDS = (
     "contains",
     "slope_pullback",
     "smoothed",
+    "smoothed_product",
+    "monotone_product",
+)
+_MAX_SLAB_WIDTH = (
+    8192  # a longer row is better read along its length, after a transposition
 )
 _lock = threading.Lock()
 
@@ -47,6 +53,8 @@ def _open() -> ctypes.CDLL | str:
     try:
         library = ctypes.CDLL(str(path))
         library.EsocVariant.restype = ctypes.c_char_p
+        if library.EsocVariant() is None:
+            return f"the fast CPU kernel was built for another processor. {_REMEDY}"
         jax.ffi.register_ffi_target(
             _TARGET, jax.ffi.pycapsule(library.EsocKernelOfAnyVersion)
         )
@@ -97,6 +105,10 @@ def serves(operation: Operation) -> bool:
 
 def run(operation: Operation, operands: Operands) -> Results:
     point = operands.point
+    is_slab = not operation.kind.startswith("monotone") and (
+        max(operation.p, operation.q(point)) <= _MAX_SLAB_WIDTH
+    )
+    slabs = Slabs.of(operation, point, is_slab)
     flags = (  # as Flag in ffi.cc
         len(point) == 1,
         operation.negate,
@@ -105,13 +117,12 @@ def run(operation: Operation, operands: Operands) -> Results:
         operands.slopes is not None,
         operation.residuals,
         operation.has_value,
+        slabs.inner != 1,
     )
     rtol, atol = default_tolerances(point[0].dtype, operation.q(point))
-    result_types, structure = jax.tree.flatten(
-        operation.result_types(map(jax.typeof, point))
-    )
+    result_types, structure = jax.tree.flatten(slabs.result_types(operation, point))
     results = jax.ffi.ffi_call(_TARGET, result_types)(
-        *jax.tree.leaves(operands),
+        *jax.tree.leaves(slabs.arrange(operands)),
         operation=np.int64(_KINDS.index(operation.kind)),
         p=np.int64(operation.p),
         q=np.int64(operation.q(point)),
@@ -119,4 +130,4 @@ def run(operation: Operation, operands: Operands) -> Results:
         atol=np.float64(atol),
         flags=np.int64(sum(flag << bit for bit, flag in enumerate(flags))),
     )
-    return jax.tree.unflatten(structure, results)
+    return slabs.restore(jax.tree.unflatten(structure, results))

@@ -73,28 +73,34 @@ class Buffer {
   std::vector<char> bytes_;
 };
 
+int64_t Index(int64_t row, int64_t column, int64_t width, int64_t inner) {
+  return (row / inner * width + column) * inner + row % inner;
+}
+
 class Points {
  public:
   Points(const esoc::Task& task, int64_t rows)
       : p_(task.packed ? task.p + task.q : task.p),
         q_(task.p + task.q - p_),
+        inner_(task.inner),
         z_(task.storage, rows * p_),
         w_(task.storage, rows * q_) {}
 
   esoc::Point point() { return {z_.data(), w_.data()}; }
   bool Intact() const { return z_.FirstByteIntact() && w_.FirstByteIntact(); }
   void Set(int64_t row, int64_t i, double value) {
-    i < p_ ? z_.Set(row * p_ + i, value) : w_.Set(row * q_ + i - p_, value);
+    i < p_ ? z_.Set(Index(row, i, p_, inner_), value)
+           : w_.Set(Index(row, i - p_, q_, inner_), value);
   }
   Row Get(int64_t row) const {
     Row values;
-    for (int64_t i = 0; i < p_; ++i) values.push_back(z_.Get(row * p_ + i));
-    for (int64_t i = 0; i < q_; ++i) values.push_back(w_.Get(row * q_ + i));
+    for (int64_t i = 0; i < p_; ++i) values.push_back(z_.Get(Index(row, i, p_, inner_)));
+    for (int64_t i = 0; i < q_; ++i) values.push_back(w_.Get(Index(row, i, q_, inner_)));
     return values;
   }
 
  private:
-  int64_t p_, q_;
+  int64_t p_, q_, inner_;
   Buffer z_, w_;
 };
 
@@ -102,6 +108,11 @@ long double NormFrom(const Row& s, size_t p) {
   long double squares = 0;
   for (size_t i = p; i < s.size(); ++i) squares += s[i] * s[i];
   return std::sqrt(squares);
+}
+
+Row Scaled(Row s, long double factor) {
+  for (auto& value : s) value *= factor;
+  return s;
 }
 
 // Plain Newton, which ends in at most p steps.
@@ -184,8 +195,9 @@ struct Threads {
 
 // Returns whether every operation agrees with the reference.
 bool Check(const esoc::Variant& variant, Storage storage, int64_t rows, int64_t p,
-           int64_t q) {
+           int64_t q, int64_t inner) {
   esoc::Task task;
+  task.inner = inner, task.streams = random_bits() % 2;
   task.storage = storage, task.p = p, task.q = q;
   task.packed = random_bits() % 2, task.negate = random_bits() % 3 == 0;
   task.shared_slopes = random_bits() % 2;
@@ -194,7 +206,8 @@ bool Check(const esoc::Variant& variant, Storage storage, int64_t rows, int64_t 
   Buffer slopes(wide, task.shared_slopes ? p : rows * p), scale(wide, rows),
       cut(wide, rows), distance(storage, rows), pullback(wide, rows * p);
   Buffer smoothing(wide, rows);
-  Points smoothed(task, rows);
+  Points smoothed(task, rows), smoothed_product(task, rows), gradient(task, rows),
+      monotone_product(task, rows);
   std::vector<char> member(rows, 2);
   Points input(task, rows), primal(task, rows), dual(task, rows), product(task, rows),
       monotone(task, rows);
@@ -214,7 +227,7 @@ bool Check(const esoc::Variant& variant, Storage storage, int64_t rows, int64_t 
   };
   task.input = task.tangent = input.point();
   task.slopes = sloped ? slopes.data() : nullptr;
-  task.scale = scale.data(), task.cut = cut.data();
+  task.active_set = {scale.data(), cut.data()};
   task.dual = dual.point();
   if (!task.negate) task.primal = primal.point();
   bool good = run();
@@ -229,7 +242,8 @@ bool Check(const esoc::Variant& variant, Storage storage, int64_t rows, int64_t 
   task.operation = Operation::kSlopePullback, task.value = pullback.data();
   if (sloped) good &= run();
 
-  task.scale = task.cut = nullptr;
+  task.active_set = {};
+  if (!task.negate) task.gradient = gradient.point();
   task.operation = Operation::kDistance, task.value = distance.data();
   good &= run();
 
@@ -239,12 +253,22 @@ bool Check(const esoc::Variant& variant, Storage storage, int64_t rows, int64_t 
   task.operation = Operation::kSmoothed, task.smoothing = smoothing.data();
   for (int64_t row = 0; row < rows; ++row) smoothing.Set(row, 1 + Draw() / 4);
   (task.negate ? task.dual : task.primal) = smoothed.point();
+  task.root = {scale.data(), cut.data()};
+  good &= run();
+
+  task.operation = Operation::kSmoothedProduct;
+  (task.negate ? task.dual : task.primal) = smoothed_product.point();
   good &= run();
 
   task.operation = Operation::kMonotone, task.slopes = task.value = nullptr;
-  const bool ordering = p < 1000;  // the reference is quadratic
+  const bool ordering = p < 1000 && inner == 1;  // the reference is quadratic
   (task.negate ? task.dual : task.primal) = monotone.point();
-  good &= run();
+  if (inner == 1) good &= run();
+
+  const bool pooling = inner == 1 && !task.negate && storage == wide;
+  task.operation = Operation::kMonotoneProduct;
+  task.projected = monotone.point(), task.primal = monotone_product.point();
+  if (pooling) good &= run();
 
   const double tolerance = storage == Storage::kFloat64   ? 1e-14
                            : storage == Storage::kFloat32 ? 4e-6
@@ -252,14 +276,17 @@ bool Check(const esoc::Variant& variant, Storage storage, int64_t rows, int64_t 
   for (int64_t row = 0; row < rows; ++row) {
     Row s = input.Get(row), a;
     const long double size = 4 + NormFrom(s, p);
-    const auto expect = [&](const Points& points, const Row& expected) {
+    const auto expect = [&](const Points& points, const Row& expected,
+                            double least_tolerance = 0) {
       const Row got = points.Get(row);
       for (size_t i = 0; i < got.size(); ++i) {
-        good &= std::abs(got[i] - expected[i]) <= tolerance * size && points.Intact();
+        good &=
+            std::abs(got[i] - expected[i]) <= std::max(tolerance, least_tolerance) * size &&
+            points.Intact();
       }
     };
     for (int64_t i = 0; i < p; ++i)
-      a.push_back(slopes.Get(i + !task.shared_slopes * row * p));
+      a.push_back(slopes.Get(task.shared_slopes ? i : Index(row, i, p, inner)));
     for (auto& value : s) value *= task.negate ? -1 : 1;
     const auto polar = [&](Row projected) {
       for (size_t i = 0; i < s.size(); ++i) projected[i] -= s[i];
@@ -269,28 +296,36 @@ bool Check(const esoc::Variant& variant, Storage storage, int64_t rows, int64_t 
     if (ordering) {
       const Row ordered = ProjectMonotone(s, p);
       expect(monotone, task.negate ? polar(ordered) : ordered);
+      if (pooling) expect(monotone_product, ordered);
     }
     if (!task.negate) expect(primal, x);
     if (row < 3 || row == rows - 1) {  // the reference is slow
       const Row soft = Smooth(s, a, smoothing.Get(row));
       expect(smoothed, task.negate ? polar(soft) : soft);
+      // The product along the point itself, from central differences.
+      constexpr double kStep = 1e-5;
+      Row ahead = Smooth(Scaled(s, 1 + kStep), a, smoothing.Get(row));
+      const Row behind = Smooth(Scaled(s, 1 - kStep), a, smoothing.Get(row));
+      for (size_t i = 0; i < s.size(); ++i) ahead[i] = (ahead[i] - behind[i]) / (2 * kStep);
+      expect(smoothed_product, task.negate ? polar(ahead) : ahead, 1e-6);
     }
     expect(dual, y);
     expect(product, task.negate ? y : x);
 
     const long double gap = NormFrom(y, 0), margin = Margin(input.Get(row), a, task.negate);
     good &= std::abs(distance.Get(row) - gap) <= tolerance * (size + gap);
+    if (!task.negate && gap > 0.1) expect(gradient, Scaled(y, -1 / gap));
     good &= member[row] == (margin > 0) || std::abs(margin) < 1e-5 * size;
     // With the point as the cotangent, this is the gradient of |P|^2, which is -2 t y.
     const long double t = NormFrom(x, p), reach = size + NormFrom(s, 0);
     for (int64_t i = 0; i < p && sloped && !task.negate; ++i) {
-      good &=
-          std::abs(pullback.Get(row * p + i) + 2 * t * y[i]) <= tolerance * size * reach;
+      good &= std::abs(pullback.Get(Index(row, i, p, inner)) + 2 * t * y[i]) <=
+              tolerance * size * reach;
     }
   }
   if (!good) {
-    std::printf("FAILED: %s, storage %d, rows %d, p %d, q %d\n", variant.name, int(storage),
-                int(rows), int(p), int(q));
+    std::printf("FAILED: %s, storage %d, rows %d, p %d, q %d, inner %d\n", variant.name,
+                int(storage), int(rows), int(p), int(q), int(inner));
   }
   return good;
 }
@@ -304,8 +339,9 @@ int main() {
   int passed = 0, failed = 0;
   for (auto variant = esoc::SupportedVariants(); *variant; ++variant) {
     std::printf("%s\n", (*variant)->name);
-    const auto check = [&](Storage storage, int64_t rows, int64_t p, int64_t q) {
-      ++(Check(**variant, storage, rows, p, q) ? passed : failed);
+    const auto check = [&](Storage storage, int64_t rows, int64_t p, int64_t q,
+                           int64_t inner = 1) {
+      ++(Check(**variant, storage, rows, p, q, inner) ? passed : failed);
     };
     for (const Storage storage :
          {Storage::kFloat16, Storage::kBFloat16, Storage::kFloat32, Storage::kFloat64}) {
@@ -317,6 +353,14 @@ int main() {
           }
         }
       }
+      for (const int64_t inner : {2, 3, 7, 16, 49, 300}) {
+        for (const int64_t p : {1, 2, 5, 14, 33, 300}) {
+          for (const int64_t q : {0, 1, 6})
+            check(storage, inner * (1 + 400 / (inner * p)), p, q, inner);
+        }
+      }
+      check(storage, 3 * 7001, 3, 5, 3);
+      check(storage, 3 * 7001, 3, 5, 7001);
       check(storage, 20011, 3, 5);  // enough for several threads
       check(storage, 701, 70, 75);
       if (storage != Storage::kFloat16) check(storage, 1, 150001, 140003);  // a shared row

@@ -3,6 +3,7 @@
 import os
 import shutil
 import subprocess
+from functools import partial
 from pathlib import Path
 
 import jax
@@ -12,6 +13,7 @@ import pytest
 from reference import SHAPES, assert_contract, mixed_points
 
 import esoc_jax as esoc
+from esoc_jax import cones
 from esoc_jax._backends import native
 
 pytestmark = pytest.mark.usefixtures("on_cpu")
@@ -38,7 +40,7 @@ def test_every_variant(variant, dtype, rng):
     library = native.load()
     fastest = library.EsocVariant()
     if not library.EsocSelectVariant(variant):
-        pytest.skip("this processor lacks the instructions")
+        pytest.skip("this build, or this processor, lacks the instructions")
     try:
         for p, q in SHAPES:
             scales = np.geomspace(1e-30, 1e30, 45)[:, None]
@@ -69,3 +71,29 @@ def test_more_than_2_to_the_31_numbers():
     assert u.size > 2**31 and x[-1] == 1 and (u[-1] == 0.25).all()
     assert (x[:-1].view(np.uint16) == np.array(2.5, x.dtype).view(np.uint16)).all()
     assert (u[:-1].view(np.uint16) == np.array(0.625, u.dtype).view(np.uint16)).all()
+
+
+def with_vjp(function):
+    def both(*point):
+        value, pull = jax.vjp(function, *point)
+        return value, pull(value)
+
+    return both
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        partial(esoc.project, axis=1),
+        partial(esoc.project_dual, axis=1, smoothing=0.5),
+        lambda z, w: jax.vmap(esoc.project, 1, 1)(z[0], w[0]),
+        lambda z, w: (
+            cones.ExtendedSecondOrder(30, 20, 2.0).frozen().dual.project(z, axis=1)
+        ),
+    ],
+)
+def test_another_axis_is_never_transposed(function):
+    z = np.ones((1, 50, 2000), np.float32)
+    compiled = jax.jit(with_vjp(function)).lower(z, z).compile()
+    assert compiled.as_text().count('"esoc_jax_kernel"') == 2
+    assert compiled.memory_analysis().temp_size_in_bytes < z.nbytes / 10

@@ -2,6 +2,7 @@
 // here.
 #include "xla/ffi/api/ffi.h"
 
+#include <array>
 #include <atomic>
 #include <cstring>
 
@@ -26,8 +27,9 @@ enum Flag {
   kPrimal = 4,
   kDual = 8,
   kSloped = 16,
-  kActiveSet = 32,
+  kResiduals = 32,
   kValue = 64,
+  kSlabs = 128,  // the arrays are (outer, width, inner)
 };
 
 // A large result is fresh memory, and faulting it in by small pages costs more than the
@@ -44,6 +46,9 @@ ffi::AnyBuffer AdviseHugePages(ffi::AnyBuffer buffer) {
 #endif
   return buffer;
 }
+
+// Smaller results may still be in the cache when the next operation reads them.
+constexpr int64_t kStreamedBytes = 16 << 20;
 
 ffi::Error Call(ffi::ThreadPool pool, ffi::RemainingArgs args, ffi::RemainingRets results,
                 int64_t operation, int64_t p, int64_t q, int64_t flags, double rtol,
@@ -92,20 +97,40 @@ ffi::Error Call(ffi::ThreadPool pool, ffi::RemainingArgs args, ffi::RemainingRet
     task.slopes = slopes.untyped_data();
     task.shared_slopes = slopes.dimensions().size() == 1;
   }
-  if (task.operation == Operation::kSmoothed) task.smoothing = arg().untyped_data();
+  const auto two = [](auto next) {
+    return std::array{next().untyped_data(), next().untyped_data()};
+  };
+  const auto read_residuals = [&](auto next) {
+    if (task.operation == Operation::kDistance) {
+      task.gradient = point(next);
+    } else if (task.operation == Operation::kMonotoneProduct) {
+      task.projected = point(next);
+    } else if (const auto [first, second] = two(next); task.smoothing) {
+      task.root = {first, second};
+    } else {
+      task.active_set = {first, second};
+    }
+  };
+  if (task.operation == Operation::kSmoothed ||
+      task.operation == Operation::kSmoothedProduct) {
+    task.smoothing = arg().untyped_data();
+  }
+  if (next_arg < args.size()) {  // the operation is linear
+    read_residuals(arg);
+    task.tangent = point(arg);
+  }
   if (flags & kPrimal) task.primal = point(result);
   if (flags & kDual) task.dual = point(result);
+  if (flags & kResiduals) read_residuals(result);
   if (flags & kValue) task.value = result().untyped_data();
-  if (task.operation == Operation::kJacobianProduct ||
-      task.operation == Operation::kSlopePullback) {
-    task.scale = arg().untyped_data();
-    task.cut = arg().untyped_data();
-    task.tangent = point(arg);
-  } else if (flags & kActiveSet) {
-    task.scale = result().untyped_data();
-    task.cut = result().untyped_data();
-  }
+  if (flags & kSlabs) task.inner = z.dimensions().back();
+  task.streams =
+      rows * (p + q) * int64_t(ffi::ByteWidth(z.element_type())) >= kStreamedBytes;
 
+  if (!variant.load()) {
+    return ffi::Error(ffi::ErrorCode::kFailedPrecondition,
+                      "The kernel was built for another processor.");
+  }
   if (RunInParallel(*variant.load(), task, rows, pool)) return ffi::Error::Success();
   return ffi::Error(ffi::ErrorCode::kResourceExhausted,
                     "No memory for the kernel's working space.");
@@ -146,7 +171,10 @@ ESOC_EXPORT XLA_FFI_Error* EsocKernelOfAnyVersion(XLA_FFI_CallFrame* frame) {
   return nullptr;
 }
 
-ESOC_EXPORT const char* EsocVariant() { return esoc::variant.load()->name; }
+// Null if this processor can run none.
+ESOC_EXPORT const char* EsocVariant() {
+  return esoc::variant ? esoc::variant.load()->name : nullptr;
+}
 
 // For tests. Returns false if this processor cannot run the variant.
 ESOC_EXPORT bool EsocSelectVariant(const char* name) {

@@ -3,7 +3,7 @@
 
 #include "long_row.h"
 #include "search.h"
-#include "strip.h"
+#include "tiles.h"
 
 namespace esoc {
 namespace {
@@ -46,7 +46,7 @@ void FindPieces(const LongRow<T>& row, const Norm<T>* norm, Piece<T>* piece) {
   *piece = Descend<T>(evaluate, r, bound, ceiling);
 }
 
-// The search of a strip whose p is a constant, or a little below one.
+// The search of tiles whose p is a constant, or a little below one.
 template <bool kSloped, class T>
 struct FewColumns {
   using V = Vector<T>;
@@ -55,13 +55,21 @@ struct FewColumns {
       12;  // wider rows are padded, so that few need be compiled
 
   template <int kP, bool kPads>
-  static ESOC_INLINE void Read(const typename Strip<T>::Field& field, int tile, V factor,
+  static ESOC_INLINE void Read(const typename Tiles<T>::Field& field, int tile, V factor,
                                V* to) {
-    if (kP == 1) to[0] = Strip<T>::LoneColumn(field, tile) * factor;
+    if (field.pitch) {
+      Unroll<kP>([&](auto i) ESOC_LAMBDA {
+        const bool is_padding = kPads && i + 4 > kP && i >= field.width;
+        to[i] =
+            is_padding ? Splat(kInfinity<T>) : Tiles<T>::Column(field, tile, i) * factor;
+      });
+      return;
+    }
+    if (kP == 1) to[0] = Tiles<T>::LoneColumn(field, tile) * factor;
     Unroll<kP == 1 ? 0 : (kP + G - 1) / G>([&](auto i) ESOC_LAMBDA {
       constexpr bool kMayPad = kPads && decltype(i)::value * G + 4 >= kP;
       const auto group =
-          Strip<T>::Group(field, tile, kMayPad && i * G >= field.width ? 0 : i * G);
+          Tiles<T>::Group(field, tile, kMayPad && i * G >= field.width ? 0 : i * G);
       Unroll<G>([&](auto k) ESOC_LAMBDA {
         const bool is_padding = kMayPad && i * G + k >= field.width;
         to[i * G + k] = is_padding ? Splat(kInfinity<T>) : group.of[k] * factor;
@@ -70,7 +78,7 @@ struct FewColumns {
   }
 
   template <int kP>
-  static void AtWidth(const Strip<T>& strip, const Norm<T>* norms, Piece<T>* pieces) {
+  static void AtWidth(const Tiles<T>& strip, const Norm<T>* norms, Piece<T>* pieces) {
     const auto z = strip.input.z;
     const T sign = strip.task.negate ? -1 : 1;
     for (int tile = 0, tiles = strip.tiles; tile < tiles; ++tile) {
@@ -96,7 +104,7 @@ struct FewColumns {
 };
 
 template <bool kSloped, class T>
-void FindPieces(const Strip<T>& strip, const Norm<T>* norms, Piece<T>* pieces) {
+void FindPieces(const Tiles<T>& strip, const Norm<T>* norms, Piece<T>* pieces) {
   using V = Vector<T>;
   using Few = FewColumns<kSloped, T>;
   const int64_t p = strip.task.p;

@@ -15,8 +15,8 @@ class SmoothPiece {
   explicit SmoothPiece(Rows& rows)
       : rows_(rows), tangent_(rows.Read(rows.task.tangent, 0)) {
     const T sign = rows.task.negate ? -1 : 1;
-    rows.ReadPerRow(rows.task.scale, for_z_[kScale]);
-    rows.ReadPerRow(rows.task.cut, for_z_[kCut]);
+    rows.ReadPerRow(rows.task.active_set.scale, for_z_[kScale]);
+    rows.ReadPerRow(rows.task.active_set.cut, for_z_[kCut]);
     Sums<T, 3> of_z[kTiles];
     Sums<T, 2> of_w[kTiles];
     const auto z = rows.input.z, w = rows.input.w, dz = tangent_.z, dw = tangent_.w;

@@ -1,72 +1,87 @@
-// One build of the kernel: CMake compiles this file once per instruction set.
+// One build of the kernel: CMake compiles this file once for each instruction set,
+// and for each of float and double.
 #include "jacobian.h"
 #include "long_row.h"
 #include "membership.h"
 #include "monotone.h"
+#include "monotone_jacobian.h"
 #include "project.h"
+#include "slab.h"
+#include "smoothed_jacobian.h"
 #include "smoothing.h"
 #include "strip.h"
 
 namespace esoc {
 namespace {
 
-template <class Rows>
-struct Kernel {
-  using T = typename Rows::Real;
+using Real = ESOC_REAL;
 
+// The monotone cone's work, which needs room of its own for whole rows.
+template <class Work, class Rows>
+struct Ordered {
   static size_t OwnBytes(const Task& task) {
     return (Rows::ScratchBytes(task) / kScratchAlignment + 1) * kScratchAlignment;
   }
-
   static size_t ScratchBytes(const Task& task) {
-    if (task.operation != Operation::kMonotone) return OwnBytes(task);
-    return OwnBytes(task) + Monotone<T>::ScratchBytes(task, Rows::Capacity(task));
+    return OwnBytes(task) + Work::ScratchBytes(task, Rows::Capacity(task));
   }
+  static void Run(const Task& task, int64_t begin, int64_t end, void* scratch,
+                  Helpers* helpers) {
+    const Work work(task, Rows::Capacity(task), (char*)scratch + OwnBytes(task));
+    Rows::ForAll(task, begin, end, scratch, helpers, work);
+  }
+};
 
+template <class Rows>
+struct Unordered {
   template <bool kSloped>
   static auto Work(Operation operation) -> void (*)(Rows&) {
     if (operation == Operation::kSmoothed) return Smooth<kSloped, Rows>;
+    if (operation == Operation::kSmoothedProduct)
+      return DifferentiateSmoothed<kSloped, Rows>;
     if (operation == Operation::kContains) return Contains<kSloped, Rows>;
     if (operation == Operation::kProject || operation == Operation::kDistance)
       return Project<kSloped, Rows>;
     return Differentiate<kSloped, Rows>;
   }
-
+  static size_t ScratchBytes(const Task& task) { return Rows::ScratchBytes(task); }
   static void Run(const Task& task, int64_t begin, int64_t end, void* scratch,
                   Helpers* helpers) {
-    if (task.operation == Operation::kMonotone) {
-      const Monotone<T> work(task, Rows::Capacity(task), (char*)scratch + OwnBytes(task));
-      return Rows::ForAll(task, begin, end, scratch, helpers, work);
-    }
     Rows::ForAll(task, begin, end, scratch, helpers,
                  task.slopes ? Work<true>(task.operation) : Work<false>(task.operation));
   }
 };
 
-template <class Visit>
-auto WithKernel(const Task& task, Visit visit) {
-  const bool is_short = SuitsStrip(task);
-  if (task.storage == Storage::kFloat64) {
-    return is_short ? visit(Kernel<Strip<double>>{}) : visit(Kernel<LongRow<double>>{});
-  }
-  return is_short ? visit(Kernel<Strip<float>>{}) : visit(Kernel<LongRow<float>>{});
+template <class Kernel>
+constexpr Routines kRoutines = {Kernel::ScratchBytes, Kernel::Run};
+
+template <class Rows>
+Routines RoutinesOver(Operation operation) {
+  if (operation == Operation::kMonotone) return kRoutines<Ordered<Monotone<Real>, Rows>>;
+  if (operation == Operation::kMonotoneProduct)
+    return kRoutines<Ordered<MonotoneProduct<Real>, Rows>>;
+  return kRoutines<Unordered<Rows>>;
 }
 
-size_t ScratchBytes(const Task& task) {
-  return WithKernel(task, [&](auto kernel) { return kernel.ScratchBytes(task); });
+Routines RoutinesFor(const Task& task) {
+  if (task.inner > 1) return kRoutines<Unordered<Slab<Real>>>;
+  if (SuitsStrip(task)) return RoutinesOver<Strip<Real>>(task.operation);
+  return RoutinesOver<LongRow<Real>>(task.operation);
 }
+
+size_t ScratchBytes(const Task& task) { return RoutinesFor(task).scratch_bytes(task); }
 
 void Run(const Task& task, int64_t begin, int64_t end, void* scratch, Helpers* helpers) {
-  WithKernel(task, [&](auto kernel) { kernel.Run(task, begin, end, scratch, helpers); });
+  RoutinesFor(task).run(task, begin, end, scratch, helpers);
 }
 
 }  // namespace
 
-#define ESOC_QUOTE(name) #name
-#define ESOC_NAME(name) ESOC_QUOTE(name)
+#define ESOC_JOIN(a, b) a##b
+#define ESOC_ROUTINES_FOR(real) ESOC_JOIN(kFor_, real)
 
 namespace ESOC_VARIANT {
-extern const Variant kVariant = {ESOC_NAME(ESOC_VARIANT), ScratchBytes, Run};
+extern const Routines ESOC_ROUTINES_FOR(ESOC_REAL) = {ScratchBytes, Run};
 }
 
 }  // namespace esoc

@@ -11,26 +11,23 @@ namespace {
 
 constexpr int kMaxColumnsCompared = 56;
 
-// For a few columns, with no branch: x_i is the least over j <= i of the greatest over
-// k >= i of the mean of entries j to k. Returns the lanes that are too extreme for this.
+// For a few columns, with no branch: x_i is the least over j <= i of the greatest mean
+// of a run that starts at j. Returns the lanes that are too extreme for this.
 template <class T>
 ESOC_INLINE Mask<T> CompareAllMeans(const Vector<T>* z, int p, const Norm<T>& norm, T lift,
                                     const T* reciprocals, Vector<T>* x) {
   using V = Vector<T>;
   Mask<T> tame = (norm.scale == 1) & (norm.value < kInfinity<T>);
+  V least = Splat(kInfinity<T>);
   for (int j = 0; j < p; ++j) {
     tame &= Max(z[j], -z[j]) < T(0x1p60);
-    V means[kMaxColumnsCompared + 1], offset{};  // from z[j], so that ties stay exact
-    means[j] = z[j];
-    for (int k = j + 1; k <= p; ++k) {
-      offset += (k < p ? z[k] : norm.value) - z[j];
-      means[k] = (z[j] + offset * reciprocals[k - j]) * lift;
+    V offset{}, rise = Splat(-kInfinity<T>);  // from z[j], so that ties stay exact
+    for (int k = j + 1; k < p; ++k) {
+      offset += z[k] - z[j];
+      rise = Max(rise, offset * reciprocals[k - j]);
     }
-    V greatest = Max(V{}, means[p]);
-    for (int i = p - 1; i >= j; --i) {
-      greatest = Max(greatest, means[i]);
-      x[i] = j == 0 ? greatest : Min(x[i], greatest);
-    }
+    rise = Max(rise, (offset + (norm.value - z[j])) * reciprocals[p - j]);
+    x[j] = least = Min(least, Max(V{}, Max(z[j], (z[j] + rise) * lift)));
   }
   return ~tame;
 }

@@ -6,6 +6,11 @@
 namespace esoc {
 namespace {
 
+// What the entries of y share. The root of g is c + rest, once z is scaled.
+namespace for_y {
+enum { kC, kRest, kSignedScale, kUnscale, kCount };
+}
+
 // The root of g, t = c + rest. The polar part uses the terms apart, to avoid cancellation.
 template <class T>
 struct Root {
@@ -31,21 +36,23 @@ struct Root {
   // What EntryOfY needs. Outside case 3 they make it give the negative part of z.
   ESOC_INLINE void NumbersForY(const Norm<T>& norm, T sign, V* to, int step) const {
     const V one = Splat<T>(1);
-    to[0] = Where(between, piece.c);
-    to[step] = Where(between, rest) + zero_or_nan;
-    to[2 * step] = sign * (between ? norm.scale : one);
-    to[3 * step] = between ? norm.unscale : one;
+    to[for_y::kC * step] = Where(between, piece.c);
+    to[for_y::kRest * step] = Where(between, rest) + zero_or_nan;
+    to[for_y::kSignedScale * step] = sign * (between ? norm.scale : one);
+    to[for_y::kUnscale * step] = between ? norm.unscale : one;
   }
 };
 
 template <class V>
-ESOC_INLINE V EntryOfY(const V* numbers, V z) {
-  return Max((numbers[0] - z * numbers[2]) + numbers[1], V{}) * numbers[3];
+ESOC_INLINE V EntryOfY(const V* row, V z) {
+  using namespace for_y;
+  return Max((row[kC] - z * row[kSignedScale]) + row[kRest], V{}) * row[kUnscale];
 }
 template <class V>
-ESOC_INLINE V EntryOfY(const V* numbers, V z, V slope) {
-  const V a = numbers[1] > 0 ? slope : V{} + 1;
-  return Max((numbers[0] - z * numbers[2] / a) + numbers[1], V{}) * a * numbers[3];
+ESOC_INLINE V EntryOfY(const V* row, V z, V slope) {
+  using namespace for_y;
+  const V a = row[kRest] > 0 ? slope : V{} + 1;
+  return Max((row[kC] - z * row[kSignedScale] / a) + row[kRest], V{}) * a * row[kUnscale];
 }
 
 template <class Rows, class Field, class V>
@@ -92,16 +99,16 @@ struct Solution {
   }
 
   void WriteDual() const {
-    V for_y[4][kTiles], ratio[1][kTiles];
+    V numbers[for_y::kCount][kTiles], ratio[1][kTiles];
     for (int i = 0; i < rows.tiles; ++i) {
       const Root<T> root(norms[i], pieces[i]);
-      root.NumbersForY(norms[i], sign, &for_y[0][0] + i, kTiles);
+      root.NumbersForY(norms[i], sign, &numbers[0][0] + i, kTiles);
       ratio[0][i] = -sign * root.ByCase(root.NormOfV() / root.r, V{}, Splat<T>(1));
     }
     rows.Write(rows.task.dual, [&](const auto& out) ESOC_LAMBDA {
       WithSlopes<kSloped>(rows, [&](const auto&... fields) ESOC_LAMBDA {
         rows.Map(
-            out.z, for_y,
+            out.z, numbers,
             [](const V* numbers, auto... entry)
                 ESOC_LAMBDA { return EntryOfY(numbers, entry...); },
             fields...);
@@ -114,30 +121,61 @@ struct Solution {
     V scale[kTiles], cut[kTiles];
     for (int i = 0; i < rows.tiles; ++i) {
       const Root<T> root(norms[i], pieces[i]);
+      // No breakpoint lies between c and the root. A quarter of the way there, the cut is
+      // above zero, and rounding cannot lift it to a breakpoint that ties with the root.
       cut[i] = root.ByCase(pieces[i].c + root.rest / 4, Splat<T>(-1), V{});
       scale[i] = cut[i] > 0 ? norms[i].scale : Splat<T>(1);
     }
-    rows.WritePerRow(scale, rows.task.scale, kPlain<T>);
-    rows.WritePerRow(cut, rows.task.cut, kPlain<T>);
+    rows.WritePerRow(scale, rows.task.active_set.scale, kPlain<T>);
+    rows.WritePerRow(cut, rows.task.active_set.cut, kPlain<T>);
   }
 
+  // The distance is the norm of (y, v). Its gradient is (-y, -v) over that norm.
   void WriteDistance() const {
-    V for_y[kTiles][4], distance[kTiles];
+    V of_tile[kTiles][for_y::kCount], distance[kTiles];
+    Norm<T> lengths[kTiles];
     for (int i = 0; i < rows.tiles; ++i) {
       const Root<T> root(norms[i], pieces[i]);
-      root.NumbersForY(norms[i], sign, for_y[i], 1);
+      root.NumbersForY(norms[i], sign, of_tile[i], 1);
       distance[i] = root.ByCase(root.NormOfV(), V{}, root.r) * norms[i].unscale;
     }
     for (int i = 0; i < rows.tiles; ++i) {
-      const Norm<T> norm =
-          WithSlopes<kSloped>(rows, [&](const auto&... fields) ESOC_LAMBDA {
-            const auto y = [numbers = for_y[i]](auto... entry)
-                               ESOC_LAMBDA { return EntryOfY(numbers, entry...); };
-            return ScaledNorm<T>(rows, i, distance[i], pieces[i].inside, y, fields...);
-          });
-      distance[i] = norm.value * norm.unscale;
+      lengths[i] = WithSlopes<kSloped>(rows, [&](const auto&... fields) ESOC_LAMBDA {
+        const auto y = [row = of_tile[i]](auto... entry)
+                           ESOC_LAMBDA { return EntryOfY(row, entry...); };
+        return ScaledNorm<T>(rows, i, distance[i], pieces[i].inside, y, fields...);
+      });
+      distance[i] = lengths[i].value * lengths[i].unscale;
     }
     rows.WritePerRow(distance, rows.task.value, rows.task.storage);
+    if (rows.task.gradient.z) WriteGradient(of_tile, lengths);
+  }
+
+  void WriteGradient(const V (*of_tile)[for_y::kCount], const Norm<T>* lengths) const {
+    enum { kRatio = 0, kScale = for_y::kCount, kFactor, kCount };
+    enum { kScaleOfV = 1, kFactorOfV };
+    V for_z[kCount][kTiles], for_w[3][kTiles];
+    for (int i = 0; i < rows.tiles; ++i) {
+      for (int k = 0; k < for_y::kCount; ++k) for_z[k][i] = of_tile[i][k];
+      // At a distance of zero or infinity, the gradient is zero.
+      const V factor = Where(lengths[i].value != 0, 1 / lengths[i].value);
+      const Root<T> root(norms[i], pieces[i]);
+      for_w[kRatio][i] = root.ByCase(root.NormOfV() / root.r, V{}, Splat<T>(1));
+      for_z[kScale][i] = for_w[kScaleOfV][i] = lengths[i].scale;
+      for_z[kFactor][i] = -factor, for_w[kFactorOfV][i] = factor;
+    }
+    const auto of_z = [](const V* row, auto... entry) ESOC_LAMBDA {
+      return Where(row[kFactor] != 0, EntryOfY(row, entry...) * row[kScale] * row[kFactor]);
+    };
+    const auto of_w = [](const V* row, V w) ESOC_LAMBDA {
+      return w * row[kRatio] * row[kScaleOfV] * row[kFactorOfV];
+    };
+    rows.Write(rows.task.gradient, [&](const auto& out) ESOC_LAMBDA {
+      WithSlopes<kSloped>(rows, [&](const auto&... fields) ESOC_LAMBDA {
+        rows.Map(out.z, for_z, of_z, fields...);
+      });
+      rows.Map(out.w, for_w, of_w, rows.input.w);
+    });
   }
 };
 
@@ -146,7 +184,7 @@ void Project(Rows& rows) {
   const Solution<Rows, kSloped> solution(rows);
   if (rows.task.primal.z) solution.WritePrimal();
   if (rows.task.dual.z) solution.WriteDual();
-  if (rows.task.cut) solution.WriteActiveSet();
+  if (rows.task.active_set.cut) solution.WriteActiveSet();
   if (rows.task.value) solution.WriteDistance();
 }
 

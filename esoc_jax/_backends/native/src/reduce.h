@@ -48,7 +48,8 @@ ESOC_INLINE Total AcrossLanes(Total total) {
   return total;
 }
 
-constexpr int kSumBlock = 32;
+// A long sum adds blocks of terms, and then parts of blocks, so that its error stays small.
+constexpr int kSumBlock = 32, kSumPart = 256;
 
 // Adds term(i) over [begin, end), where that is at most kSumBlock terms.
 template <class Term>
@@ -60,13 +61,15 @@ ESOC_INLINE auto SumBlock(int64_t i, int64_t end, const Term& term) {
   return total;
 }
 
-// For up to a few hundred terms.
+// For up to a few thousand terms.
 template <class Term>
 ESOC_INLINE auto SumBlocks(int64_t count, const Term& term) {
-  decltype(term(count)) total;
-  for (int64_t i = 0; i < count; i += kSumBlock)
-    total = total + SumBlock(i, Min(i + kSumBlock, count), term);
-  return total;
+  decltype(term(count)) total, part;
+  for (int64_t i = 0; i < count; i += kSumBlock) {
+    if (i > 0 && i % kSumPart == 0) total = total + part, part = {};
+    part = part + SumBlock(i, Min(i + kSumBlock, count), term);
+  }
+  return count > kSumPart ? total + part : part;
 }
 
 // The norm is value * unscale, and scale is a power of two.

@@ -1,4 +1,4 @@
-// The smoothed projection, step for step as in smoothing.py, which has its derivative.
+// The smoothed projection, step for step as in smoothing.py.
 #pragma once
 
 #include "project.h"
@@ -14,21 +14,66 @@ struct Barrier {
   using V = Vector<T>;
   // Past this, squares leave the range, and no digit of the answer changes.
   static constexpr T kFar = sizeof(T) == 4 ? 0x1p60 : 0x1p508;
-  V a, scaled, hypotenuse, tail, y;
+  V a, scaled, d, hypotenuse, twice_mu;
+  Mask<T> is_counted;
 
   ESOC_INLINE Barrier(const V* row, V z, V slope = Splat<T>(1))
-      : a(slope), scaled(z * row[kSignedScale]) {
-    const V entry = Min(Max(scaled, Splat(-kFar)), Splat(kFar));
-    const V d = (a * row[kNear] - entry) + a * row[kRest];
-    hypotenuse = Sqrt<T>(d * d + 4 * row[kMu]);
-    tail = Where(IsCounted(row, z), 2 * row[kMu] / (hypotenuse + Max(d, -d)));
-    y = Where(IsCounted(row, z), Max(d, V{})) + tail;
+      : a(slope),
+        scaled(z * row[kSignedScale]),
+        twice_mu(2 * row[kMu]),
+        is_counted((row[kSignedScale] > 0 ? z : -z) < kInfinity<T>) {
+    d = (a * row[kNear] - Min(Max(scaled, Splat(-kFar)), Splat(kFar))) + a * row[kRest];
+    hypotenuse = Sqrt<T>(d * d + 2 * twice_mu);
   }
 
-  static ESOC_INLINE Mask<T> IsCounted(const V* row, V z) {
-    return (row[kSignedScale] > 0 ? z : -z) < kInfinity<T>;
+  ESOC_INLINE V Tail() const { return Where(is_counted, twice_mu / Sum()); }
+  ESOC_INLINE V Y() const { return Where(is_counted, Max(d, V{})) + Tail(); }
+
+  // These two share one division, at the price of a rounding or two.
+  ESOC_INLINE V Activity() const { return Where(is_counted, d > 0 ? 1 - Lean() : Lean()); }
+  ESOC_INLINE V QuickY() const {
+    return Where(is_counted, Max(d, V{}) + Lean() * hypotenuse);
   }
+
+ private:
+  ESOC_INLINE V Sum() const { return hypotenuse + Max(d, -d); }
+  ESOC_INLINE V Lean() const { return twice_mu / (hypotenuse * Sum()); }
 };
+
+// A tile brought near 1 by a power of two. A bad row becomes a harmless one.
+template <class T>
+struct ScaledRow {
+  Vector<T> numbers[kSmoothedNumbers], tau, r_squared;
+};
+
+template <bool kSloped, class Rows, class T = typename Rows::Real>
+ScaledRow<T> ScaleRow(const Rows& rows, int tile, Vector<T> tau) {
+  using V = Vector<T>;
+  constexpr T kFaint = sizeof(T) == 4 ? 0x1p-50 : 0x1p-498;
+  const T sign = rows.task.negate ? -1 : 1;
+  const auto w = rows.input.w;
+  const V one = Splat<T>(1), size = LargestSize<T>(rows, tile, kItself, w);
+  const Norm<T> scaling = PowerOfTwoScale<T>(Max(size, tau), ~Mask<T>{});
+  const auto scaled = [=](V v) ESOC_LAMBDA { return v * scaling.scale; };
+  const V r_squared = SumOfSquares<T>(rows, tile, scaled, w);
+  const auto count = [=](V z, auto... a) ESOC_LAMBDA {
+    const V checked = (z * ... * CheckedSlope<T>(a));
+    return Sums<T, 2>{Where(sign * z < kInfinity<T>, one), Where(checked != checked, one)};
+  };
+  const Sums<T, 2> counts = WithSlopes<kSloped>(
+      rows,
+      [&](const auto&... fields) ESOC_LAMBDA { return rows.Fold(tile, count, fields...); });
+  const Mask<T> valid =
+      (Max(r_squared, tau) < kInfinity<T>)&(counts.of[1] == 0) & (tau > 0);
+
+  ScaledRow<T> row{};
+  row.tau = valid ? Max(tau * scaling.scale, Splat(kFaint)) : one;
+  row.r_squared = Where(valid, r_squared);
+  row.numbers[kSignedScale] = sign * scaling.scale;
+  row.numbers[kMu] = row.tau * row.tau / Max(counts.of[0], one);
+  row.numbers[kUnscale] = valid ? scaling.unscale : Splat(kNan<T>);
+  return row;
+}
 
 template <class Rows, bool kSloped, class T = typename Rows::Real>
 class Smoothed {
@@ -52,33 +97,34 @@ class Smoothed {
     V numbers[kSmoothedNumbers][kTiles], kept[1][kTiles], lost[1][kTiles];
     for (int i = 0; i < rows_.tiles; ++i) {
       Search& search = searches_[i];
-      search.row[kRest] = search.last_step;
-      const V s = search.row[kNear] + search.row[kRest], pull = PullAndStiffness(i).of[0];
+      search.numbers[kRest] = search.last_step;
+      const V s = search.numbers[kNear] + search.numbers[kRest],
+              pull = PullAndStiffness(i).of[0];
       // With r as a floor, rounding cannot carry u or v out of its cone.
-      const V total = Max(s + pull, Sqrt<T>(search.r_squared)) + 0 * search.row[kUnscale];
+      const V total =
+          Max(s + pull, Sqrt<T>(search.r_squared)) + 0 * search.numbers[kUnscale];
       kept[0][i] = s / total, lost[0][i] = -sign_ * (pull / total);
-      for (int k = 0; k < kSmoothedNumbers; ++k) numbers[k][i] = search.row[k];
+      for (int k = 0; k < kSmoothedNumbers; ++k) numbers[k][i] = search.numbers[k];
     }
     WritePart(rows_.task.primal, numbers, kept,
               [](const V* row, V z, const Barrier<T>& at, V bound)
-                  ESOC_LAMBDA { return Max(bound, z) + at.tail * row[kUnscale]; });
+                  ESOC_LAMBDA { return Max(bound, z) + at.Tail() * row[kUnscale]; });
     WritePart(rows_.task.dual, numbers, lost,
               [sign = sign_](const V* row, V z, const Barrier<T>& at, V bound) ESOC_LAMBDA {
-                return at.scaled < -at.kFar ? bound - sign * z : at.y * row[kUnscale];
+                return at.scaled < -at.kFar ? bound - sign * z : at.Y() * row[kUnscale];
               });
-    if (!rows_.task.cut) return;
-    rows_.WritePerRow(numbers[kNear], rows_.task.scale, kPlain<T>);
-    rows_.WritePerRow(numbers[kRest], rows_.task.cut, kPlain<T>);
+    if (!rows_.task.root.near) return;
+    rows_.WritePerRow(numbers[kNear], rows_.task.root.near, kPlain<T>);
+    rows_.WritePerRow(numbers[kRest], rows_.task.root.rest, kPlain<T>);
   }
 
  private:
   static constexpr int kTiles = Rows::kMaxTiles, kNewtonSteps = 40;
   static constexpr int kMaxSteps = kNewtonSteps + 8 * sizeof(T);
-  static constexpr T kEpsilon = Number<T>::kEpsilon,
-                     kFaint = sizeof(T) == 4 ? 0x1p-50 : 0x1p-498;
+  static constexpr T kEpsilon = Number<T>::kEpsilon;
 
-  struct Search {
-    V row[kSmoothedNumbers], tau, r_squared, low, high, last_step;
+  struct Search : ScaledRow<T> {
+    V low, high, last_step;
     bool is_open;
   };
 
@@ -90,35 +136,18 @@ class Smoothed {
   }
 
   void Begin(int tile, V tau) {
-    const auto w = rows_.input.w;
-    const V one = Splat<T>(1), size = LargestSize<T>(rows_, tile, kItself, w);
-    const Norm<T> scaling = PowerOfTwoScale<T>(Max(size, tau), ~M{});
-    const auto scaled = [=](V v) ESOC_LAMBDA { return v * scaling.scale; };
-    const V r_squared = SumOfSquares<T>(rows_, tile, scaled, w);
-    const Sums<T, 2> counts = FoldZ(tile, [one, sign = sign_](V z, auto... a) ESOC_LAMBDA {
-      const V checked = (z * ... * CheckedSlope<T>(a));
-      return Sums<T, 2>{Where(sign * z < kInfinity<T>, one),
-                        Where(checked != checked, one)};
-    });
-    const M is_finite = Max(r_squared, tau) < kInfinity<T>;
-    const M valid = is_finite & (counts.of[1] == 0) & (tau > 0);
-
     Search& search = searches_[tile];
-    search.tau = valid ? Max(tau * scaling.scale, Splat(kFaint)) : one;
-    search.r_squared = Where(valid, r_squared);
+    static_cast<ScaledRow<T>&>(search) = ScaleRow<kSloped>(rows_, tile, tau);
     search.low = search.tau * (1 - kEpsilon);
     search.high = Sqrt<T>(search.r_squared + search.tau * search.tau) * (1 + 2 * kEpsilon);
     search.is_open = true;
-    search.row[kNear] = search.high, search.row[kRest] = V{};
-    search.row[kSignedScale] = sign_ * scaling.scale;
-    search.row[kMu] = search.tau * search.tau / Max(counts.of[0], one);
-    search.row[kUnscale] = valid ? scaling.unscale : Splat(kNan<T>);
+    search.numbers[kNear] = search.high;
   }
 
   Sums<T, 2> PullAndStiffness(int tile) const {
-    return FoldZ(tile, [row = searches_[tile].row](auto... entry) ESOC_LAMBDA {
+    return FoldZ(tile, [row = searches_[tile].numbers](auto... entry) ESOC_LAMBDA {
       const Barrier<T> at(row, entry...);
-      return Sums<T, 2>{at.a * at.y, at.a * at.a * (at.y / at.hypotenuse)};
+      return Sums<T, 2>{at.a * at.QuickY(), at.a * at.a * at.Activity()};
     });
   }
 
@@ -126,7 +155,7 @@ class Smoothed {
   ESOC_INLINE bool Advance(int tile, bool may_use_newton) {
     Search& search = searches_[tile];
     const Sums<T, 2> sums = PullAndStiffness(tile);
-    const V s = search.row[kNear], per_total = 1 / (s + sums.of[0]), per_s = 1 / s;
+    const V s = search.numbers[kNear], per_total = 1 / (s + sums.of[0]), per_s = 1 / s;
     const V rho_squared = search.r_squared * per_total * per_total;
     const V theta_squared = (search.tau * per_s) * (search.tau * per_s);
     const V squares = rho_squared + theta_squared, psi = 1 - Sqrt<T>(squares);
@@ -140,7 +169,7 @@ class Smoothed {
     const V proposal = Max(psi < 0 ? s + stride : s - stride, search.tau);
     const M is_useful = may_use_newton ? (proposal > low) & (proposal < high) : M{};
     const M open = (Max(psi, -psi) > 4 * kEpsilon) & (gap > 1);
-    search.row[kNear] = open ? (is_useful ? proposal : (V)((M)low + (gap >> 1))) : s;
+    search.numbers[kNear] = open ? (is_useful ? proposal : (V)((M)low + (gap >> 1))) : s;
     search.last_step = Min(Max(step, low - s), high - s);
     return search.is_open = Any(open);
   }

@@ -92,7 +92,7 @@ constexpr int64_t BytesOf(Storage storage) {
 template <class T>
 constexpr Storage kPlain = sizeof(T) == 4 ? Storage::kFloat32 : Storage::kFloat64;
 
-constexpr int64_t kBytesAhead = 2048;
+constexpr int64_t kBytesAhead = 2048, kLineBytes = 64;
 
 // Asks for memory that a stream will reach soon. No address can make this fault.
 ESOC_INLINE void PrefetchAhead(const void* now, int64_t bytes = kBytesAhead) {
@@ -144,6 +144,37 @@ void Encode(Storage storage, const T* from, int64_t count, char* to) {
     if (storage == Storage::kBFloat16) return EncodeHalves<BFloat16Codec>(from, count, to);
   }
   if (count) std::memcpy(to, from, count * sizeof(T));
+}
+
+// An ordinary store first reads the line that it overwrites. A streaming one does not, but
+// leaves nothing in the cache, and is slow unless it fills the line.
+#if defined(ESOC_X86)
+constexpr bool kCanStream = true;
+
+inline void Stream(const char* from, int64_t bytes, char* to) {
+  const int64_t head = Min<int64_t>(-(uintptr_t)to % kLineBytes, bytes);
+  const int64_t end = head + (bytes - head) / kLineBytes * kLineBytes;
+  if (head) std::memcpy(to, from, head);
+  for (int64_t i = head; i < end; i += ESOC_VECTOR_BYTES) {
+    ESOC_X86(stream_ps)((float*)(to + i), Load((const float*)(from + i)));
+  }
+  if (end < bytes) std::memcpy(to + end, from + end, bytes - end);
+}
+
+// Other threads may otherwise see streamed stores late.
+inline void FinishStreaming() { _mm_sfence(); }
+#else
+constexpr bool kCanStream = false;
+inline void Stream(const char*, int64_t, char*) {}
+inline void FinishStreaming() {}
+#endif
+
+// Encodes a result, with streaming stores if they are wanted.
+template <class T>
+void Deliver(Storage storage, const T* from, int64_t count, char* to, bool streams) {
+  if (!(kCanStream && streams && storage == kPlain<T>))
+    return Encode(storage, from, count, to);
+  Stream((const char*)from, count * sizeof(T), to);
 }
 
 }  // namespace

@@ -1,13 +1,11 @@
-// Short rows, a few kilobytes of them at a time. long_row.h has the same interface.
+// Short rows that lie one after another. slab.h and long_row.h have the same interface.
 //
-// A *tile* is as many rows as a vector has lanes. Fold reduces a tile with a row in each
-// lane. Map writes results in their stored order, so nothing is transposed back. Each step
-// runs over the whole strip, so that the tiles hide each other's latencies.
+// Fold transposes a tile to reduce it. Map writes results in their stored order, so nothing
+// is transposed back.
 #pragma once
 
 #include "reduce.h"
-#include "storage.h"
-#include "transpose.h"
+#include "tiles.h"
 
 namespace esoc {
 namespace {
@@ -17,31 +15,23 @@ namespace {
 inline bool SuitsStrip(const Task& task) { return task.p <= 160 && task.q <= 256; }
 
 template <class T>
-class Strip {
- public:
-  using Real = T;
-  using V = Vector<T>;
-  static constexpr int L = kLanes<T>, G = kGroup<T>;
-  static constexpr int kMaxTiles = 32, kNumbers = 1024;
+class Strip : public Tiles<T> {
+  using Base = Tiles<T>;
+  using Base::count_, Base::first_, Base::free_, Base::staging_;
+  static constexpr int kNumbers = 1024;
 
-  // Some columns of the strip's rows.
-  struct Field {
-    T* data;
-    int64_t stride;  // 0 if all rows are the same
-    int64_t width;
-    int64_t offset;  // of `data` within a packed row
-  };
-  struct Pair {
-    Field z, w;
-  };
+ public:
+  using Base::G, Base::Group, Base::kMaxTiles, Base::L, Base::LoneColumn;
+  using Base::input, Base::slopes, Base::task, Base::tiles;
+  using typename Base::Field, typename Base::Pair, typename Base::V;
 
   static int64_t Capacity(const Task& task) {
     return L * Min<int64_t>(Max<int64_t>(kNumbers / (L * (task.p + task.q)), 1), kMaxTiles);
   }
 
-  // Two tiles of columns, the shared slopes, and room to stage three points and the slopes.
+  // Two tiles of columns, the shared slopes, and room to stage four points and the slopes.
   static size_t ScratchBytes(const Task& task) {
-    const int64_t staged = Capacity(task) * (4 * task.p + 3 * task.q);
+    const int64_t staged = Capacity(task) * (5 * task.p + 4 * task.q);
     return (3 * L * (task.p + G) + staged + 16 * L) * sizeof(T);
   }
 
@@ -60,11 +50,6 @@ class Strip {
       begin += strip.count_;
     }
   }
-
-  const Task& task;
-  int tiles = 0;
-  Pair input{};
-  Field slopes{};
 
   Pair Read(const Point& point, T /* what z is padded with */) {
     return ForArrays(point, [&](void* array, int64_t width) {
@@ -91,25 +76,6 @@ class Strip {
     const Field field{Place(array, kPlain<T>, task.p), task.p, task.p, 0};
     write(field);
     Flush(field, array, kPlain<T>);
-  }
-
-  void ReadPerRow(const void* array, V* to) const {
-    to[tiles - 1] = V{};
-    Decode(kPlain<T>, Address(array, kPlain<T>, 1), count_, (T*)to);
-  }
-  void WritePerRow(const V* from, void* array, Storage storage) const {
-    Encode(storage, (const T*)from, count_, Address(array, storage, 1));
-  }
-  void WriteFlags(const Mask<T>* flags, void* array) const {
-    typedef typename VectorOf<int8_t, L>::Type Bytes;
-    Bytes bytes[kMaxTiles];
-    for (int tile = 0; tile < tiles; ++tile)
-      bytes[tile] = __builtin_convertvector(-flags[tile], Bytes);
-    std::memcpy(static_cast<char*>(array) + first_, bytes, count_);
-  }
-
-  ESOC_INLINE Mask<T> IsPadding(int tile) const {
-    return LaneNumbers<T>() >= static_cast<typename Number<T>::Bits>(count_ - tile * L);
   }
 
   // The total of term(entries...) along each row of a tile.
@@ -178,37 +144,8 @@ class Strip {
     }
   }
 
-  static ESOC_INLINE Columns<T> Group(const Field& field, int tile, int64_t column) {
-    const T* const rows = field.data + tile * L * field.stride;
-    // A group is as many bytes as lie, in their stored order, from here to the next.
-    Unroll<ESOC_VECTOR_BYTES * G / 64 + (ESOC_VECTOR_BYTES * G < 64)>(
-        [&](auto line) ESOC_LAMBDA {
-          PrefetchAhead(rows + column * L,
-                        kBytesAhead + L * field.stride * int{sizeof(T)} + 64 * line);
-        });
-    return LoadColumns(rows + column, field.stride);
-  }
-
-  static ESOC_INLINE V LoneColumn(const Field& field, int tile) {
-    if (field.stride != 1) return Group(field, tile, 0).of[0];
-    PrefetchAhead(field.data + tile * L);
-    return Load(field.data + tile * L);
-  }
-
-  // to[i] = change(column i). It fills whole groups.
-  template <class Change>
-  ESOC_INLINE void Transpose(const Field field, int tile, V* to, Change change) const {
-    for (int64_t i = 0; i < field.width; i += G) {
-      const Columns<T> group = Group(field, tile, i);
-      Unroll<G>([&](auto k) ESOC_LAMBDA { to[i + k] = change(group.of[k]); });
-    }
-  }
-
-  V* columns() const { return columns_; }  // room for 2 (p + G)
-
  private:
-  Strip(const Task& task, T* scratch)
-      : task(task), columns_((V*)scratch), staging_(scratch + 2 * L * (task.p + G)) {
+  Strip(const Task& task, T* scratch) : Base(task, scratch) {
     if (!task.slopes || !task.shared_slopes) return;
     // Narrow slopes are repeated for each row, so that they can be read as z is.
     const int64_t p = task.p, count = p < L ? Capacity(task) * p : p;
@@ -222,8 +159,8 @@ class Strip {
   }
 
   void Begin(int64_t first, int64_t count, bool is_last) {
-    first_ = first, count_ = count, is_last_ = is_last, free_ = staging_;
-    tiles = int((count + L - 1) / L);
+    this->Take(first, count);
+    is_last_ = is_last;
     input = Read(task.input, 0);
     if (task.slopes && !task.shared_slopes) {
       slopes = {ReadArray(task.slopes, kPlain<T>, task.p), task.p, task.p, 0};
@@ -293,10 +230,6 @@ class Strip {
     }
   }
 
-  V* const columns_;
-  T* staging_;
-  T* free_ = nullptr;
-  int64_t first_ = 0, count_ = 0;
   bool is_last_ = false;
 };
 

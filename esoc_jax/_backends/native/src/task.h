@@ -13,15 +13,29 @@ enum class Operation {
   kDistance,
   kContains,
   kSlopePullback,
-  kSmoothed
+  kSmoothed,
+  kSmoothedProduct,
+  kMonotoneProduct
 };
 enum class Storage { kFloat16, kBFloat16, kFloat32, kFloat64 };
 
 // Row-major arrays z (rows, p) and w (rows, q). When the task is packed, z is the one
-// array (rows, p + q) and w is unused.
+// array (rows, p + q) and w is unused. If the task's `inner` is not 1, every array
+// (rows, width) is stored as (rows / inner, width, inner). The monotone cone
+// takes no such arrays.
 struct Point {
   void* z = nullptr;
   void* w = nullptr;
+};
+
+// These two are as in operations.py, with one number for each row.
+struct ActiveSet {
+  void* scale = nullptr;
+  void* cut = nullptr;
+};
+struct SmoothedRoot {
+  void* near = nullptr;
+  void* rest = nullptr;
 };
 
 struct Task {
@@ -29,17 +43,21 @@ struct Task {
   Storage storage = Storage::kFloat32;
   int64_t p = 0;
   int64_t q = 0;
+  int64_t inner = 1;
   bool packed = false;
-  bool negate = false;  // work at (-z, -w), which turns the polar part into P_M(z, w)
+  bool negate = false;   // work at (-z, -w), which turns the polar part into P_M(z, w)
+  bool streams = false;  // a slab's outputs are too large for the cache, and pass it by
   Point input;
+  Point projected;  // the input's projection, for the monotone cone's product
   Point tangent;
   Point primal;  // the outputs; a null z skips one
   Point dual;
-  // These four are optional, and are float32 unless the storage is float64.
+  Point gradient;  // of the distance
+  // These are optional, and are float32 unless the storage is float64.
   const void* slopes = nullptr;     // (p) if shared, else (rows, p)
   const void* smoothing = nullptr;  // (rows)
-  void* scale = nullptr;            // (rows): ActiveSet or SmoothedRoot in operations.py
-  void* cut = nullptr;              // (rows)
+  ActiveSet active_set;
+  SmoothedRoot root;
   bool shared_slopes = false;
   // Distances in the stored format, memberships as bytes, or (rows, p) like the slopes.
   void* value = nullptr;
@@ -58,13 +76,22 @@ struct Helpers {
   ~Helpers() = default;
 };
 
-// One build of the kernel.
-struct Variant {
-  const char* name;
+// One build of the kernel, for one type of number.
+struct Routines {
   size_t (*scratch_bytes)(const Task&);
-  // Touches no memory outside rows [begin, end), so threads may share a task. The
+  // Ranges that do not overlap write different memory, so threads may share a task. The
   // helpers may be null.
   void (*run)(const Task&, int64_t begin, int64_t end, void* scratch, Helpers*);
+};
+
+// The kernel for one instruction set.
+struct Variant {
+  const char* name;
+  const Routines *for_floats, *for_doubles;
+
+  const Routines& For(const Task& task) const {
+    return *(task.storage == Storage::kFloat64 ? for_doubles : for_floats);
+  }
 };
 
 // The variants that this processor can run, fastest first, then a null pointer.

@@ -78,14 +78,15 @@ bool RunInParallel(const Variant& variant, const Task& task, int64_t rows, Pool&
   constexpr int64_t kSharedRow = 1 << 18, kWidestTile = 16;
   std::atomic<bool> had_memory{true};
   const auto run = [&](int64_t begin, int64_t end, Helpers* helpers) {
-    const Scratch scratch(variant.scratch_bytes(task));
+    const Scratch scratch(variant.For(task).scratch_bytes(task));
     if (!scratch.data()) return had_memory.store(false);
-    variant.run(task, begin, end, scratch.data(), helpers);
+    variant.For(task).run(task, begin, end, scratch.data(), helpers);
   };
 
   const int64_t width = task.p + task.q, threads = std::max<int64_t>(pool.num_threads(), 1);
   int64_t length = std::max<int64_t>(kNumbersPerJob / width, 1);
-  const bool is_sequential = task.operation == Operation::kMonotone && rows > 1;
+  const bool is_sequential = rows > 1 && (task.operation == Operation::kMonotone ||
+                                          task.operation == Operation::kMonotoneProduct);
   if (width >= kSharedRow && rows < 4 * threads && !is_sequential) {
     PoolHelpers<Pool> helpers(pool);
     run(0, rows, &helpers);
