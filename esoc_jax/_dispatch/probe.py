@@ -12,12 +12,20 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._algorithms import Operands, Operation, Results
+from .._algorithms.operations import PRODUCTS, Kind
 from .._backends import pallas, xla
+from .._backends.slabs import Slabs
 from .._base.settings import VARIABLE, for_kernels
 
 _NUMBERS = 20_000  # in the batch: several blocks of any kernel
+_INNER = 7
 _CENTRES = (0.1, -1.7, 0.4, 2.3)  # of z / ‖w‖ in successive rows, which gives every case
+_SMOOTHING = (0.3, 0.05, 2)  # over ‖w‖
 _MASKED, _BAD, _TINY, _HUGE, _TIED = range(5)  # rows of the batch
+# For each linear kind, the one that gives its residuals.
+_SOURCES: dict[Kind, Kind] = {b: a for a, b in PRODUCTS.items()} | {
+    "slope_pullback": "project"
+}
 
 Run = Callable[[Operation, Operands], Results]
 
@@ -29,6 +37,7 @@ class _Kernel(NamedTuple):
     widths: tuple[int, ...]
     dtype: np.dtype
     slope_axes: int  # none, (p,) or (rows, p)
+    inner: int = 1  # rows that lie side by side
 
 
 _verdicts: dict[_Kernel, bool] = {}
@@ -38,7 +47,9 @@ _lock = threading.Lock()
 def _kernel_of(operation: Operation, types: Operands) -> _Kernel:
     widths = tuple(each.shape[-1] for each in types.point)
     slope_axes = 0 if types.slopes is None else min(types.slopes.ndim, 2)
-    return _Kernel(operation, widths, types.point[0].dtype, slope_axes)
+    inner = _INNER if Slabs.of(operation, types.point).inner > 1 else 1
+    operation = replace(operation, inner_axes=int(inner > 1))
+    return _Kernel(operation, widths, types.point[0].dtype, slope_axes, inner)
 
 
 def passes(operation: Operation, types: Operands, devices: Sequence[jax.Device]) -> bool:
@@ -102,7 +113,7 @@ def _batch(kernel: _Kernel) -> tuple[Operands, np.ndarray]:
     """Rows that take every branch of the kernel, and each row's size."""
     p, sign = kernel.operation.p, -1 if kernel.operation.negate else 1
     q = sum(kernel.widths) - p
-    rows = _NUMBERS // (p + q) + 12 | 1
+    rows = ((_NUMBERS // (p + q) + 12) // kernel.inner | 1) * kernel.inner
     rng = np.random.default_rng(0)
     slopes = np.ones((rows, p)[-(kernel.slope_axes or 1) :], np.float32)
     if kernel.slope_axes:
@@ -124,14 +135,28 @@ def _batch(kernel: _Kernel) -> tuple[Operands, np.ndarray]:
     point = sign * size * np.hstack([z, w])
     tangent = size * r * rng.uniform(-1, 1, (rows, p + q))
     tangent[_TIED] = point[_TIED]  # along which both sides of the kink agree
+    if kernel.operation.kind == "slope_pullback":  # its result has the units of both
+        tangent /= size * r
 
     def as_point(s: np.ndarray) -> Any:
         return tuple(
             np.split(s.astype(kernel.dtype), [p][: len(kernel.widths) - 1], axis=1)
         )
 
-    given: Any = slopes if kernel.slope_axes else None
-    return Operands(as_point(point), given, tangent=as_point(tangent)), size * r
+    smoothing = np.float32(size * r * np.resize(_SMOOTHING, (rows, 1)))
+    arrays: Any = (
+        as_point(point),
+        slopes if kernel.slope_axes else None,
+        smoothing if kernel.operation.kind.startswith("smoothed") else None,
+        None,
+        as_point(tangent),
+    )
+
+    def with_inner_axis(a: np.ndarray) -> np.ndarray:
+        is_slab = kernel.inner > 1 and a.ndim > 1
+        return a.reshape(rows // kernel.inner, kernel.inner, a.shape[1]) if is_slab else a
+
+    return jax.tree.map(with_inner_axis, (Operands(*arrays), size * r))
 
 
 def _fused(operation: Operation, operands: Operands) -> Results:
@@ -144,13 +169,18 @@ def _plain(operation: Operation, operands: Operands) -> Results:
 
 def _outputs(run: Run, operation: Operation, batch: Operands) -> list[np.ndarray]:
     at = batch._replace(tangent=None)
-    if operation.kind == "jacobian_product":
-        projection = replace(operation, kind="project", residuals=True)
-        at = batch._replace(active_set=_plain(projection, at).residuals)
+    if source := _SOURCES.get(operation.kind):
+        forward = _plain(
+            replace(operation, kind=source, residuals=source != "monotone"), at
+        )
+        at = batch._replace(active_set=forward.residuals or forward.primal)
     results = run(operation, at)
-    if operation.residuals:  # one active set has many names, so compare its Jacobian
+    if operation.residuals and operation.kind in PRODUCTS:
+        # One active set has many names, so compare its Jacobian.
         at = batch._replace(active_set=results.residuals)
         results = results._replace(residuals=_plain(operation.linearized(), at))
+    if operation.has_gradient:  # at the scale of the row, like all else
+        results = results._replace(residuals=[a * results.value for a in results.residuals])
     return [np.asarray(a, np.float32) for a in jax.tree.leaves(results)]
 
 
@@ -163,7 +193,8 @@ def _compare(kernel: _Kernel, device: jax.Device) -> None:
         np.finfo(np.float32).eps
     )
     for a, b in zip(got, expected, strict=True):
-        close = np.isclose(a / sizes, b / sizes, tolerance, tolerance, equal_nan=True)
+        unit = 1 if kernel.operation.kind == "contains" else sizes
+        close = np.isclose(a / unit, b / unit, tolerance, tolerance, equal_nan=True)
         if not close.all():
             raise ArithmeticError(
                 f"{np.sum(~close)} of {close.size} numbers disagree with XLA's, such as "

@@ -1,18 +1,20 @@
-"""Which operations the fused kernels take, and the batch flattened for them.
+"""Which operations the fused kernels take, and the batch arranged for them.
 
 `gpu/` and `tpu.py` are imported on first use, as Pallas is slow to import.
 """
 
-import math
 from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
+from ..._algorithms.jacobian import slope_cotangent
 from ..._algorithms.operations import Operands, Operation, Results
+from ..slabs import Slabs
 
 MAX_WIDTH = 8192
+_MAX_MONOTONE_P = 32  # its work grows with p²
+_MAX_SLAB_WIDTH = 1024  # past this a block has too few rows to fill its reads
 _OLDEST_JAX_FOR_GPU = (0, 12)
 _MAX_LOCAL_GPUS = 8  # on a later device Mosaic GPU's runtime aborts the process
 
@@ -59,8 +61,16 @@ def check_size(operation: Operation, operands: Operands) -> None:
 
 
 def serves(operation: Operation, operands: Operands, platform: str | None) -> bool:
-    kinds = ["project", "distance"] + ["jacobian_product"] * (platform == "cuda")
-    return operation.kind in kinds and operands.point[0].size != 0
+    if platform != "cuda":
+        has_kernel = operation.kind in ("project", "distance")
+    elif operation.kind.startswith("monotone"):
+        has_kernel = operation.p <= _MAX_MONOTONE_P
+    else:
+        has_kernel = operation.kind != "slope_product"
+    if operation.kind not in ("project", "distance", "jacobian_product"):
+        # Only those three insist on a size and a dtype.
+        has_kernel &= _fits(operation, operands) and operands.point[0].dtype != jnp.float64
+    return has_kernel and operands.point[0].size != 0
 
 
 def suits_gpu(operation: Operation, operands: Operands) -> bool:
@@ -74,27 +84,34 @@ def suits_gpu(operation: Operation, operands: Operands) -> bool:
 
 
 def run(operation: Operation, platform: str | None, operands: Operands) -> Results:
-    batch, is_wide = operands.point[0].shape[:-1], operands.point[0].dtype == jnp.float64
+    is_wide = operands.point[0].dtype == jnp.float64
     if platform != "cpu" and is_wide:
         raise TypeError(
             f"implementation='pallas' has no float64 on {platform}, which z and w need. "
             "Cast them to float32, or pass implementation=None."
         )
 
-    def flatten(a: Array) -> Array:
-        return a.reshape(math.prod(batch), a.shape[-1])
-
-    slopes = operands.slopes
-    flat = jax.tree.map(flatten, operands._replace(slopes=None))._replace(
-        slopes=slopes if slopes is None or slopes.ndim == 1 else flatten(slopes)
-    )
     with jax.enable_x64(is_wide):  # the chips' indices have 32 bits
         if platform == "cuda":
-            from . import gpu
+            return _on_gpu(operation, operands)
+        from . import tpu
 
-            results = gpu.run(operation, flat)
-        else:
-            from . import tpu
+        slabs = Slabs.of(operation, operands.point, tpu.reads_slabs(operation, operands))
+        results = tpu.run(operation, slabs.arrange(operands), interpret=platform == "cpu")
+        return slabs.restore(results)
 
-            results = tpu.run(operation, flat, interpret=platform == "cpu")
-    return jax.tree.map(lambda a: a.reshape(*batch, a.shape[-1]), results)
+
+def _on_gpu(operation: Operation, operands: Operands) -> Results:
+    from . import gpu
+
+    point = operands.point
+    slabs = Slabs.of(operation, point, operation.p + operation.q(point) <= _MAX_SLAB_WIDTH)
+    types = slabs.result_types(operation, point)
+    if operation.kind != "slope_pullback":
+        return slabs.restore(gpu.run(operation, slabs.arrange(operands), types))
+    # The kernel only sums along rows. XLA fuses the rest with the sum over rows that
+    # shared slopes need, so no array the size of z is written.
+    arranged = slabs.arrange(operands)
+    per_row = [jax.typeof(a) for a in arranged.active_set]
+    sums = slabs.restore(gpu.run(operation, arranged, Results(value=per_row)))
+    return Results(value=slope_cotangent(operation, operands, *sums.value))

@@ -10,85 +10,21 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import Array
 from jax.experimental.pallas import mosaic_gpu as plgpu
 from jax.extend.mlir import ir
-from jax.sharding import AbstractMesh, use_abstract_mesh
 
 from ...._algorithms import Operands, Operation, Results
-from ...._algorithms.jacobian import jacobian_product
-from ...._algorithms.rows import project_rows
 from . import ptx
+from .banks import with_spacing
+from .direct import Direct
 from .plan import WARPGROUP, Plan, ceil_div
+from .program import Program
 from .registers import Registers, translate
-from .staging import Field, Place, Stream, Window, field_of
-from .team import Team, TeamLayout
+from .staging import Window, staging_bytes
+from .streams import Field, Place, Stream, listed
+from .team import Team
 
 _SHARED_BYTES = 48 * 1024 - Team.SCRATCH_BYTES  # arrays take turns rather than pass this
-
-
-def _plan(operation: Operation, operands: Operands) -> Plan:
-    sloped = operands.slopes is not None
-    if operation.kind == "jacobian_product":
-        per_entry = 2 + 2 * sloped, 2
-    else:
-        per_entry = 2 + 2 * sloped, 1 + (operation.part == "both")
-    return Plan.choose(operation.p, operation.q(operands.point), *per_entry)
-
-
-def _streams(
-    plan: Plan, operation: Operation, operands: Operands
-) -> tuple[Operands, Results]:
-    """The operands and the results, with a `Stream` in place of each array."""
-    p, q = operation.p, operation.q(operands.point)
-    is_packed, dtype = len(operands.point) == 1, operands.point[0].dtype
-    mask = -np.inf if operation.negate else np.inf
-    z = field_of(plan, 0, p, p + q * is_packed, mask)
-    w = field_of(plan, p * is_packed, q, q + p * is_packed, 0)
-
-    def point(z: Field) -> tuple[Stream, ...]:
-        groups = [(z, w)] if is_packed else [(z,), (w,)]
-        return tuple(Stream(fields, dtype) for fields in groups)
-
-    def per_row(tree: Any) -> Any:
-        return jax.tree.map(lambda a: Stream((Field(0, 1, 1, 0),), a.dtype), tree)
-
-    slopes: Any = operands.slopes
-    if slopes is not None:
-        slopes = Stream((z._replace(fill=1),), slopes.dtype, slopes.ndim == 1)
-    types = operation.result_types(map(jax.typeof, operands.point))
-    inputs: Any = point(z)
-    tangent = operands.tangent and point(z._replace(fill=0))
-    return (
-        Operands(inputs, slopes, None, per_row(operands.active_set), tangent),
-        Results(types.primal and point(z), types.dual and point(z), *per_row(types[2:])),
-    )
-
-
-def _listed(tree: Any) -> list[Stream]:
-    return jax.tree.leaves(tree, is_leaf=lambda each: isinstance(each, Stream))
-
-
-def _trace(plan: Plan, operation: Operation, inputs: Operands) -> Any:
-    """One thread's program, from the fields of the inputs to those of the results."""
-    layout = TeamLayout(plan.team)
-
-    def program(*fields: Array) -> list[Array]:
-        z, w, *rest = fields
-        slopes = rest.pop(0) if inputs.slopes else None
-        if operation.kind != "jacobian_product":
-            return jax.tree.leaves(project_rows(layout, operation, z, w, slopes))
-        # Only the team's first thread has read each number of the active set.
-        active_set = layout.sum(rest[0]), layout.sum(rest[1])
-        operands = Operands((z, w), slopes, None, active_set, tuple(rest[2:]))
-        return jax.tree.leaves(jacobian_product(layout, operation, operands))
-
-    counts = (field.registers(plan) for each in _listed(inputs) for field in each.fields)
-    types = (jax.ShapeDtypeStruct((max(count, 1),), jnp.float32) for count in counts)
-    # Registers lie on no mesh, whatever the caller's arrays do.
-    with use_abstract_mesh(AbstractMesh((), ())):
-        return jax.make_jaxpr(program)(*types)
 
 
 def _rounds(plan: Plan, streams: Sequence[Stream]) -> Iterator[dict[int, int]]:
@@ -96,13 +32,15 @@ def _rounds(plan: Plan, streams: Sequence[Stream]) -> Iterator[dict[int, int]]:
     offsets: dict[int, int] = {}
     used = 0
     for i, stream in enumerate(streams):
-        if offsets and used + stream.staging_bytes(plan) > _SHARED_BYTES:
+        if not (stream.is_staged and stream.row_bytes):
+            continue
+        if offsets and used + staging_bytes(plan, stream) > _SHARED_BYTES:
             yield offsets
             offsets, used = {}, 0
-        if stream.row_bytes:
-            offsets[i] = used
-            used += stream.staging_bytes(plan)
-    yield offsets
+        offsets[i] = used
+        used += staging_bytes(plan, stream)
+    if offsets:
+        yield offsets
 
 
 def _through_shared_memory(
@@ -125,65 +63,77 @@ class _Side:
     def __init__(self, plan: Plan, streams: Sequence[Stream]) -> None:
         self.plan, self.streams, self.rounds = plan, streams, list(_rounds(plan, streams))
         self.offsets = {i: at for each in self.rounds for i, at in each.items()}
-        self.shared_bytes = max(
-            at + streams[i].staging_bytes(plan) for i, at in self.offsets.items()
-        )
+        ends = (at + staging_bytes(plan, streams[i]) for i, at in self.offsets.items())
+        self.shared_bytes = max(ends, default=0)
         self.first_field = [0, *itertools.accumulate(len(each.fields) for each in streams)]
 
     def windows(
         self, place: Place, refs: Sequence[ir.Value], shared: ptx.Integer
-    ) -> dict[int, Window]:
-        return {
-            i: Window(
-                place, self.streams[i], ptx.Integer.address_of(ref, "global"), shared + at
-            )
-            for (i, at), ref in zip(self.offsets.items(), refs, strict=True)
-        }
+    ) -> dict[int, Any]:
+        """A `Window` or a `Direct` for each stream that is not empty."""
 
-    def _fields(self, i: int) -> Iterator[tuple[int, int, Field]]:
-        for turn in range(self.plan.turns):
-            for index, field in enumerate(self.streams[i].fields, self.first_field[i]):
-                if field.width:
-                    yield turn, index, field
+        def window(i: int, ref: ir.Value) -> Window | Direct:
+            stream, array = self.streams[i], ptx.Integer.address_of(ref, "global")
+            if stream.is_staged:
+                return Window(place, stream, array, shared + self.offsets[i])
+            return Direct(place, stream, array)
 
-    def load(self, windows: dict[int, Window]) -> list[list[Registers]]:
+        present = (i for i, stream in enumerate(self.streams) if stream.row_bytes)
+        return {i: window(i, ref) for i, ref in zip(present, refs, strict=True)}
+
+    def _fields(self, i: int) -> list[tuple[int, Field]]:
+        numbered = enumerate(self.streams[i].fields, self.first_field[i])
+        return [(index, field) for index, field in numbered if field.width]
+
+    def load(self, windows: dict[int, Any]) -> list[list[Registers]]:
         zero = [ptx.constant(ir.F32Type.get(), 0.0)]  # stands for an empty w
         rows = [[zero] * self.first_field[-1] for _ in range(self.plan.turns)]
-        fetched = {i: window.fetch() for i, window in windows.items()}
+        fetched = {i: windows[i].fetch() for i in self.offsets}
 
         def read(i: int) -> None:
-            for turn, index, field in self._fields(i):
-                rows[turn][index] = windows[i].read(turn, field)
+            moved = self.streams[i].moved_as(self.plan)
+            for turn, row in enumerate(rows):
+                numbers = iter([a for field in moved for a in windows[i].read(turn, field)])
+                for index, field in self._fields(i):
+                    row[index] = list(itertools.islice(numbers, field.registers(self.plan)))
 
+        for i in sorted(windows.keys() - self.offsets):
+            read(i)
         _through_shared_memory(self.rounds, lambda i: windows[i].stage(fetched[i]), read)
         return rows
 
-    def store(self, windows: dict[int, Window], rows: list[list[Registers]]) -> None:
+    def store(self, windows: dict[int, Any], rows: list[list[Registers]]) -> None:
         def write(i: int) -> None:
-            for turn, index, field in self._fields(i):
-                windows[i].write(turn, field, rows[turn][index])
+            for turn, row in enumerate(rows):
+                numbers = (a for index, _ in self._fields(i) for a in row[index])
+                for field in self.streams[i].moved_as(self.plan):
+                    taken = itertools.islice(numbers, field.registers(self.plan))
+                    windows[i].write(turn, field, list(taken))
 
+        for i in sorted(windows.keys() - self.offsets):
+            write(i)
         _through_shared_memory(self.rounds, write, lambda i: windows[i].flush())
 
 
-def run(operation: Operation, operands: Operands) -> Results:
-    """The operands have one batch axis."""
-    plan, rows = _plan(operation, operands), len(operands.point[0])
-    inputs, outputs = _streams(plan, operation, operands)
-    program = _trace(plan, operation, inputs)
-    reads, writes = _Side(plan, _listed(inputs)), _Side(plan, _listed(outputs))
-    staging_bytes = max(reads.shared_bytes, writes.shared_bytes)
-    arrays = [a for a in jax.tree.leaves(operands) if a.size]
-    types, structure = jax.tree.flatten(
-        operation.result_types(map(jax.typeof, operands.point))
+def run(operation: Operation, operands: Operands, result_types: Results) -> Results:
+    """The arrays have the shape (rows, width), or (outer, width, inner)."""
+    program = Program(operation, operands, result_types)
+    inputs, outputs = listed(program.inputs), listed(program.outputs)
+    plan = (
+        with_spacing(program.plan, inputs + outputs) if program.inner == 1 else program.plan
     )
+    rows, jaxpr = len(operands.point[0]) * program.inner, program.trace()
+    reads, writes = _Side(plan, inputs), _Side(plan, outputs)
+    staged_bytes = max(reads.shared_bytes, writes.shared_bytes)
+    arrays = [a for a in jax.tree.leaves(operands) if a.size]
+    types, structure = jax.tree.flatten(result_types)
 
     def emit(_: object, *refs: ir.Value) -> None:
         place = Place(plan, rows, *map(ptx.Integer.special, ("ctaid.x", "tid.x")))
         shared = ptx.Integer.address_of(refs[-1], "shared")
-        team = Team(plan, place.thread, shared + staging_bytes)
+        team = Team(plan, place.thread, shared + staged_bytes)
         loaded = reads.load(reads.windows(place, refs[: len(arrays)], shared))
-        solved = [translate(team, program, *row) for row in loaded]
+        solved = [translate(team, jaxpr, *row) for row in loaded]
         writes.store(writes.windows(place, refs[len(arrays) : -1], shared), solved)
 
     def kernel(*refs: Any) -> None:
@@ -195,7 +145,7 @@ def run(operation: Operation, operands: Operands) -> Results:
             kernel,
             out_type=[jax.ShapeDtypeStruct(a.shape, a.dtype) for a in types if a.size],
             scratch_types=[
-                plgpu.SMEM(((staging_bytes + Team.SCRATCH_BYTES) // 4,), jnp.int32)
+                plgpu.SMEM(((staged_bytes + Team.SCRATCH_BYTES) // 4,), jnp.int32)
             ],
             grid=(ceil_div(rows, plan.rows),),
             grid_names=("blocks",),

@@ -1,6 +1,6 @@
 """How rows are shared among threads. A *team* of threads holds one row in registers."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 WARP = 32
 WARPGROUP = 128  # the least block that Pallas launches
@@ -15,12 +15,13 @@ def ceil_div(a: int, b: int) -> int:
 class Plan(NamedTuple):
     team: int  # threads: a part of a warp, a warp, or a whole block
     turns: int  # rows that each team takes
+    spacing: int = 1  # between the rows of neighbouring teams; banks.py says why
 
     @classmethod
     def choose(cls, p: int, q: int, z_registers: int, w_registers: int) -> "Plan":
         """The smallest team that fits, as each thread repeats the row's own arithmetic."""
         for team in (1, 2, 4, 8, 16, WARP, WARPGROUP, 2 * WARPGROUP):
-            of_z, of_w = ceil_div(p, team), ceil_div(q, team)
+            of_z, of_w = ceil_div(p, team) * (z_registers > 0), ceil_div(q, team)
             # A team of a block needs barriers, so a warp takes rows that are longer.
             slack = 1.75 if team >= WARP else 1
             registers = of_z * z_registers + of_w * w_registers
@@ -40,6 +41,11 @@ class Plan(NamedTuple):
     def rows(self) -> int:
         """Of a block."""
         return self.teams * self.turns
+
+    def row_of(self, thread: Any) -> Any:
+        """The first row of a thread's team, within its block."""
+        team, period = thread // self.team, self.teams // self.spacing
+        return team if self.spacing == 1 else team % period * self.spacing + team // period
 
     def run_length(self, width: int, alignment: int) -> int:
         """How many adjacent entries a thread takes at once, wasting few registers."""

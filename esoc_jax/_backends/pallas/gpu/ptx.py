@@ -68,6 +68,15 @@ class Integer:
     def __lshift__(self, other: "Integer") -> "Integer":
         return Integer(arith.shli(self.value, other.value))
 
+    def __rshift__(self, other: int) -> "Integer":
+        return Integer(arith.shrui(self.value, self._like(other)))
+
+    def __and__(self, other: int) -> "Integer":
+        return Integer(arith.andi(self.value, self._like(other)))
+
+    def __xor__(self, other: "Integer") -> "Integer":
+        return Integer(arith.xori(self.value, other.value))
+
     def __lt__(self, other: "Integer | int") -> ir.Value:
         return arith.cmpi(arith.CmpIPredicate.ult, self.value, self._like(other))
 
@@ -76,6 +85,9 @@ class Integer:
 
     def at_least(self, other: "Integer | int") -> "Integer":
         return Integer(arith.maxui(self.value, self._like(other)))
+
+    def narrow(self) -> "Integer":
+        return Integer(arith.trunci(integer_type(32), self.value))
 
     def wide(self) -> "Integer":
         return Integer(arith.extui(integer_type(64), self.value))
@@ -115,7 +127,7 @@ def _assemble(
 
 def words(size: int) -> tuple[int, int]:
     """An access of `size` bytes moves this many registers of this many bits."""
-    return (1, 16) if size == 2 else (size // 4, 32)
+    return (1, 8 * size) if size < 4 else (size // 4, 32)
 
 
 def _access(space: Space, size: int, first: int) -> tuple[str, str]:
@@ -149,10 +161,10 @@ def store(
     space: Space,
     address: Integer,
     offset: int,
+    size: int,
     values: Sequence[ir.Value],
     only_if: ir.Value | None = None,
 ) -> None:
-    size = 2 if str(values[0].type) == "i16" else 4 * len(values)
     suffix, names = _access(space, size, 1)
     text, operands = f"st.{suffix} [$0+{offset}], {names};", [address.value, *values]
     if only_if is not None:
@@ -172,11 +184,10 @@ def exchange(value: ir.Value, distance: int, lanes: Integer) -> ir.Value:
     return _assemble(text, [value.type], operands, ordered=True, convergent=True)[0]
 
 
-def add_if(only_if: ir.Value, total: ir.Value, term: ir.Value) -> ir.Value:
-    """One instruction, where the compiler would select and then add."""
-    return _assemble("@$2 add.rn.f32 $0, $0, $1;", [total.type], [term, only_if], [total])[
-        0
-    ]
+def add_if(only_if: ir.Value, total: ir.Value, *factors: ir.Value) -> ir.Value:
+    """Adds one number or a product of two. The compiler would select and then add."""
+    text = "add.rn.f32 $0, $0, $2;" if len(factors) == 1 else "fma.rn.f32 $0, $2, $3, $0;"
+    return _assemble(f"@$1 {text}", [total.type], [only_if, *factors], [total])[0]
 
 
 def sqrt(value: ir.Value) -> ir.Value:

@@ -104,7 +104,7 @@ def _apply(team: Team, equation: core.JaxprEqn, inputs: list[Registers]) -> Regi
     if name == "slice":
         return inputs[0][params["start_indices"][0] : params["limit_indices"][0]]
     inputs = [each * math.prod(target.shape) if len(each) == 1 else each for each in inputs]
-    if name in ("broadcast_in_dim", "squeeze", "reshape"):
+    if name in ("broadcast_in_dim", "squeeze", "reshape", "stop_gradient"):
         return inputs[0]
     if name == "convert_element_type":
         return [_convert(a, source.dtype, target.dtype) for a in inputs[0]]

@@ -4,63 +4,28 @@ A block's rows of one array are one run of bytes. All threads copy it in 16-byte
 whatever the width, so each sector moves once. A team then picks out its own row.
 """
 
-import math
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-import numpy as np
 from jax.extend.mlir import ir
-from jax.extend.mlir.dialects import arith, vector
+from jax.extend.mlir.dialects import arith
 
 from . import ptx
+from .banks import LINE, PIECE, swizzle_for
 from .plan import Plan, ceil_div
 from .ptx import Integer
 from .registers import Registers
+from .streams import Field, Place, Stream, decode, encode, fill_word
 
-_PIECE, _SECTOR = 16, 32  # bytes
-
-
-class Field(NamedTuple):
-    """Some columns of an array, such as the z of a packed point."""
-
-    start: int
-    width: int
-    run: int  # adjacent entries that a thread takes
-    fill: float  # for registers past the row's end
-
-    def registers(self, plan: Plan) -> int:
-        return ceil_div(self.width, plan.team * self.run) * self.run
+_SECTOR = 32  # bytes
 
 
-class Stream(NamedTuple):
-    """An array of shape (rows, width) that the kernel reads or writes."""
-
-    fields: tuple[Field, ...]
-    dtype: np.dtype
-    shared_by_rows: bool = False  # it has just one row
-
-    @property
-    def row_bytes(self) -> int:
-        return sum(field.width for field in self.fields) * self.dtype.itemsize
-
-    def block_bytes(self, plan: Plan) -> int:
-        return self.row_bytes * (1 if self.shared_by_rows else plan.rows)
-
-    def staging_bytes(self, plan: Plan) -> int:
-        return (ceil_div(self.block_bytes(plan), _SECTOR) + 1) * _SECTOR
-
-
-class Place(NamedTuple):
-    """Where a thread stands."""
-
-    plan: Plan
-    rows: int  # of the batch
-    block: Integer
-    thread: Integer
+def staging_bytes(plan: Plan, stream: Stream) -> int:
+    return ceil_div(stream.block_bytes(plan) + _SECTOR, LINE) * LINE
 
 
 class _Move(NamedTuple):
-    """One thread's part of a copy. The offsets are the same on both sides."""
+    """One thread's part of a copy."""
 
     position: Integer
     offset: int
@@ -79,10 +44,10 @@ class Window:
         plan, step = place.plan, stream.block_bytes(place.plan)
         block = Integer.of(0) if stream.shared_by_rows else place.block
         rows = 1 if stream.shared_by_rows else place.rows
-        self.count = (Integer.of(rows, 64) - block.wide() * plan.rows).at_most(plan.rows)
-        self.count = Integer(arith.trunci(ptx.integer_type(32), self.count.value))
+        self.count = Integer.of(1) if stream.shared_by_rows else place.block_rows()
+        self.swizzle = swizzle_for(plan, stream)
         self.is_aligned = stream.shared_by_rows or step % _SECTOR == 0
-        self.ends_aligned = self.is_aligned and rows * stream.row_bytes % _PIECE == 0
+        self.ends_aligned = self.is_aligned and rows * stream.row_bytes % PIECE == 0
         self.lead = Integer.of(0) if self.is_aligned else block * (step % _SECTOR) % _SECTOR
         self.array = array + block.wide() * step - self.lead.wide()
 
@@ -90,14 +55,14 @@ class Window:
         """Whole pieces, then the entries before the first and after the last."""
         plan, thread, size = self.place.plan, self.place.thread, self.stream.dtype.itemsize
         end = self.lead + self.count * self.stream.row_bytes
-        first, last = (self.lead + (_PIECE - 1)) // _PIECE * _PIECE, end // _PIECE * _PIECE
-        position = thread * _PIECE
+        first, last = (self.lead + (PIECE - 1)) // PIECE * PIECE, end // PIECE * PIECE
+        position = thread * PIECE
         longest = self.stream.block_bytes(plan) + (0 if self.is_aligned else _SECTOR)
-        for offset in range(0, longest, plan.threads * _PIECE):
+        for offset in range(0, longest, plan.threads * PIECE):
             inside = position + offset < last
             if offset == 0 and not self.is_aligned:
                 inside = arith.andi(inside, first < position + 1)
-            yield _Move(position, offset, _PIECE, inside)
+            yield _Move(position, offset, PIECE, inside)
         if not self.is_aligned:
             position = self.lead + thread * size
             yield _Move(position, 0, size, position < first.at_most(end))
@@ -112,84 +77,45 @@ class Window:
             for at, offset, size, only_if in self._moves()
         ]
 
+    def _in_copy(self, position: Integer, offset: int) -> tuple[Integer, int]:
+        """An address and an offset, which holds the whole periods of the swizzle."""
+        if not self.swizzle.mask:
+            return self.copy + position, offset
+        within = offset % (1 << (self.swizzle.mask << self.swizzle.shift).bit_length())
+        return self.copy + self.swizzle(position + within), offset - within
+
     def stage(self, fetched: Sequence[Registers]) -> None:
         """Writes shared memory: each byte by one thread."""
-        for (at, offset, _, only_if), values in zip(self._moves(), fetched, strict=True):
-            ptx.store("shared", self.copy + at, offset, values, only_if)
+        for (at, offset, size, only_if), values in zip(self._moves(), fetched, strict=True):
+            ptx.store("shared", *self._in_copy(at, offset), size, values, only_if)
 
     def flush(self) -> None:
         """Reads shared memory, and writes global memory."""
         for at, offset, size, only_if in self._moves():
-            values = ptx.load("shared", self.copy + at, offset, size, only_if)
-            ptx.store("global", self.array + at.wide(), offset, values, only_if)
+            values = ptx.load("shared", *self._in_copy(at, offset), size, only_if)
+            ptx.store("global", self.array + at.wide(), offset, size, values, only_if)
 
-    def _row(self, turn: int) -> Integer:
-        plan = self.place.plan
-        return self.place.thread // plan.team + turn * plan.teams
-
-    def _runs(self, row: Integer, field: Field) -> Iterator[_Move]:
-        """The threads of a team take the runs of its row in rotation."""
-        team, size = self.place.plan.team, self.stream.dtype.itemsize
-        column = self.place.thread % team * field.run
-        position = self.copy + self.lead + row * self.stream.row_bytes + column * size
-        for passed in range(0, field.width, team * field.run):
-            left = field.width - passed
-            only_if = None if left >= team * field.run else column < left
-            yield _Move(position, (field.start + passed) * size, field.run * size, only_if)
+    def _runs(self, row: Integer, field: Field, writing: bool) -> Iterator[_Move]:
+        size = self.stream.dtype.itemsize
+        column = self.place.first_column(field)
+        position = self.lead + row * self.stream.row_bytes + column * size
+        for passed, only_if in self.place.runs(field, writing):
+            at = self._in_copy(position, (field.start + passed) * size)
+            yield _Move(*at, field.run * size, only_if)
 
     def read(self, turn: int, field: Field) -> Registers:
         """Reads shared memory. A team past the batch's end takes the last row again."""
-        row, dtype = self._row(turn).at_most(self.count - 1), self.stream.dtype
-        _, bits = ptx.words(field.run * dtype.itemsize)
-        fill = np.full(2, field.fill, dtype).view(f"int{bits}")[0].item()
+        row, dtype = self.place.row(turn).at_most(self.count - 1), self.stream.dtype
         return [
             number
-            for move in self._runs(row, field)
-            for word in ptx.load("shared", *move, fill)
-            for number in _decode(word, dtype)
+            for move in self._runs(row, field, writing=False)
+            for word in ptx.load("shared", *move, fill_word(field, dtype))
+            for number in decode(word, dtype)
         ]
 
     def write(self, turn: int, field: Field, numbers: Registers) -> None:
         """Writes shared memory: each team its own row, and each thread its own runs."""
-        for i, (at, offset, _, only_if) in enumerate(self._runs(self._row(turn), field)):
-            run = numbers[i * field.run : (i + 1) * field.run]
-            ptx.store("shared", at, offset, _encode(run, self.stream.dtype), only_if)
-
-
-def field_of(plan: Plan, start: int, width: int, row_width: int, fill: float) -> Field:
-    return Field(
-        start, width, plan.run_length(width, math.gcd(start, width, row_width)), fill
-    )
-
-
-def _stored_type(dtype: np.dtype) -> ir.Type:
-    return ir.Type.parse(
-        {"float32": "f32", "float16": "f16", "bfloat16": "bf16"}[dtype.name]
-    )
-
-
-def _decode(word: ir.Value, dtype: np.dtype) -> Registers:
-    if dtype.itemsize == 4:
-        return [arith.bitcast(ir.F32Type.get(), word)]
-    halves = [word]
-    if str(word.type) == "i32":
-        both = word, arith.shrui(word, Integer.of(16).value)
-        halves = [arith.trunci(ptx.integer_type(16), each) for each in both]
-    return [
-        arith.extf(ir.F32Type.get(), arith.bitcast(_stored_type(dtype), a)) for a in halves
-    ]
-
-
-def _encode(numbers: Registers, dtype: np.dtype) -> Registers:
-    word = ptx.integer_type(32)
-    if dtype.itemsize == 4:
-        return [arith.bitcast(word, number) for number in numbers]
-    rounded = (arith.truncf(_stored_type(dtype), number) for number in numbers)
-    halves = [arith.bitcast(ptx.integer_type(16), a) for a in rounded]
-    if len(halves) == 1:
-        return halves
-    pair, one = ir.VectorType.get([2], halves[0].type), ir.VectorType.get([1], word)
-    pairs = (
-        vector.from_elements(pair, halves[i : i + 2]) for i in range(0, len(halves), 2)
-    )
-    return [vector.extract(vector.bitcast(one, each), [], [0]) for each in pairs]
+        moves = self._runs(self.place.row(turn), field, writing=True)
+        for i, (at, offset, size, only_if) in enumerate(moves):
+            run = encode(numbers[i * field.run : (i + 1) * field.run], self.stream.dtype)
+            ptx.store("shared", at, offset, size, run, only_if)

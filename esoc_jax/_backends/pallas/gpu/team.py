@@ -6,6 +6,7 @@ the thread's registers, and one of shape (1,) for a number that the whole team a
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial, reduce
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -15,7 +16,7 @@ from jax.extend.mlir.dialects import arith
 
 from ...._algorithms.layout import Layout
 from ...._algorithms.search import Evaluate, Piece, descend, hybrid, try_every_breakpoint
-from ...._base.numerics import columns, combine_pairwise
+from ...._base.numerics import columns, combine_pairwise, slope_in_range
 from ...._base.shapes import PerRow, PerZ, Scalar
 from . import ptx
 from .plan import WARP, Plan
@@ -28,8 +29,8 @@ _CHAIN = 8  # terms added one after another, before the sum becomes a tree
 
 over_team_p = Primitive("over_team")
 over_team_p.def_abstract_eval(lambda a, *, combine: a.update(shape=(1,)))
-sum_where_p = Primitive("sum_where")
-sum_where_p.def_abstract_eval(lambda counted, a: a.update(shape=(1,)))
+sum_where_p = Primitive("sum_where")  # of one array, or of the product of two
+sum_where_p.def_abstract_eval(lambda counted, a, *_: a.update(shape=(1,)))
 
 
 @dataclass(frozen=True)
@@ -50,6 +51,15 @@ class TeamLayout(Layout):
     def max(self, a: Array) -> PerRow:
         return over_team_p.bind(a, combine=arith.maximumf)
 
+    def min(self, a: Array) -> PerRow:
+        return over_team_p.bind(a, combine=arith.minimumf)
+
+    def spoiled_by_slopes(self, b: PerZ, slopes: PerZ) -> PerZ:
+        """Testing the least and the greatest is cheaper, and one NaN spoils the row."""
+        holds = slope_in_range(self.min(slopes)) & slope_in_range(self.max(slopes))
+        first, *others = columns(b)
+        return jnp.concatenate([jnp.where(holds, first, jnp.nan), *others])
+
     def clamp(self, z: PerZ, bound: PerZ) -> PerZ:
         return jnp.maximum(z, bound)
 
@@ -58,24 +68,21 @@ class TeamLayout(Layout):
 
     def evaluator(self, b: PerZ, weights: PerZ | None) -> Evaluate:
         def evaluate(c: PerRow) -> tuple[PerRow, PerRow]:
-            counted = ~(b > c)  # with NaNs, which must reach the excess
-            terms = (
-                (c - b, jnp.ones_like(b))
-                if weights is None
-                else (weights * (c - b), weights)
-            )
-            return sum_where_p.bind(counted, terms[0]), sum_where_p.bind(counted, terms[1])
+            total = partial(sum_where_p.bind, ~(b > c))  # NaNs must reach the excess
+            if weights is None:
+                return total(c - b), total(jnp.ones_like(b))
+            return total(c - b, weights), total(weights)
 
         return evaluate
 
     def _upper_bound(self, b: PerZ, weights: PerZ | None, r: PerRow) -> PerRow:
         """Cheaper than a pass, and saves two or three. Any entries bound the root."""
-        bound = r
-        if weights is None:
-            smallest = over_team_p.bind(b, combine=arith.minimumf)
-            bound = jnp.minimum((r + smallest) * 0.5 + 2.0**-21 * r, r)
+        # The root if the lowest breakpoint were alone, and had the least weight.
+        share = 0.5 if weights is None else 1 / (1 + self.min(weights))
+        lowest = jnp.clip(self.min(b), -r, r)
+        bound = jnp.minimum(lowest + (r - lowest) * share + 2.0**-20 * r, r)
         if self.size >= _LEAST_TEAM_FOR_CASE_2:
-            negative = sum_where_p.bind(b < 0, b if weights is None else weights * b)
+            negative = sum_where_p.bind(b < 0, b, *[weights] * (weights is not None))
             bound = jnp.minimum(bound, r + negative + 2.0**-20 * r)
         return jnp.maximum(bound, 0)
 
@@ -111,13 +118,14 @@ class Team:
             first_lane = thread % WARP // self.size * self.size
             self.lanes = ptx.Integer.of((1 << self.size) - 1) << first_lane
 
-    def sum_where(self, counted: list[ir.Value], terms: list[ir.Value]) -> ir.Value:
+    def sum_where(self, counted: list[ir.Value], *factors: list[ir.Value]) -> ir.Value:
         totals: list[ir.Value] = []
-        for i, (only_if, term) in enumerate(zip(counted, terms, strict=True)):
+        for i, (only_if, *term) in enumerate(zip(counted, *factors, strict=True)):
             if i % _CHAIN:
-                totals[-1] = ptx.add_if(only_if, totals[-1], term)
+                totals[-1] = ptx.add_if(only_if, totals[-1], *term)
             else:
-                totals.append(arith.select(only_if, term, ptx.constant(term.type, 0.0)))
+                first = reduce(arith.mulf, term)
+                totals.append(arith.select(only_if, first, ptx.constant(first.type, 0.0)))
         return self.reduce(totals, arith.addf)
 
     def reduce(
@@ -131,7 +139,9 @@ class Team:
         # The team is the block. One thread of each warp writes, then all read; the second
         # barrier keeps the next sum's writes behind these reads.
         slot, is_first = self.scratch + self.thread // WARP * 4, self.thread % WARP < 1
-        ptx.store("shared", slot, 0, [arith.bitcast(ptx.integer_type(32), value)], is_first)
+        ptx.store(
+            "shared", slot, 0, 4, [arith.bitcast(ptx.integer_type(32), value)], is_first
+        )
         ptx.barrier()
         offsets = range(0, self.size // WARP * 4, 16)
         by_warp = [a for at in offsets for a in ptx.load("shared", self.scratch, at, 16)]

@@ -1,0 +1,131 @@
+"""What one thread computes for each kind of operation, and how it holds the arrays."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.sharding import AbstractMesh, use_abstract_mesh
+
+from ...._algorithms import Operands, Operation, Results
+from ...._algorithms.formulas import compute
+from ...._algorithms.jacobian import root_and_change
+from ...._algorithms.membership import contains_rows, default_tolerances
+from ...._algorithms.monotone import project_monotone_by_columns
+from ...._algorithms.monotone_jacobian import monotone_product_by_columns
+from .plan import Plan
+from .streams import Field, Stream, field_of, listed
+from .team import TeamLayout
+
+# Registers that a thread needs for each entry of z, and of w.
+_REGISTERS = {
+    "jacobian_product": (2, 2),
+    "slope_pullback": (2, 2),
+    "smoothed": (4, 1),
+    "smoothed_product": (5, 2),
+    "monotone": (0, 6),
+    "monotone_product": (0, 8),
+}
+
+
+class Program:
+    """The operands have the shape (rows, width), or (outer, width, inner)."""
+
+    def __init__(self, operation: Operation, operands: Operands, results: Results) -> None:
+        point = operands.point
+        self.operation, self.dtype, self.is_packed = (
+            operation,
+            point[0].dtype,
+            len(point) == 1,
+        )
+        self.p, self.q = operation.p, sum(a.shape[1] for a in point) - operation.p
+        self.inner = point[0].shape[2] if point[0].ndim == 3 else 1
+        # The order of z matters to the monotone cone, so each thread holds all of it.
+        self.is_ordered = operation.kind.startswith("monotone")
+        of_z, of_w = _REGISTERS.get(operation.kind, (2, 1 + (operation.part == "both")))
+        of_z += operands.slopes is not None
+        self.plan = Plan.choose(self.p, self.q, of_z, of_w)
+        self.inputs, self.outputs = self._inputs(operands), self._outputs(results)
+
+    def _z(self, fill: float, beside: int = 0) -> Field:
+        p = self.p
+        return field_of(self.plan, 0, p, p + beside, fill, self.inner, self.is_ordered)
+
+    def _point(self, z_fill: float = 0) -> tuple[Stream, ...]:
+        p, q, is_packed = self.p, self.q, self.is_packed
+        z = self._z(z_fill, q * is_packed)
+        w = field_of(self.plan, p * is_packed, q, q + p * is_packed, 0, self.inner)
+        groups = [(z, w)] if is_packed else [(z,), (w,)]
+        return tuple(Stream(fields, self.dtype, self.inner) for fields in groups)
+
+    def _per_row(self, tree: Any) -> Any:
+        field = Field(0, 1, 1, 0, is_whole=True)
+        return jax.tree.map(lambda a: Stream((field,), a.dtype, is_per_row=True), tree)
+
+    def _inputs(self, operands: Operands) -> Operands:
+        mask = np.inf
+        if self.operation.negate:  # padding must add nothing to a sum that is tested
+            mask = 0 if self.operation.kind == "contains" else -np.inf
+        slopes: Any = operands.slopes
+        if slopes is not None:
+            field, is_shared = self._z(1, self.q * self.is_packed), slopes.ndim == 1
+            slopes = Stream(
+                (field,), slopes.dtype, 1 if is_shared else self.inner, is_shared
+            )
+        residuals = operands.active_set
+        point: Any = self._point(mask)
+        return Operands(
+            point,
+            slopes,
+            self._per_row(operands.smoothing),
+            residuals and (self._point() if self.is_ordered else self._per_row(residuals)),
+            operands.tangent and self._point(),
+        )
+
+    def _outputs(self, results: Results) -> Results:
+        has_gradient = self.operation.has_gradient
+        return Results(
+            results.primal and self._point(),
+            results.dual and self._point(),
+            self._point() if has_gradient else self._per_row(results.residuals),
+            self._per_row(results.value),
+        )
+
+    def _formula(self, operands: Operands) -> Any:
+        layout, operation = TeamLayout(self.plan.team), self.operation
+        if operation.kind == "contains":
+            allowed = default_tolerances(self.dtype, self.q)
+            z, w = operands.point
+            return contains_rows(layout, operation.negate, z, w, operands.slopes, *allowed)
+        if operation.kind == "monotone":
+            return project_monotone_by_columns(layout, operation, *operands.point)
+        formulas: dict[str, Callable[..., Any]] = {
+            "monotone_product": monotone_product_by_columns,
+            "slope_pullback": root_and_change,
+        }
+        return formulas.get(operation.kind, compute)(layout, operation, operands)
+
+    def trace(self) -> Any:
+        """A jaxpr from the fields of the inputs to those of the outputs."""
+
+        def on_fields(*fields: Array) -> list[Array]:
+            remaining = iter(fields)
+
+            def take(streams: Any) -> Any:
+                if isinstance(streams, Stream):
+                    return next(remaining)
+                taken = [next(remaining) for each in streams for _ in each.fields]
+                return getattr(streams, "_make", tuple)(taken)
+
+            operands = Operands._make(each and take(each) for each in self.inputs)
+            return jax.tree.leaves(self._formula(operands))
+
+        counts = (
+            a.registers(self.plan) for each in listed(self.inputs) for a in each.fields
+        )
+        types = [jax.ShapeDtypeStruct((max(count, 1),), jnp.float32) for count in counts]
+        # Registers lie on no mesh, whatever the caller's arrays do.
+        with use_abstract_mesh(AbstractMesh((), ())):
+            return jax.make_jaxpr(on_fields)(*types)
