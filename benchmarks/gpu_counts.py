@@ -4,60 +4,163 @@
     python benchmarks/gpu_counts.py              # for an A100
     ESOC_CHIP=H100 python benchmarks/gpu_counts.py
 
-A column gives the instructions that all threads execute, for each number of the input.
-Traffic, registers and spills are the worst of the row. Fails unless each program is one
-kernel. The compiler's notes about a missing nvdisasm do no harm.
+A cell gives the instructions that all threads execute in the fused kernel, for each number
+of the input. Traffic, bank conflicts, registers and spills are the worst of the column. A
+second table counts the kernels in whole programs. The compiler's notes about a missing
+nvdisasm do no harm.
 """
 
-from collections.abc import Iterator
+import argparse
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 from _table import Row, print_table
 from emulator.compiler import CHIP, compile_for_gpu
-from problems.points import SIX_SHAPES, points
+from problems.points import points
 
 import esoc_jax as esoc
+from esoc_jax import cones
+from esoc_jax._selfcheck.timing import timed
 
-WIDTHS = (*(shape[1:] for shape in SIX_SHAPES), (7, 1), (17, 9), (70, 30), (2465, 1))
-FUNCTIONS = (esoc.project, esoc.project_dual, esoc.decompose, esoc.distance)
+WIDTHS = (
+    *((1, 2), (3, 3), (8, 8), (21, 11), (32, 4), (32, 32), (70, 30), (256, 64)),
+    *((2465, 1), (4096, 4096)),
+)
+ROWS = 2**16  # of a whole program's batch
 SECTOR_BYTES = 32
+POINTER_BYTES = 32  # XLA may keep a table of the results
+Entry = tuple[Any, ...]  # a function and its arguments
 
 
-def count(p: int, q: int) -> Row:
-    n = max(100_000 // (p + q), 32) | 31  # the last block is ragged
-    z, w = points(n, p, q)
-    jacobian = jax.device_get(esoc.jacobian(z, w, implementation="pallas"))
-    programs = {
-        f.__name__: (
-            partial(f, implementation="pallas"),
-            *((-z, -w) if f is esoc.project_dual else (z, w)),
+def kernels(z: Any, w: Any) -> dict[str, Entry]:
+    p, q = z.shape[1], w.shape[1]
+    slopes = np.linspace(0.8, 1.2, p, dtype=np.float32)
+    exact, smoothed = (
+        jax.device_get(esoc.jacobian(z, w, smoothing=each, implementation="xla"))
+        for each in (None, 0.1)
+    )
+
+    def product(jacobian: Any, dz: Any, dw: Any) -> Any:
+        fused = replace(jacobian._operation, implementation="pallas")
+        return replace(jacobian, _operation=fused).mv(dz, dw)
+
+    entries = {
+        "project": (esoc.project, z, w),
+        "dual": (esoc.project_dual, -z, -w),
+        "decompose": (esoc.decompose, z, w),
+        "distance": (esoc.distance, z, w),
+        "contains": (esoc.contains, z, w),
+        "slopes": (lambda z, w, a: esoc.project(z, w, slopes=a), z, w, slopes),
+        "bfloat16": (esoc.project, z.astype(jnp.bfloat16), w.astype(jnp.bfloat16)),
+        "Jacobian product": (product, exact, z + 1, w + 1),
+        "smoothed": (
+            lambda z, w, tau: esoc.project(z, w, smoothing=tau),
+            *(z, w, np.full(len(z), 0.1, np.float32)),
+        ),
+        "smoothed product": (product, smoothed, z + 1, w + 1),
+    }
+    if p + q <= 1024:
+        entries["axis=0"] = partial(esoc.project, axis=0), z.T, w.T
+    if p <= 32:
+        entries["monotone"] = (
+            cones.MonotoneExtendedSecondOrder(p, q).project,
+            np.hstack([z, w]),
         )
-        for f in FUNCTIONS
-    } | {"Jacobian product": (lambda J, *d: J.mv(*d), jacobian, z + 1, w + 1)}
+    return entries
 
-    row: Row = {"p, q": (p, q)}
-    traffic, registers, spilled = 0.0, 0, 0
-    for name, (function, *arguments) in programs.items():
+
+def column(p: int, q: int, only: list[str] | None) -> Row:
+    n = max(60_000 // (p + q), 32) // 32 * 32 + 24  # the last block is ragged
+    cells: Row = {}
+    worst = dict.fromkeys(
+        ["traffic / least", "bank passes / least", "registers", "spills"], 0.0
+    )
+    for name, (function, *arguments) in kernels(*points(n, p, q)).items():
+        if only and name not in only:
+            continue
         program = compile_for_gpu(function, *arguments)
-        if (program.launches, program.loops, program.temporary_bytes) != (1, 0, 0):
+        if program.launches > 1 or program.loops or program.temporary_bytes > POINTER_BYTES:
             raise SystemExit(f"{name} at {p}, {q} is not one kernel without temporaries.")
-        results, cost = program.run(*arguments)
-        row[name] = round(cost.instructions / (n * (p + q)))
+        (results, cost), (kernel,) = program.run(*arguments), program.kernels
+        cells[name] = round(cost.instructions / (n * (p + q)))
         least = sum(a.nbytes for a in jax.tree.leaves((arguments, results)))
-        traffic = max(traffic, SECTOR_BYTES * cost.sectors / least)
-        registers = max(registers, program.kernels[0].registers)
-        spilled = max(spilled, program.kernels[0].spilled_bytes)
-    default = compile_for_gpu(partial(esoc.project, implementation="xla"), z, w)
-    row |= {"traffic / least": traffic, "registers": registers, "spilled bytes": spilled}
-    return row | {"kernels of xla": f"{default.launches}{', with a loop' * default.loops}"}
+        # Across another axis, warps share sectors through the cache, which is not modelled.
+        traffic = 1 if name == "axis=0" else SECTOR_BYTES * cost.sectors / least
+        found = traffic, cost.conflicts, kernel.registers, kernel.spilled_bytes
+        worst = {k: max(a, b) for (k, a), b in zip(worst.items(), found, strict=True)}
+    return cells | worst
 
 
-def rows() -> Iterator[Row]:
-    return (count(p, q) for p, q in sorted(WIDTHS, key=sum))
+def instructions(widths: list[tuple[int, ...]], only: list[str] | None) -> Iterator[Row]:
+    columns = {f"{p}, {q}": column(p, q, only) for p, q in widths}
+    for name in next(iter(columns.values())):
+        yield {"p, q": name} | {k: cells.get(name, "") for k, cells in columns.items()}
+
+
+def with_vjp(function: Callable[..., Any]) -> Callable[..., Any]:
+    def both(arguments: Any, cotangent: Any) -> Any:
+        value, pull = jax.vjp(function, *arguments)
+        return value, pull(cotangent)
+
+    return both
+
+
+def training_programs(p: int, q: int) -> dict[str, Entry]:
+    point = z, w = points(ROWS, p, q)
+    s, slopes = np.hstack(point), np.ones(p, np.float32)
+    monotone = cones.MonotoneExtendedSecondOrder(p, q).project
+    smoothed, turned = partial(esoc.project, smoothing=0.1), (z.T, w.T)
+
+    def in_slopes(point: Any, slopes: Any, cotangent: Any) -> Any:
+        return with_vjp(lambda a: esoc.project(*point, slopes=a))((slopes,), cotangent)
+
+    return {
+        "project, with its VJP": (with_vjp(esoc.project), point, point),
+        "axis=0, with its VJP": (with_vjp(partial(esoc.project, axis=0)), turned, turned),
+        "smoothed": (smoothed, z, w),
+        "smoothed, with its VJP": (with_vjp(smoothed), point, point),
+        "gradient of a loss in distance": (
+            jax.grad(lambda z, w: jnp.sum(esoc.distance(z, w) ** 2), (0, 1)),
+            *point,
+        ),
+        "contains": (esoc.contains, z, w),
+        "project, with its VJP in slopes": (in_slopes, point, slopes, point),
+        "monotone": (monotone, s),
+        "monotone, with its VJP": (with_vjp(monotone), (s,), s),
+    }
+
+
+def launches(p: int = 21, q: int = 11) -> Iterator[Row]:
+    for name, entry in training_programs(p, q).items():
+        row: Row = {f"at {p}, {q}": name}
+        for implementation in ("pallas", "xla"):
+            with esoc.default_implementation(implementation):
+                program, seconds = timed(partial(compile_for_gpu, *entry))
+            row[implementation] = (
+                f"{program.launches}{', with a loop' * bool(program.loops)}"
+            )
+            if implementation == "pallas":
+                row["temporary / input"] = program.temporary_bytes / (4 * ROWS * (p + q))
+                row["compiling, s"] = seconds
+        yield row
 
 
 if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", help="rows of the first table, or `launches`")
+    parser.add_argument(
+        "--widths", nargs="+", type=lambda a: tuple(map(int, a.split(","))), default=WIDTHS
+    )
+    options = parser.parse_args()
     jax.config.update("jax_platforms", "cpu")
     print(f"{CHIP}, JAX {jax.__version__}, float32\n")
-    print_table(rows())
+    if options.only != ["launches"]:
+        with esoc.default_implementation("pallas"):
+            print_table(instructions(options.widths, options.only))
+    if not options.only or "launches" in options.only:
+        print_table(launches())

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 
 TYPES = {"pred": bool, "f32": np.float32, "f16": np.float16, "bf16": jnp.bfloat16}
-for _bits in (16, 32, 64):
+for _bits in (8, 16, 32, 64):
     TYPES |= {
         f"s{_bits}": f"int{_bits}",
         f"u{_bits}": f"uint{_bits}",
@@ -52,6 +52,9 @@ def _skewed(exact, ulps):
 
 
 def _wide_product(modifiers, read, kind):
+    if kind.itemsize == 8:  # only Python's integers are wider
+        product = read(1, kind).astype(object) * read(2, kind).astype(object)
+        return (product >> 64).astype(kind)
     double = np.dtype(f"{kind.kind}{2 * kind.itemsize}")
     product = read(1, kind).astype(double) * read(2, kind).astype(double)
     return (product >> 8 * kind.itemsize).astype(kind) if "hi" in modifiers else product

@@ -18,6 +18,7 @@ _MAX_STEPS = 1_000_000
 class Cost(NamedTuple):
     instructions: int  # that warps issue, times their 32 lanes
     sectors: int  # of global memory
+    conflicts: float  # passes over shared memory, divided by the fewest possible
     branches: dict[int, set[bool]]  # for each conditional one, which ways threads went
 
 
@@ -48,7 +49,8 @@ class _Machine:
         for _ in range(_MAX_STEPS):
             if (here := self.position.min()) >= len(instructions):
                 self.memory.finish()
-                return Cost(32 * issued, self.memory.sectors, branches)
+                conflicts = max(self.shared.passes, 1) / max(self.shared.fewest_passes, 1)
+                return Cost(32 * issued, self.memory.sectors, conflicts, branches)
             instruction, self.active = instructions[here], self.position == here
             issued += np.count_nonzero(self.active.reshape(-1, 32).any(axis=1))
             self.position += self.active

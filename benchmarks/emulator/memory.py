@@ -68,8 +68,20 @@ class SharedMemory:
         self.data = np.full((blocks, size), 0xFF, np.uint8)  # NaNs
         self.writer = np.full((blocks, size), _NOBODY, np.int16)
         self.reader = self.writer.copy()
+        self.passes = self.fewest_passes = 0
+
+    def _count_passes(self, threads, addresses, size):
+        """Lanes are served 128 bytes at a time. Each of 32 banks gives one word a pass."""
+        unit = max(size, 4)
+        group, slots = threads // (128 // unit), 128 // unit
+        group, word = np.divmod(np.unique((group << 20) + addresses // unit), 1 << 20)
+        by_slot = np.zeros((group.max() + 1, slots), int)
+        np.add.at(by_slot, (group, word % slots), 1)
+        self.passes += int(by_slot.max(axis=1).sum())
+        self.fewest_passes += int(by_slot.any(axis=1).sum())
 
     def _locate(self, threads, addresses, size, *rivals):
+        self._count_passes(threads, addresses, size)
         blocks, me = np.divmod(threads[:, None], self.block_size)
         places = blocks, _bytes_at(addresses, size, self.data.shape[1])
         for last in rivals:
