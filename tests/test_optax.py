@@ -7,7 +7,7 @@ import numpy as np
 import optax
 import pytest
 from flax import linen, nnx
-from reference import PROJECTED_B, B, assert_close
+from reference import PROJECTED_B, B, assert_close, manual_function
 
 import esoc_jax as esoc
 from esoc_jax import cones
@@ -266,3 +266,51 @@ def test_equinox(data):
     assert CONE.contains(predict(model, 9 * inputs)).all() and CONE.contains(
         model.layers[1].bias
     )
+
+
+def settle(optimizer, params):
+    """Minimizes ½‖s - (0, 7, 3, 4)‖², whose optimum in the cone is (2.5, 7, 1.5, 2)."""
+
+    def step(carry, _):
+        params, state = carry
+        gradient = getattr(params, "fast", params) - jnp.array([0.0, 7, 3, 4])
+        updates, state = optimizer.update(gradient, state, params)
+        return (optax.apply_updates(params, updates), state), None
+
+    return jax.lax.scan(step, (params, optimizer.init(params)), length=3000)[0]
+
+
+PLAIN, START, OPTIMUM = (
+    cones.ExtendedSecondOrder(2, 2),
+    np.array([1, 1, 0.1, 0.1]),
+    [2.5, 7, 1.5, 2],
+)
+
+
+@pytest.mark.usefixtures("standard_promotion")
+def test_the_manuals_recipe_for_schedule_free():
+    keep = manual_function(
+        "cones.md", "keep_iterate_in", optax=optax, keep_params_in=keep_params_in
+    )
+    optimizer = optax.contrib.schedule_free(optax.chain(optax.sgd(0.1), keep(PLAIN)), 0.1)
+    params, state = settle(optimizer, START)
+    average = optax.contrib.schedule_free_eval_params(state, params)
+    assert_close((params, average), (np.array(OPTIMUM),) * 2, 1e-3)
+    assert PLAIN.contains(state.z) and PLAIN.distance(average) < 1e-6
+
+
+@pytest.mark.usefixtures("standard_promotion")
+def test_lookahead_around_a_projected_optimizer():
+    optimizer = optax.lookahead(optax.chain(optax.sgd(0.1), keep_params_in(PLAIN)), 5, 0.5)
+    params, _ = settle(optimizer, optax.LookaheadParams.init_synced(jnp.asarray(START)))
+    assert_close(params, (np.array(OPTIMUM),) * 2, 1e-6)
+
+
+@pytest.mark.usefixtures("standard_promotion")
+@pytest.mark.parametrize(
+    "name", ["dog", "dowg", "cocob", "mechanize", "prodigy", "dadapt_adamw"]
+)
+def test_which_optimizers_settle_as_the_manual_says(name):
+    optimizer = getattr(optax.contrib, name)(*[optax.sgd(1.0)] * (name == "mechanize"))
+    params, _ = settle(optax.chain(optimizer, keep_params_in(PLAIN)), START)
+    assert np.allclose(params, OPTIMUM, atol=1e-3) == (name in ("dog", "dowg"))

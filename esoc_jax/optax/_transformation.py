@@ -7,11 +7,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._arguments.alignment import whole_rows
 from .._arguments.axes import from_last, from_the_end, to_last
 from .._arguments.checks import as_real_array, floating_dtype
 from .._base.extras import importing_extra
 from .._base.shapes import Packed
 from ..cones import Cone
+from ..cones._overrides import as_seen_here
 from ._lattice import Lattice
 from ._rounding import step_inside
 
@@ -25,6 +27,7 @@ def keep_params_in(cone: Any, *, axis: int = -1) -> optax.GradientTransformation
     After `apply_updates`, `cone.contains` accepts the parameters, whatever their dtype and
     the updates'. The updates come back in the wider of the two. A leaf that
     `optax.partition` or `optax.selective_transform` hides from it is left alone.
+    Schedule-free optimizers need the recipe in the manual's page on cones.
 
     Args:
         cone: One cone for every array, or a pytree of cones that is a prefix of the
@@ -121,11 +124,15 @@ def _projected_change(cone: Cone, old: Array, change: Array, axis: int, name: st
 def _step(cone: Cone, lattice: Lattice, change: Packed, axis: int) -> Packed:
     lattice, change = jax.tree.map(partial(to_last, axis=axis), (lattice, change))
     wanted = lattice.add(change)
-    target = cone.project(wanted)
+    cone = as_seen_here(cone)._along(axis)
+    target = cone._nearest(whole_rows(wanted))
     step = jnp.where(target == wanted, change, lattice.nearest_step(target))
-    # Rounding in a chosen direction is biased, so it is kept for the rows that need it.
-    fixed: Any = jax.lax.stop_gradient((cone, lattice, target, step))
-    cone, lattice, target, rough = fixed
-    is_inside = cone.contains(lattice.reached_by(rough))[..., None]
-    careful = step_inside(cone, lattice, target, False) + (step - rough)
-    return from_last(jnp.where(is_inside, step, careful), axis)
+    fixed: Any = jax.lax.stop_gradient((cone, lattice, wanted, target, step))
+    cone, lattice, wanted, target, rough = fixed
+    careful = step_inside(cone, lattice, target, False)
+    if wanted.dtype == lattice.origin.dtype:
+        # The target needs no rounding, so an entry is off only where its step was rounded.
+        keeps = lattice.reached_by(careful) == lattice.reached_by(rough)
+    else:  # rounding in a chosen direction is biased, so it is kept for rows that need it
+        keeps = cone._contains(lattice.reached_by(rough), False, None, None)[..., None]
+    return from_last(jnp.where(keeps, step, careful + (step - rough)), axis)
