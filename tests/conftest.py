@@ -6,6 +6,7 @@ import os
 import random
 import shutil
 from collections import defaultdict
+from functools import partial
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -13,8 +14,10 @@ import jax
 import numpy as np
 import pytest
 from emulator.compiler import IS_AVAILABLE as HAS_GPU_COMPILER
+from emulator.compiler import compile_for_gpu
 
 import esoc_jax as esoc
+from esoc_jax._backends import pallas
 from esoc_jax._dispatch import choice, context, probe
 
 if HAS_GPU_COMPILER and not shutil.which("nvidia-smi"):
@@ -128,6 +131,35 @@ def lockstep(monkeypatch):
     jax.clear_caches()
     with esoc.default_implementation("xla"):
         yield
+    jax.clear_caches()
+
+
+@pytest.fixture
+def emulated_gpu(monkeypatch):
+    """Has "pallas" on the CPU mean the GPU's kernels, compiled and then emulated."""
+    if not HAS_GPU_COMPILER:
+        pytest.skip('needs `pip install ".[emulator]"`')
+    from esoc_jax._backends.pallas import gpu
+
+    compiled, launch, run, serves = {}, gpu.run, pallas.run, pallas.serves
+
+    def emulated(operation, operands, types):
+        def execute(operands):
+            key = operation, str(jax.tree.map(jax.typeof, operands))
+            if key not in compiled:
+                with jax.enable_x64(False):
+                    kernel = partial(launch, operation, result_types=types)
+                    compiled[key] = compile_for_gpu(kernel, operands)
+            assert compiled[key].kernels[0].spilled_bytes == 0
+            return compiled[key].run(operands, skew=1)[0]
+
+        return jax.pure_callback(execute, types, operands)
+
+    monkeypatch.setattr(gpu, "run", emulated)
+    monkeypatch.setattr(pallas, "run", lambda op, _, operands: run(op, "cuda", operands))
+    monkeypatch.setattr(pallas, "serves", lambda op, types, _: serves(op, types, "cuda"))
+    jax.clear_caches()
+    yield
     jax.clear_caches()
 
 

@@ -127,13 +127,26 @@ def exact_distance(z, w):
     return np.array(distances)
 
 
+def exact_gradient(z, w):
+    """Of the distance; and the larger of 1 and ‖w‖ over it, which scales its error."""
+    gradients, conditions = [], []
+    for zs, ws in zip(np.float64(z), np.float64(w), strict=True):
+        t, r = exact_root(zs, ws, np.ones_like(zs))
+        polar = [min(e - t, 0) for e in zs] + [e * (1 - t / r) for e in ws]
+        length = mpmath.norm(polar)
+        is_flat = length in (0, mpmath.inf)
+        gradients.append([0 if is_flat else float(e / length) for e in polar])
+        conditions.append([1 if is_flat else max(1, float(r / length))])
+    return np.array(gradients), np.array(conditions)
+
+
 def code_of(page):
     return "\n".join(re.findall(r"^```python\n(.*?)^```", page.read_text(), re.M | re.S))
 
 
-def manual_function(page, name):
+def manual_function(page, name, **imported):
     """A function as the manual prints it."""
-    module, names = ast.parse(code_of(ROOT / "docs" / page)), {"np": np}
+    module, names = ast.parse(code_of(ROOT / "docs" / page)), {"np": np} | imported
     module.body = [each for each in module.body if isinstance(each, ast.FunctionDef)]
     exec(compile(module, page, "exec"), names)
     return names[name]

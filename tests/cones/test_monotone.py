@@ -97,7 +97,7 @@ def test_half_precision(make):
     assert x.dtype == jnp.float16 and x.tolist() == [600, 600, 200, 200]
 
 
-def test_masks_and_bad_rows(make):
+def test_masks_and_bad_rows(make, kind="f8", tolerance=0):
     inf, nan, cone = np.inf, np.nan, make(3, 1)
     s = np.array(
         [
@@ -106,14 +106,15 @@ def test_masks_and_bad_rows(make):
             [1, inf, 1, 3],
             [nan, 1, 1, 3],
             [3, 2, 1, inf],
-        ]
+        ],
+        kind,
     )
     x, dx = jax.jvp(cone.project, (s,), (np.ones_like(s),))
-    assert x[:2].tolist() == [[inf, inf, 2, 2], [4, 0, 0, 0]]
-    assert dx[:2].tolist() == [[1, 1, 1, 1], [1, 0, 0, 0]]
+    assert_close(x[:2], np.array([[inf, inf, 2, 2], [4, 0, 0, 0]]), tolerance)
+    assert_close(dx[:2], np.array([[1, 1, 1, 1], [1, 0, 0, 0]]), tolerance)
     assert np.isnan(x[2:]).all() and np.isnan(dx[2:]).all()
     y = cone.dual.project(-s)
-    assert_close(y[:2], np.array([[0, 0, 1, -1], [0, inf, -9, -3]]))
+    assert_close(y[:2], np.array([[0, 0, 1, -1], [0, inf, -9, -3]]), tolerance)
     assert np.isnan(y[2:]).all() and cone.contains(x).tolist() == [True] * 2 + [False] * 3
 
 
@@ -139,3 +140,31 @@ def test_second_derivatives(dual, make, rng):
     second = jax.jit(jax.jacrev(first))
     for s in rng.standard_normal((8, 6)):
         assert_close(second(s), finite_jacobian(first, s), 1e-6)
+
+
+@pytest.mark.sweep
+@pytest.mark.usefixtures("emulated_gpu")
+@pytest.mark.parametrize(("p", "q"), [(5, 3), (32, 40)])
+def test_on_a_gpu(p, q, rng):
+    make = partial(MonotoneExtendedSecondOrder, implementation="pallas")
+    test_high_precision_at_every_scale(p, q, make, np.dtype("f4"), rng)
+    s, tangent = np.float32(rng.standard_normal((2, 9, p + q)))
+    ahead, behind = (make(p, q).project(s + h * np.float64(tangent)) for h in (1e-7, -1e-7))
+    assert_close(
+        jax.jvp(make(p, q).project, (s,), (tangent,))[1], (ahead - behind) / 2e-7, 1e-5
+    )
+
+
+def test_masks_and_bad_rows_on_a_gpu(emulated_gpu):
+    """A GPU's division is approximate, so this allows what the contract does."""
+    make = partial(MonotoneExtendedSecondOrder, implementation="pallas")
+    test_masks_and_bad_rows(make, "f4", 8 * 2.0**-23)
+
+
+@pytest.mark.sweep(all_native=True)
+@pytest.mark.parametrize("p", [1, 9, 61, 333])
+def test_the_derivative_with_long_and_short_pools(p, make, rng):
+    cone, (s, tangent) = make(p, 3), rng.standard_normal((2, 19, p + 3))
+    s[:, :p] += np.geomspace(0.01, 300, 19)[:, None] * np.linspace(1, -0.1, p)
+    ahead, behind = (cone.project(s + h * tangent) for h in (1e-7, -1e-7))
+    assert_close(jax.jvp(cone.project, (s,), (tangent,))[1], (ahead - behind) / 2e-7, 1e-5)

@@ -116,7 +116,7 @@ def test_nothing_ambient_changes_a_threads_program(setting, monkeypatch):
 
 @pytest.mark.skipif(not IS_AVAILABLE, reason='needs `pip install ".[emulator]"`')
 @pytest.mark.sweep
-@pytest.mark.parametrize("stage", ["_trace", "translate"])
+@pytest.mark.parametrize("stage", ["Program", "translate"])
 @pytest.mark.parametrize("style", ["one device", "automatic", "explicit", "shard_map"])
 def test_a_kernel_that_fails_to_lower_leaves_xla(stage, style, monkeypatch):
     from esoc_jax._backends.pallas.gpu import kernel

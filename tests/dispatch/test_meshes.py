@@ -21,7 +21,6 @@ from esoc_jax._backends import pallas
 
 pytestmark = pytest.mark.usefixtures("on_cpu")
 POINT = mixed_points(np.random.default_rng(0), 24, 9, 4, np.float32)
-UNFUSED = ("smoothing", "contains", "solve_multiplier", "monotone", "monotone dual")
 
 
 def matrix(test):
@@ -50,8 +49,7 @@ def test_on_cpu(name, style, gradient, implementation):
     with spread.current(), esoc.default_implementation(implementation):
         program = spread.trace(OPERATIONS[name], gradient, *POINT).lower().compile()
         assert_close(program(*jax.device_put(POINT, spread.rows)), expected, 1e-4)
-    stops_early = implementation is None or name == "solve_multiplier"
-    if not (style in MIXED_MESHES and stops_early):
+    if style not in MIXED_MESHES or implementation == "xla":
         assert not re.findall(COLLECTIVE, program.as_text())
 
 
@@ -59,7 +57,9 @@ def test_on_cpu(name, style, gradient, implementation):
 @pytest.mark.usefixtures("passing_probe")
 def test_for_cuda(name, style, gradient):
     text = lowered_for("cuda", name, style, gradient)
-    is_fused = not (pallas.obstacle("cuda") or name in UNFUSED or style in MIXED_MESHES)
+    is_fused = not (
+        pallas.obstacle("cuda") or name == "solve_multiplier" or style in MIXED_MESHES
+    )
     if is_fused:  # the partitioner lowers its kernels later
         assert "mosaic_gpu" in text or "CustomSPMDPartitioning" in text
     else:

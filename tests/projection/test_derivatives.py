@@ -1,12 +1,21 @@
 """First and second derivatives, and the choice at kinks."""
 
 import itertools
+from functools import partial
 
 import jax
 import numpy as np
 import pytest
 from known_answers import CASES, JACOBIANS
-from reference import B, assert_close, finite_jacobian, mixed_points, packed
+from reference import (
+    B,
+    assert_close,
+    exact_gradient,
+    finite_jacobian,
+    hard_rows,
+    mixed_points,
+    packed,
+)
 
 import esoc_jax as esoc
 
@@ -102,3 +111,23 @@ def test_nothing_differentiates_the_loop(rng):
     z, w = mixed_points(rng, 4, 19, 3)
     gradient = jax.grad(lambda w: esoc.project(z, w, implementation="xla")[0].sum())
     assert jax.jit(gradient).lower(w).as_text().count("stablehlo.while") == 1
+
+
+@pytest.mark.sweep(all_native=True)
+@pytest.mark.parametrize(("p", "q"), [(3, 2), (40, 5), (200, 9)])
+def test_the_gradient_of_the_distance_at_every_scale(p, q, dtype, implementation, rng):
+    z, w = hard_rows(rng, p, q, dtype)
+    distance = partial(esoc.distance, implementation=implementation)
+    gradient = np.hstack(jax.grad(lambda *point: distance(*point).sum(), (0, 1))(z, w))
+    expected, conditions = exact_gradient(z, w)
+    assert (abs(gradient - expected) <= 8 * np.finfo(dtype).eps * conditions).all()
+
+
+def test_a_mask_with_an_infinite_tangent_leaves_the_distance_alone(implementation):
+    point = np.array([1, np.inf]), np.array([3.0, 4.0])
+    distance = partial(esoc.distance, implementation=implementation)
+    assert_close(jax.jvp(distance, point, point), (8**0.5, 8**0.5))
+
+
+def test_the_gradient_of_the_distance_on_a_gpu(emulated_gpu, optimized, rng):
+    test_the_gradient_of_the_distance_at_every_scale(40, 5, np.dtype("f4"), "pallas", rng)

@@ -23,7 +23,7 @@ def implementation(request):
 
 def exact(z, w, a, tau):
     """x, u, y and v of one row in 300-bit arithmetic, by bisection."""
-    z, w, a = ([mpmath.mpf(float(each)) for each in part] for part in (z, w, a))
+    z, w, a = ([mpmath.mpf(each) for each in np.array(part).tolist()] for part in (z, w, a))
     tau, r = mpmath.mpf(float(tau)), mpmath.norm(w)
     mu = tau**2 / max(sum(each < mpmath.inf for each in z), 1)
 
@@ -172,3 +172,40 @@ def test_the_search_of_a_fixed_length(dtype, lockstep, rng):
     z, w = mixed_points(rng, 16, 5, 3, dtype)
     z[:2], z[2, 0] = np.linalg.norm(w[:2], axis=1, keepdims=True), np.inf
     check(z, w, None, np.geomspace(1e-12, 1e3, 16, dtype=dtype))
+
+
+@pytest.mark.sweep(all_native=True)
+@pytest.mark.parametrize(("p", "q"), [(3, 2), (170, 3)])
+@pytest.mark.parametrize("scale", [1e-25, 1e25])
+def test_the_derivative_in_high_precision(p, q, scale, dtype, implementation, rng):
+    z, w = (scale * a for a in mixed_points(rng, 3, p, q, dtype))
+    z[0, 0] = np.inf
+    a, tau = rng.uniform(0.5, 2, p).astype(dtype), dtype.type(0.2 * scale)
+    dz, dw = (rng.standard_normal(each.shape).astype(dtype) for each in (z, w))
+    decompose = partial(esoc.decompose, slopes=a, smoothing=tau)
+    changes = np.hstack(jax.tree.leaves(jax.jvp(decompose, (z, w), (dz, dw))[1]))
+    for i, change in enumerate(changes):
+        step = mpmath.mpf(scale) * 1e-9
+        ahead, behind = (
+            exact(
+                *(
+                    [float(x) + h * float(d) for x, d in zip(*pair, strict=True)]
+                    for pair in ((z[i], dz[i]), (w[i], dw[i]))
+                ),
+                a,
+                tau,
+            )
+            for h in (step, -step)
+        )
+        expected = [float((b - c) / (2 * step)) for b, c in zip(ahead, behind, strict=True)]
+        expected[0] = dz[0, 0] if i == 0 else expected[0]  # a mask passes its tangent on
+        assert_close(change, np.array(expected), 64 * np.finfo(dtype).eps)
+
+
+@pytest.mark.sweep
+@pytest.mark.usefixtures("emulated_gpu")
+@pytest.mark.parametrize(("p", "q", "sloped"), [(3, 2, False), (50, 5, True)])
+def test_on_a_gpu(p, q, sloped, rng):
+    with esoc.default_implementation("pallas"):
+        test_high_precision(p, q, sloped, np.dtype("f4"), "pallas", rng)
+        test_the_derivative_in_high_precision(p, q, 1e25, np.dtype("f4"), "pallas", rng)

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from emulator.compiler import CHIPS, IS_AVAILABLE, compile_for_gpu
+from gpu_counts import training_programs
 from problems.points import points
 from reference import assert_close, exact_distance, hard_rows, mixed_points, worst_error
 from sklearn.datasets import load_digits
@@ -86,7 +87,9 @@ def test_hard_numbers_at_every_width(p, q):
     check_hard_numbers(rng, p, q, jnp.bfloat16, "shared")
 
 
-@pytest.mark.parametrize(("p", "q"), [(1, 2), (5, 3), (17, 9), (256, 64), (4099, 1001)])
+@pytest.mark.parametrize(
+    ("p", "q"), [(1, 2), (5, 3), (8, 8), (32, 4), (256, 64), (4099, 1001)]
+)
 def test_the_budget(p, q):
     """The last block is ragged."""
     z, w = points(60_000 // (p + q) | 31, p, q)
@@ -94,6 +97,7 @@ def test_the_budget(p, q):
     answer, cost = program.run(z, w)
     assert_close(answer, esoc.project(z, w, implementation="xla"), 1e-5)
     assert cost.instructions / (z.size + w.size) <= (40 if p + q >= 256 else 60)
+    assert cost.conflicts < 1.5
     assert 32 * cost.sectors <= 1.1 * 2 * (z.nbytes + w.nbytes)
 
 
@@ -133,17 +137,6 @@ def test_the_jacobian_and_its_product(p, q, sloped, rng):
     assert_close(change, [(a - b) / 2e-7 for a, b in zip(ahead, behind, strict=True)], 2e-5)
 
 
-def test_value_and_vjp_are_two_kernels():
-    def both(z, w, dx, du):
-        value, pull = jax.vjp(partial(esoc.project_dual, **PALLAS), z, w)
-        return value, pull((dx, du))
-
-    z, w = points(1001, 37, 5)
-    program = compile_for_gpu(both, z, w, z, w)
-    assert program.launches == len(program.kernels) == 2
-    assert program.temporary_bytes <= 8 * len(z) + 1024
-
-
 def test_a_packed_dual_cone(rng):
     z, w = hard_rows(rng, 37, 6, np.float32)
     s, cone = np.hstack([-z, w]), cones.ExtendedSecondOrder(37, 6, **PALLAS).dual
@@ -178,3 +171,46 @@ def test_barriers_and_shuffles_are_convergent():
     marked = {a.args[2][:4] for a in assemble.call_args_list if a.kwargs["convergent"]}
     others = {a.args[2][:4] for a in assemble.call_args_list if not a.kwargs["convergent"]}
     assert marked == {"bar.", "shfl"} and not marked & others
+
+
+@pytest.mark.sweep
+@pytest.mark.parametrize(("p", "q"), [(3, 3), (21, 11), (32, 32), (256, 64)])
+@pytest.mark.parametrize("variant", ["slopes", "bfloat16", "packed"])
+def test_the_budget_of_the_variants(variant, p, q):
+    z, w = points(
+        60_000 // (p + q) | 31, p, q, jnp.bfloat16 if variant == "bfloat16" else "f4"
+    )
+    slopes = np.linspace(0.8, 1.2, p, dtype="f4") if variant == "slopes" else None
+    function, arguments = (
+        lambda z, w, a: esoc.project(z, w, slopes=a, **PALLAS),
+        (z, w, slopes),
+    )
+    if variant == "packed":
+        function, arguments = (
+            cones.ExtendedSecondOrder(p, q, **PALLAS).project,
+            [np.hstack([z, w])],
+        )
+    _, cost = compiled(function, *arguments).run(*arguments)
+    assert cost.instructions / (z.size + w.size) <= (40 if p + q >= 256 else 60)
+    assert cost.conflicts < 1.5
+
+
+MOST_KERNELS = {
+    "project, with its VJP": 2,
+    "axis=0, with its VJP": 2,
+    "smoothed, with its VJP": 3,  # one spreads τ
+    "gradient of a loss in distance": 3,
+    "contains": 1,
+    "project, with its VJP in slopes": 4,  # XLA sums over rows in two
+    "monotone, with its VJP": 2,
+}
+
+
+@pytest.mark.parametrize("name", MOST_KERNELS)
+def test_the_kernels_of_a_training_step(name):
+    function, *arguments = training_programs(21, 11)[name]
+    with esoc.default_implementation("pallas"):
+        program = compile_for_gpu(function, *arguments)
+    assert program.launches <= MOST_KERNELS[name] and not program.loops
+    assert program.temporary_bytes <= 0.15 * 4 * (21 + 11) * 2**16
+    assert not any(kernel.spilled_bytes for kernel in program.kernels)

@@ -1,6 +1,7 @@
 """The probe's own rows, on the compiled kernels."""
 
 from functools import partial
+from unittest import mock
 
 import jax
 import numpy as np
@@ -24,23 +25,31 @@ def costs(monkeypatch):
     counted = []
 
     def in_the_emulator(operation, operands):
-        program = compile_for_gpu(partial(pallas.run, operation, "cuda"), operands)
-        results, cost = program.run(operands)
-        counted.append(cost)
-        return results
+        def kernel(_, arrays, types):
+            results, cost = compiled.kernels[0].run(arrays, types)
+            counted.append(cost)
+            return results
+
+        compiled = compile_for_gpu(partial(pallas.run, operation, "cuda"), operands)
+        with mock.patch("esoc_jax._backends.pallas.gpu.run", kernel):
+            return pallas.run(operation, "cuda", operands)
 
     monkeypatch.setattr(probe, "_fused", in_the_emulator)
     return counted
 
 
-def compare(kind, part, p, q, dtype="float32", slope_axes=0, residuals=False):
-    operation = Operation(kind, part, p, None, residuals)
-    kernel = probe._Kernel(operation, (p, q), jax.numpy.dtype(dtype), slope_axes)
+def compare(kind, part, p, q, dtype="float32", slope_axes=0, residuals=False, inner=1):
+    widths = (p + q,) if kind.startswith("monotone") else (p, q)
+    operation = Operation(kind, part, p, None, residuals, int(inner > 1))
+    kernel = probe._Kernel(operation, widths, jax.numpy.dtype(dtype), slope_axes, inner)
     probe._compare(kernel, jax.devices("cpu")[0])
 
 
 @pytest.mark.sweep
-@pytest.mark.parametrize(("p", "q"), [(11, 5), (150, 1), (901, 3), (2999, 70)])
+@pytest.mark.parametrize(
+    ("p", "q", "inner"),
+    [(11, 5, 1), (2, 3, 7), (70, 9, 7), (150, 1, 1), (901, 3, 1), (2999, 70, 1)],
+)
 @pytest.mark.parametrize("dtype", ["float32", "bfloat16"])
 @pytest.mark.parametrize("slope_axes", [0, 1, 2])
 @pytest.mark.parametrize(
@@ -48,17 +57,35 @@ def compare(kind, part, p, q, dtype="float32", slope_axes=0, residuals=False):
     [
         ("project", "both", True),
         ("project", "dual", False),
-        ("distance", "none", False),
+        ("distance", "none", True),
+        ("contains", "primal", False),
+        ("contains", "dual", False),
+        ("smoothed", "both", True),
         ("jacobian_product", "primal", False),
+        ("smoothed_product", "dual", False),
+        ("slope_pullback", "primal", False),
     ],
 )
 def test_it_passes_and_takes_every_branch_both_ways(
-    kind, part, residuals, p, q, dtype, slope_axes, costs
+    kind, part, residuals, p, q, inner, dtype, slope_axes, costs
 ):
-    compare(kind, part, p, q, dtype, slope_axes, residuals)
+    compare(
+        kind, part, p, q, dtype, slope_axes or kind == "slope_pullback", residuals, inner
+    )
     (cost,) = costs
     assert all(ways == {False, True} for ways in cost.branches.values())
-    assert len(cost.branches) >= 3 or kind == "jacobian_product"
+    assert len(cost.branches) >= 3 or kind not in ("project", "distance") or p <= 6
+
+
+@pytest.mark.sweep
+@pytest.mark.parametrize(("p", "q", "inner"), [(1, 0, 1), (5, 3, 7), (12, 70, 1)])
+@pytest.mark.parametrize(
+    ("kind", "part"),
+    [("monotone", "primal"), ("monotone", "dual"), ("monotone_product", "primal")],
+)
+def test_it_passes_for_the_monotone_cone(kind, part, p, q, inner, costs):
+    compare(kind, part, p, q, inner=inner)
+    assert not costs[0].branches
 
 
 def test_it_notices_a_broken_fallback(costs, monkeypatch):
