@@ -21,13 +21,13 @@ class Slab : public Tiles<T> {
   using typename Base::Field, typename Base::Pair, typename Base::V;
 
   static int64_t Capacity(const Task& task) {
-    constexpr int64_t kForFirstCache = 1 << 11, kForSecondCache = 1 << 15;  // numbers
+    constexpr int64_t kForFirstCache = 1 << 11, kForLastCache = 1 << 18;  // numbers
     const auto rows = [&](int64_t numbers) {
       const int64_t lines = Max<int64_t>(numbers / (task.p + task.q) / kLine, 1);
       return Min<int64_t>(lines * kLine, L * kMaxTiles);
     };
     // Runs that lie far apart must be long, or memory spends its time in finding them.
-    if (task.inner > rows(kForSecondCache)) return rows(kForSecondCache);
+    if (task.inner > rows(kForLastCache)) return rows(kForLastCache);
     return Max(rows(kForFirstCache), (task.inner + kLine - 1) / kLine * kLine);
   }
 
@@ -94,6 +94,11 @@ class Slab : public Tiles<T> {
            const Fields... fields) const {
     for (int64_t i = 0; i < out.width; ++i) {
       T* const to = out.data + i * out.pitch;
+      if (!is_block_) {  // the lines at the ends of a run are shared, and are not streamed
+        const uintptr_t later = out.far + (i + kColumnsAhead) * out.far_pitch;
+        __builtin_prefetch((const void*)later, 1);
+        __builtin_prefetch((const void*)(later + count_ * BytesOf(output_storage_) - 1), 1);
+      }
       for (int tile = 0, count = tiles; tile < count; ++tile) {
         V numbers[kCount];
         Unroll<kCount>([&](auto k) ESOC_LAMBDA { numbers[k] = per_row[k][tile]; });
@@ -107,7 +112,7 @@ class Slab : public Tiles<T> {
   }
 
  private:
-  static constexpr int64_t kLine = kLineBytes / sizeof(T);
+  static constexpr int64_t kLine = kLineBytes / sizeof(T), kColumnsAhead = 4;
 
   // From one column to the next: an odd count of cache lines, with a vector to spare.
   static int64_t Pitch(int64_t capacity) { return ((capacity / kLine + 1) | 1) * kLine; }
