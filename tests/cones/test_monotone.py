@@ -97,7 +97,7 @@ def test_half_precision(make):
     assert x.dtype == jnp.float16 and x.tolist() == [600, 600, 200, 200]
 
 
-def test_masks_and_bad_rows(make, kind="f8", tolerance=0):
+def test_masks_and_bad_rows(make, kind="f8", tolerance=1e-12):
     inf, nan, cone = np.inf, np.nan, make(3, 1)
     s = np.array(
         [

@@ -37,7 +37,7 @@ def run(body, x=X, skew=0.0):
 def test_arithmetic_and_its_cost():
     y, cost = run("fma.rn.f32 %y, %x, 0f40000000, 0f3F800000;")
     assert (y == np.float32(2 * np.float64(X) + 1)).all()
-    assert cost == (128 * 11, 2 * 128 * 4 // 32)
+    assert (cost.instructions, cost.sectors) == (128 * 11, 2 * 128 * 4 // 32)
 
 
 def test_a_warp_pays_for_its_slowest_thread():
