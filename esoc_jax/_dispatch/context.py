@@ -10,7 +10,7 @@ from typing import Any
 import jax
 from jax.core import ShapedArray
 from jax.extend.mlir import ir
-from jax.extend.mlir.dialects import func
+from jax.extend.mlir.dialects import func, stablehlo
 from jax.interpreters import mlir
 from jax.sharding import AbstractMesh
 
@@ -94,5 +94,16 @@ def for_custom_partitioning(
 def with_input_types(ctx: Context, types: Sequence[ShapedArray]) -> Context:
     try:
         return ctx.replace(avals_in=types)
+    except _MOVED:
+        return ctx
+
+
+def with_sizes_in_default_type(ctx: Context) -> Context:
+    """For a rule that turns 64-bit types on: symbolic sizes came in as 32-bit integers."""
+    integer = ir.IntegerType.get_signless(64 if jax.enable_x64.value else 32)
+    scalar = ir.RankedTensorType.get((), integer)
+    try:
+        sizes = [stablehlo.convert(scalar, each) for each in ctx.dim_var_values]
+        return ctx.replace(dim_var_values=sizes)
     except _MOVED:
         return ctx

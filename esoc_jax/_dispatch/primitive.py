@@ -22,7 +22,7 @@ from .._algorithms.operations import (
 from .._arguments.alignment import align
 from .._backends import xla
 from .._base.settings import for_kernels, precision_of
-from . import probe
+from . import context, probe
 from .attempt import attempt
 from .choice import Choice, check_size, choose
 from .partitioning import lower_per_device
@@ -152,6 +152,7 @@ def _lower(
         report = partial(probe.withdraw, operation, types)
         kernel = partial(attempt, kernel, partial(flat_kernel, choice.fallback), report)
     with precision_of(ctx.avals_in):
+        ctx = context.with_sizes_in_default_type(ctx)
         return lower_per_device(kernel, choice.opaque, platform, ctx, values)
 
 
