@@ -1,6 +1,8 @@
 """Seeded conic problems whose status is known by construction, and CVXPY's view of them."""
 
+from contextlib import contextmanager
 from typing import Any, NamedTuple
+from unittest import mock
 
 import cvxpy as cp
 import jax
@@ -135,3 +137,12 @@ def seeded_problem(seed: int) -> tuple[Problem, str, Status, float]:
 def as_operator(matrix: np.ndarray) -> lx.FunctionLinearOperator:
     structure = jax.ShapeDtypeStruct(matrix.shape[1:], matrix.dtype)
     return lx.FunctionLinearOperator(lambda x: matrix @ x, structure)
+
+
+@contextmanager
+def without_float64():
+    """Runs the solvers here as they run on a TPU."""
+    jax.clear_caches()
+    with mock.patch("esoc_jax.solvers._staging.WITH_FLOAT64", ()):
+        yield
+    jax.clear_caches()

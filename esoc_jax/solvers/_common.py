@@ -1,18 +1,20 @@
 """Checks and small helpers that both solvers use."""
 
 import functools
-from typing import Any
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from .._arguments.checks import as_real_array
 from ..cones import Cone
 from ..cones._base import check_cone
 
+T = TypeVar("T")
 RUNNING = -1  # a status that users never see
 _RESIDUE = 1e-11
 
@@ -73,17 +75,17 @@ def quotient(a: Array, b: Array) -> Array:
     return jnp.where(b == 0, 0, a / jnp.where(b == 0, 1, b))
 
 
-def all_finite(tree: Any) -> Array:
+def all_finite(tree: object) -> Array:
     leaves = jax.tree.leaves(eqx.filter(tree, eqx.is_inexact_array))
     return jnp.all(jnp.array([jnp.isfinite(leaf).all() for leaf in leaves]))
 
 
-def stop_gradient(tree: Any) -> Any:
+def stop_gradient(tree: T) -> T:
     arrays, rest = eqx.partition(tree, eqx.is_array)
     return eqx.combine(jax.lax.stop_gradient(arrays), rest)
 
 
-def select(condition: Array, first: Any, second: Any) -> Any:
+def select(condition: Array, first: T, second: T) -> T:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), first, second)
 
 
@@ -99,3 +101,8 @@ def mean_within(starts: np.ndarray, a: Array) -> Array:
     segments = np.cumsum(starts) - 1
     sizes = np.bincount(segments).astype(a.dtype)
     return (jax.ops.segment_sum(a, segments, len(sizes)) / sizes)[segments]
+
+
+def cast(tree: T, dtype: DTypeLike) -> T:
+    """Every floating array."""
+    return jax.tree.map(lambda a: a.astype(dtype) if eqx.is_inexact_array(a) else a, tree)

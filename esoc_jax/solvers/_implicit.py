@@ -1,101 +1,148 @@
 """Derivatives of a solution from the equations that it solves.
 
-A problem that failed has zero derivatives, so its NaNs reach no shared parameter.
+A problem that failed has zero derivatives of every order, so its NaNs reach no shared
+parameter.
 """
 
-from collections.abc import Callable
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import lineax as lx
 from jax import Array, lax
 
-from .._base.numerics import nan_unless
 from .._base.settings import Settings
+from .._base.shapes import Bool
+from ._common import stop_gradient
+from ._linear import Vector
+from ._varying import axes_of, varying
 
-Linear = Callable[[Array], Array]
+T = TypeVar("T")
 
 
 class System(Protocol):
     """A pytree whose arrays are the parameters of `residual(root) = 0`."""
 
-    def residual(self, root: Array) -> Array: ...
+    def residual(self, root: Vector) -> Vector: ...
 
-    def outputs(self, root: Array) -> Any: ...
+    def outputs(self, root: Vector) -> Any: ...
+
+    def polished(self, root: Vector, solved: Bool[Array, ""]) -> Vector:
+        """A root that names the right active set. It is not differentiated."""
+
+    def solve(self, root: Vector, rhs: Vector, transpose: bool) -> Vector:
+        """Inverts the residual's Jacobian. It is not differentiated."""
 
 
-def with_derivatives(system: System, root: Array, solved: Array, solve: Any) -> Any:
-    """`(root, system.outputs(root))`. `solve(system, root, rhs)` inverts the Jacobian."""
-    return _at_root(system, root, solved, solve, Settings.current())
+class _Found(NamedTuple):
+    """What the iteration found. It is a constant to differentiation."""
+
+    root: Vector
+    outputs: Any
+    solved: Bool[Array, ""]
+    settings: tuple[object, ...]
+    is_polished: bool = False
+
+
+def with_derivatives(
+    system: System, root: Vector, outputs: T, solved: Array, reverse_only: bool = False
+) -> T:
+    """`outputs`, to the bit, with the derivatives of `system.outputs` at the root."""
+    found = _Found(root, outputs, solved, tuple(Settings.current()))
+    found = varying(stop_gradient(found), axes_of((system, found)))
+    return (_in_reverse if reverse_only else _in_both_modes)(system, found)[1]
+
+
+def _if_solved(solved: Array, tree: T) -> T:
+    """Masking on the way in and on the way out stops NaNs in both modes."""
+    return jax.tree.map(lambda a: jnp.where(solved, a, 0), tree)
+
+
+@jax.custom_jvp
+def _gate(solved: Array, a: Array) -> Array:
+    """`a`, with no derivative unless solved. Unlike `where`, it copies no shared matrix."""
+    return a
+
+
+@_gate.defjvp
+def _gate_jvp(primals: tuple[Array, Array], tangents: Any) -> tuple[Array, Array]:
+    return _gate(*primals), _if_solved(primals[0], tangents[1])
+
+
+def _prepared(system: System, found: _Found) -> tuple[System, _Found]:
+    """For a rule, whose own derivatives are those of second order."""
+    if not found.is_polished:
+        root = system.polished(found.root, found.solved)
+        found = found._replace(root=root, is_polished=True)
+    return jax.tree.map(
+        lambda a: _gate(found.solved, a) if eqx.is_inexact_array(a) else a, system
+    ), found
 
 
 @eqx.filter_custom_jvp
-def _at_root(
-    system: System, root: Array, solved: Array, solve: Any, settings: Settings
+def _in_both_modes(system: System, found: _Found) -> tuple[Vector, Any]:
+    return found.root, found.outputs
+
+
+@_in_both_modes.def_jvp
+def _push_forward(primals: tuple[System, _Found], tangents: Any) -> Any:
+    with Settings(*primals[1].settings).restored():  # type: ignore[arg-type]
+        system, found = _prepared(*primals)
+        root, outputs = _in_both_modes(system, found)
+        change = _if_solved(found.solved, tangents[0])
+        _, push = eqx.filter_jvp(lambda s: s.residual(root), (system,), (change,))
+        d_root = lax.custom_linear_solve(
+            jax.linearize(system.residual, root)[1],
+            _if_solved(found.solved, jnp.zeros_like(root) if push is None else -push),
+            lambda _, rhs: system.solve(root, rhs, transpose=False),
+            lambda _, rhs: system.solve(root, rhs, transpose=True),
+        )
+        _, d_outputs = eqx.filter_jvp(
+            lambda s, r: s.outputs(r), (system, root), (change, d_root)
+        )
+        d_outputs = jax.tree.map(
+            lambda a, da: jnp.zeros_like(a) if da is None else da, outputs, d_outputs
+        )
+        return (root, outputs), _if_solved(found.solved, (d_root, d_outputs))
+
+
+@eqx.filter_custom_vjp
+def _in_reverse(system: System, found: _Found) -> tuple[Vector, Any]:
+    """For a system that holds a `custom_vjp`, through which no tangent can be pushed."""
+    return found.root, found.outputs
+
+
+@_in_reverse.def_fwd
+def _forward_pass(_: object, system: System, found: _Found) -> Any:
+    with Settings(*found.settings).restored():  # type: ignore[arg-type]
+        root, outputs = _in_reverse(system, _prepared(system, found)[1])
+    return (root, outputs), root
+
+
+@_in_reverse.def_bwd
+def _pull_back(
+    root: Vector, cotangents: Any, _: object, system: System, found: _Found
 ) -> Any:
-    return root, system.outputs(root)
+    with Settings(*found.settings).restored():  # type: ignore[arg-type]
+        system, _ = _prepared(system, found._replace(is_polished=True))
+        cotangents = jax.tree.map(
+            lambda a, ct: jnp.zeros_like(a) if ct is None else ct,
+            (root, found.outputs),
+            cotangents,
+        )
+        parameters, rest = eqx.partition(system, eqx.is_inexact_array)
 
+        def everything(parameters: System, root: Vector) -> Any:
+            system = eqx.combine(parameters, rest)
+            return system.residual(root), (root, system.outputs(root))
 
-@_at_root.def_jvp
-def _at_root_jvp(primals: Any, tangents: Any) -> Any:
-    system, root, solved, solve, settings = primals
-    with settings.restored():
-        return _differentiate(system, root, solved, solve, tangents[0])
-
-
-def _differentiate(
-    system: System, root: Array, solved: Array, solve: Any, change: Any
-) -> Any:
-    # Masking on the way in and on the way out stops NaNs in both modes.
-    def if_solved(tree: Any) -> Any:
-        return jax.tree.map(lambda a: jnp.where(solved, a, 0), tree)
-
-    root, outputs = with_derivatives(system, root, solved, solve)
-    change = if_solved(change)
-    _, push = eqx.filter_jvp(lambda s: s.residual(root), (system,), (change,))
-    d_root = solve(system, root, if_solved(-push))
-    _, d_outputs = eqx.filter_jvp(
-        lambda s, r: s.outputs(r), (system, root), (change, d_root)
-    )
-    d_outputs = jax.tree.map(
-        lambda a, da: jnp.zeros_like(a) if da is None else da, outputs, d_outputs
-    )
-    return (root, outputs), if_solved((d_root, d_outputs))
-
-
-def solve_dense(matrix: Array, regularizer: Array, rhs: Array) -> Array:
-    """Solves a well-scaled system that may be singular, as degenerate problems' are.
-
-    `matrix + δ regularizer` must be invertible. Refinement then removes δ's bias.
-    """
-    delta = float(jnp.finfo(rhs.dtype).eps) ** 0.7
-    factors = jax.scipy.linalg.lu_factor(lax.stop_gradient(matrix + delta * regularizer))
-
-    def solver(transpose: int) -> Callable[[Linear, Array], Array]:
-        def refined(apply: Linear, rhs: Array) -> Array:
-            def improve(_: Any, x: Array) -> Array:
-                return x + jax.scipy.linalg.lu_solve(factors, rhs - apply(x), transpose)
-
-            return lax.fori_loop(0, 3, improve, jnp.zeros_like(rhs))
-
-        return refined
-
-    return lax.custom_linear_solve(lambda x: matrix @ x, rhs, solver(0), solver(1))
-
-
-def solve_matrix_free(apply: Linear, rhs: Array) -> Array:
-    """The least-squares solution of least norm, or NaN if the iteration fails."""
-    tolerance = float(jnp.finfo(rhs.dtype).eps) ** 0.7
-    method = lx.LSMR(tolerance, tolerance, max_steps=20 * rhs.size + 1000, conlim=1e30)
-
-    def solver(apply: Linear, rhs: Array) -> Array:
-        size = jnp.max(jnp.abs(rhs))
-        operator = lx.FunctionLinearOperator(apply, jax.eval_shape(lambda: rhs))
-        unit = jnp.where(size > 0, rhs / jnp.where(size > 0, size, 1), 0)
-        solution = lx.linear_solve(operator, unit, method, throw=False)
-        good = (solution.result == lx.RESULTS.successful) | (size == 0)
-        return jnp.where(size == 0, 0, size * solution.value) + nan_unless(good, rhs.dtype)
-
-    return lax.custom_linear_solve(apply, rhs, solver, solver)
+        _, pull = jax.vjp(everything, parameters, root)
+        cotangents = _if_solved(found.solved, cotangents)
+        matrix = jax.jacrev(system.residual)(root)
+        weights = lax.custom_linear_solve(
+            lambda a: a @ matrix,
+            _if_solved(found.solved, pull((jnp.zeros_like(root), cotangents))[1]),
+            lambda _, rhs: system.solve(root, rhs, transpose=True),
+            lambda _, rhs: system.solve(root, rhs, transpose=False),
+        )
+        return _if_solved(found.solved, pull((-weights, cotangents))[0])

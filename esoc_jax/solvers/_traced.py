@@ -4,8 +4,9 @@
 does not notice when an old one's arrays have changed. Tracing on each call mends both.
 """
 
-from collections.abc import Callable, Hashable
-from typing import Any
+from collections.abc import Callable, Hashable, Iterator
+from functools import cached_property
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -13,6 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.extend import core
+
+from ._varying import axes_in, axes_of, retyped, varying
+
+T = TypeVar("T")
 
 
 def _describe(value: Any) -> Hashable:
@@ -40,13 +45,9 @@ def _describe_program(program: Any, with_constants: bool = True) -> Hashable:
         return atom.aval, numbers.setdefault(atom, len(numbers))
 
     def parameters(equation: core.JaxprEqn) -> Hashable:
-        params = equation.params
-        if equation.primitive.name in ("custom_jvp_call", "custom_vjp_call"):
-            # Its rules are new objects each time. They go with the function's own source.
-            return _describe(params["call_jaxpr"]), params[
-                "call_jaxpr"
-            ].jaxpr.debug_info.func_src_info
-        return tuple((key, _describe(value)) for key, value in params.items())
+        if _has_own_rule(equation):  # which is a new object each time
+            return _describe(equation.params["call_jaxpr"])
+        return tuple((key, _describe(value)) for key, value in equation.params.items())
 
     return (
         tuple(map(name, (*jaxpr.constvars, *jaxpr.invars))),
@@ -58,17 +59,74 @@ def _describe_program(program: Any, with_constants: bool = True) -> Hashable:
     ), with_constants and _describe(getattr(program, "consts", ()))
 
 
-class _Program:
-    def __init__(self, closed: Any, results: Any) -> None:
+def _has_own_rule(equation: core.JaxprEqn) -> bool:
+    return equation.primitive.name in ("custom_jvp_call", "custom_vjp_call")
+
+
+def _equations(jaxpr: core.Jaxpr) -> Iterator[core.JaxprEqn]:
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in core.jaxprs_in_params(equation.params):
+            yield from _equations(inner)
+
+
+class Program:
+    """Two that are equal have the same values, and the same Jacobian in their argument.
+
+    Their other derivatives are the same only if they have no rules of their own.
+    """
+
+    def __init__(self, closed: Any, results: Any, argument_count: int) -> None:
         self.jaxpr, self.results = closed.jaxpr, results
-        self._key = _describe_program(closed, False), jax.tree.structure(results)
+        self.inputs = [each.aval for each in (*self.jaxpr.constvars, *self.jaxpr.invars)]
+        self.argument = slice(len(closed.consts), len(closed.consts) + argument_count)
+        self._rules = {e.primitive.name for e in _equations(self.jaxpr) if _has_own_rule(e)}
+        self._key = (
+            _describe_program(closed, False),
+            jax.tree.structure(results),
+            self.has_own_rules and _describe(self._derivative),
+        )
         self._hash = hash(self._key)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Program) and self._key == other._key
+        return isinstance(other, Program) and self._key == other._key
 
     def __hash__(self) -> int:
         return self._hash
+
+    @property
+    def has_own_rules(self) -> bool:
+        return bool(self._rules)
+
+    @property
+    def is_reverse_only(self) -> bool:
+        return "custom_vjp_call" in self._rules
+
+    @property
+    def why_no_derivative(self) -> str | None:
+        """What JAX raised, if the function has no derivative in its argument."""
+        return self._derivative if isinstance(self._derivative, str) else None
+
+    def evaluate(self, inputs: list[Array]) -> list[Array]:
+        count = self.argument.start
+        return jax.core.eval_jaxpr(self.jaxpr, inputs[:count], *inputs[count:])
+
+    @cached_property
+    def _derivative(self) -> Any:
+        def product(*inputs: Array) -> Any:
+            def function(*argument: Array) -> list[Array]:
+                start, stop = self.argument.start, self.argument.stop
+                return self.evaluate([*inputs[:start], *argument, *inputs[stop:]])
+
+            if not self.is_reverse_only:
+                return jax.jvp(function, inputs[self.argument], inputs[self.argument])
+            value, pull = jax.vjp(function, *inputs[self.argument])
+            return pull(value)
+
+        try:
+            return jax.make_jaxpr(product)(*self.inputs)
+        except (NotImplementedError, TypeError, ValueError) as error:
+            return str(error)
 
 
 class Traced(eqx.Module):
@@ -76,21 +134,48 @@ class Traced(eqx.Module):
 
     constants: list[Array]
     bound: list[Array]
-    program: _Program = eqx.field(static=True)
+    program: Program = eqx.field(static=True)
 
     @classmethod
-    def of(cls, function: Callable[..., Any], *examples: Any) -> "Traced":
-        """A function of the first example. The others are bound to it."""
-        count = len(jax.tree.leaves(examples[0]))
+    def of(cls, function: Callable[..., Any], argument: Any, *bound: Any) -> "Traced":
+        """A function of something like `argument`. The others are bound to it."""
         # The lambda is new, and so JAX has no trace of it to hand back.
         closed, results = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(
-            *examples
+            argument, *bound
         )
-        bound = jax.tree.leaves(examples)[count:]
-        return cls(list(closed.consts), bound, _Program(closed, results))
+        # Under shard_map, a solution varies over every axis that the data does.
+        axes = axes_of((closed.consts, bound)).union(*map(axes_in, closed.out_avals))
+        if not axes <= axes_of(argument):
+            example = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), argument)
+            return cls.of(function, varying(example, axes | axes_of(argument)), *bound)
+        program = Program(closed, results, len(jax.tree.leaves(argument)))
+        return cls(list(closed.consts), jax.tree.leaves(bound), program)
 
     def __call__(self, argument: Any) -> Any:
-        leaves = jax.core.eval_jaxpr(
-            self.program.jaxpr, self.constants, *jax.tree.leaves(argument), *self.bound
+        program, axes = self.program, axes_of(argument)
+        inputs = [*self.constants, *jax.tree.leaves(argument), *self.bound]
+        traced_with = [axes_in(each) for each in program.inputs]
+        inputs = varying(inputs, axes.difference(*traced_with))
+        results = program.evaluate(list(map(retyped, inputs, traced_with)))
+        return jax.tree.unflatten(
+            jax.tree.structure(program.results), [retyped(a, axes) for a in results]
         )
-        return jax.tree.unflatten(jax.tree.structure(self.program.results), leaves)
+
+
+def programs_in(tree: object) -> list[Program]:
+    leaves = jax.tree.leaves(tree, is_leaf=lambda each: isinstance(each, Traced))
+    return [each.program for each in leaves if isinstance(each, Traced)]
+
+
+def jit_unless_rules_are_held(function: Callable[..., T]) -> Callable[..., T]:
+    """`eqx.filter_jit` for a function that may be differentiated to any order.
+
+    A compiled copy would keep the derivative rules of the programs that it first saw.
+    """
+    compiled = eqx.filter_jit(function)
+
+    def call(*arguments: object) -> T:
+        holds_rules = any(each.has_own_rules for each in programs_in(arguments))
+        return (function if holds_rules else compiled)(*arguments)
+
+    return call

@@ -8,8 +8,8 @@ from jax import Array, lax
 
 from ..._base.shapes import Bool, Int, Scalar
 from .._common import all_finite
-from .._implicit import solve_matrix_free
-from .problem import MAX_DENSE_DIM, Problem, Vector
+from .._linear import solve_matrix_free
+from .problem import Problem, Vector
 
 _MAX_HALVINGS = 6
 _MAX_STAY = 12  # steps at one centre
@@ -62,7 +62,7 @@ def newton(problem: Problem, x0: Vector, tolerance: Scalar, max_steps: Array) ->
     its Jacobian is invertible. The weight rises when the line search struggles, and falls
     when the centre moves, which leaves plain Newton near a solution.
     """
-    cone, dense = problem.cone, x0.size <= MAX_DENSE_DIM
+    cone, dense = problem.cone, problem.is_dense(x0)
     eps = float(jnp.finfo(x0.dtype).eps)
 
     def step(state: _State) -> _State:
@@ -102,7 +102,7 @@ def newton(problem: Problem, x0: Vector, tolerance: Scalar, max_steps: Array) ->
             matrix = jax.vmap(apply, out_axes=1)(jnp.eye(x.size, dtype=x.dtype))
             direction = -jnp.linalg.solve(matrix, value)
         else:
-            direction = -solve_matrix_free(apply, value)
+            direction = -solve_matrix_free(apply, value, eps**0.7)
         direction = jnp.where(all_finite(direction), direction, -value)
 
         def falls_short(trial: tuple[Scalar, Scalar]) -> Bool[Array, ""]:

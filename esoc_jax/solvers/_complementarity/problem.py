@@ -1,13 +1,14 @@
 """A complementarity problem, its linear model at a point, and the rule for a solution."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from ..._base.shapes import Float, Scalar
 from ...cones import Cone
@@ -16,7 +17,7 @@ from .._traced import Traced
 
 Vector: TypeAlias = Float[Array, " dim"]
 # Up to this dimension Jacobians are formed and factorized; past it they are only applied.
-MAX_DENSE_DIM = 2048
+_MAX_DENSE_DIM = 2048
 _PROBES = 4
 
 
@@ -34,12 +35,43 @@ class Problem(eqx.Module):
     fn: Traced
     cone: Cone
 
+    @property
+    def has_tangents(self) -> bool:
+        return not (self.fn.program.is_reverse_only or self.fn.program.why_no_derivative)
+
+    def is_dense(self, x: Vector) -> bool:
+        """Whether to form Jacobians. Reverse mode alone cannot apply one."""
+        return x.size <= _MAX_DENSE_DIM or not self.has_tangents
+
+    def require_derivative(self, purpose: str) -> None:
+        if cause := self.fn.program.why_no_derivative:
+            raise TypeError(
+                f"fn has no derivative in x, which {purpose} needs. Give it one with "
+                "jax.custom_jvp or jax.custom_vjp. Without one, only method='picard' can "
+                f"solve, and not under differentiation. JAX reported: {cause}"
+            )
+
+    def _linearized(self, x: Vector, dense: bool) -> Callable[[Vector], Vector]:
+        if self.has_tangents:
+            return jax.linearize(self.fn, x)[1]
+        if dense:
+            return partial(jnp.matmul, jax.jacrev(self.fn)(x))
+        # Picard's method needs only the sizes of F's terms, which differences can give.
+        value = self.fn(x)
+        reach = float(jnp.finfo(x.dtype).eps) ** (1 / 3) * largest(x)
+
+        def difference(dx: Vector) -> Vector:
+            length = quotient(reach, largest(dx))
+            return quotient(self.fn(x + length * dx) - value, length)
+
+        return difference
+
     def model(self, x: Vector, dense: bool) -> Model:
         # F may have no derivative at the very point, as a norm has none at zero.
         eps, size = float(jnp.finfo(x.dtype).eps), largest(x)
         offsets = np.random.default_rng(0).uniform(0.5, 1, x.size).astype(x.dtype)
         beside = x + eps * offsets * (8 * jnp.abs(x) + jnp.where(size > 0, 8 * size, 1e-3))
-        _, linear = jax.linearize(self.fn, beside)
+        linear = self._linearized(beside, dense)
         if dense:
             J = _finite(jax.vmap(linear, out_axes=1)(jnp.eye(x.size, dtype=x.dtype)))
             return Model(
@@ -51,7 +83,10 @@ class Problem(eqx.Module):
             )
         signs = random_signs(_PROBES, x)
         probes = jnp.concatenate([signs, signs[:1] * x[None], x[None]])
-        images = _finite(jax.vmap(linear)(probes))
+        # A callback may have no rule for vmap.
+        images = _finite(
+            jax.vmap(linear)(probes) if self.has_tangents else lax.map(linear, probes)
+        )
         norms = jnp.sqrt(jnp.mean(jnp.square(images[:_PROBES]), axis=0))
         return Model(x, self.fn(x), linear, norms, jnp.abs(images[_PROBES:]).max(axis=0))
 
@@ -92,20 +127,3 @@ class Problem(eqx.Module):
 
 def _finite(a: Array) -> Array:
     return jnp.where(jnp.isfinite(a), a, 0)
-
-
-class NaturalResidual(eqx.Module):
-    """The equation x = P_K(x - γ F(x)), from which a solution gets its derivatives."""
-
-    problem: Problem
-    gain: Vector
-
-    def outputs(self, x: Vector) -> Vector:
-        return self.problem.fn(x)
-
-    def trial(self, x: Vector) -> Vector:
-        """The point to be projected."""
-        return x - self.gain * self.outputs(x)
-
-    def residual(self, x: Vector) -> Vector:
-        return x - self.problem.cone.project(self.trial(x))

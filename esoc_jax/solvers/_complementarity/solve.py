@@ -1,6 +1,7 @@
 """Complementarity problems over a cone."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import equinox as eqx
@@ -19,13 +20,14 @@ from .._common import (
     as_positive,
     as_vector,
     largest,
-    stop_gradient,
 )
-from .._implicit import solve_dense, solve_matrix_free, with_derivatives
+from .._implicit import with_derivatives
 from .._solution import ComplementaritySolution, Status
-from .._traced import Traced
+from .._traced import Traced, jit_unless_rules_are_held
+from .._varying import call_without_types
+from .derivative import NaturalResidual
 from .methods import newton, picard
-from .problem import MAX_DENSE_DIM, NaturalResidual, Problem, Vector
+from .problem import Problem, Vector
 
 _DEFAULT_STEPS = {"newton": 500, "picard": 10_000}
 
@@ -51,7 +53,8 @@ def solve_complementarity(
 
     Args:
         fn: `fn(x, args)` is $F(x)$, with the shape of `x`. It is traced on each call,
-            and compiled again only if it computes something else.
+            and compiled again only if it computes something else. If it holds a
+            `custom_vjp`, the solution has derivatives in reverse mode only.
         cone: The cone $K$.
         x0: Where to start, of shape `(cone.dim,)`. It sets the dtype.
         args: Any pytree.
@@ -112,7 +115,7 @@ def _trace(fn: Callable[[Array, Any], Array], x0: Vector, args: Any) -> Traced:
     return Traced.of(checked, x0, jax.tree.map(without_wrapping, arrays))
 
 
-@eqx.filter_jit
+@jit_unless_rules_are_held
 def _solve(
     problem: Problem,
     x0: Vector,
@@ -120,29 +123,41 @@ def _solve(
     max_steps: int,
     step_size: Scalar | None,
 ) -> ComplementaritySolution:
-    fixed, x0, tolerance, step_size = stop_gradient((problem, x0, tolerance, step_size))
-    start = fixed.cone.project(x0)
-    finite = all_finite((x0, start, fixed.fn(x0)))
+    solution, gain = call_without_types(
+        _iterate, problem, x0, tolerance, max_steps, step_size
+    )
+    x, y = with_derivatives(
+        NaturalResidual(problem, gain),
+        solution.x,
+        (solution.x, solution.y),
+        solution.success,
+        problem.fn.program.is_reverse_only,
+    )
+    return replace(solution, x=x, y=y)
+
+
+@eqx.filter_jit
+def _iterate(
+    problem: Problem,
+    x0: Vector,
+    tolerance: Scalar,
+    max_steps: int,
+    step_size: Scalar | None,
+) -> tuple[ComplementaritySolution, Vector]:
+    start = problem.cone.project(x0)
+    finite = all_finite((x0, start, problem.fn(x0)))
     allowed = jnp.where(finite, max_steps, -1)
     if step_size is None:
+        problem.require_derivative("method='newton'")
         # F may be singular on the cone's boundary, so from there take a step with F(x0).
-        start = jnp.where(all_finite(fixed.fn(start)), x0, x0 - fixed.fn(x0))
-        x, gain, solved, steps = newton(fixed, start, tolerance, allowed)
+        start = jnp.where(all_finite(problem.fn(start)), x0, x0 - problem.fn(x0))
+        x, gain, solved, steps = newton(problem, start, tolerance, allowed)
     else:
-        x, gain, solved, steps = picard(fixed, x0, tolerance, allowed, step_size)
+        x, gain, solved, steps = picard(problem, x0, tolerance, allowed, step_size)
     x = jnp.where(finite & all_finite(x), x, 0)
-    residual = largest(NaturalResidual(fixed, gain).residual(x))
-    x, y = with_derivatives(NaturalResidual(problem, gain), x, solved, _invert)
+    y, residual = problem.fn(x), largest(NaturalResidual(problem, gain).residual(x))
 
     status = jnp.where(finite, int(Status.OUT_OF_STEPS), int(Status.NON_FINITE_INPUT))
     status = jnp.where(solved, int(Status.SOLVED), status).astype(jnp.int32)
     y = jnp.where(all_finite(y), y, 0)
-    return ComplementaritySolution(x, status, jnp.maximum(steps, 0), y, residual)
-
-
-def _invert(system: NaturalResidual, x: Vector, rhs: Vector) -> Vector:
-    """The Jacobian is I - D + D γ F', where D is the projection's."""
-    if x.size > MAX_DENSE_DIM:
-        return solve_matrix_free(jax.linearize(system.residual, x)[1], rhs)
-    regularizer = jax.jacfwd(system.problem.cone.project)(system.trial(x))
-    return solve_dense(jax.jacfwd(system.residual)(x), regularizer, rhs)
+    return ComplementaritySolution(x, status, jnp.maximum(steps, 0), y, residual), gain

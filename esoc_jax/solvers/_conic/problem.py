@@ -5,9 +5,9 @@ from typing import NamedTuple
 import equinox as eqx
 from jax import Array
 
-from ..._base.shapes import Bool, Float, Int
+from ..._base.shapes import Bool, Float, Int, Scalar
 from ...cones import Cone
-from .matrices import Matrix, is_dense
+from .matrices import Matrix, Vector, is_dense, multiply
 
 
 class Problem(eqx.Module):
@@ -23,6 +23,9 @@ class Problem(eqx.Module):
     @property
     def is_dense(self) -> bool:
         return is_dense(self.A) and is_dense(self.P)
+
+    def objective(self, x: Vector) -> Scalar:
+        return x @ (multiply(self.P, x) / 2 + self.c)
 
 
 class Iterate(NamedTuple):

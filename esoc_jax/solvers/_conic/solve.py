@@ -2,10 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
-from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import lineax as lx
@@ -19,17 +16,13 @@ from ...cones import Cone
 from .._common import RUNNING, all_finite, as_positive, select, stop_gradient
 from .._implicit import with_derivatives
 from .._solution import ConicSolution, Status
-from .._traced import Traced
-from .admm import admm
+from .._traced import Traced, jit_unless_rules_are_held
 from .arguments import as_problem, as_start, check_start, is_convex
-from .batching import run_iteration
-from .derivative import Optimality, invert
-from .equilibration import Scaling, equilibrate
+from .derivative import Optimality
+from .iteration import iterate
 from .matrices import Operator, is_dense, symmetric_part
-from .newton import newton
-from .normal_equations import by_conjugate_gradients, trace_factorize
+from .normal_equations import trace_factorize
 from .problem import Problem, Progress
-from .termination import Rule
 
 _NO_BOUND = 1e30  # stands in for +inf, unless b holds something larger
 
@@ -93,7 +86,7 @@ def solve_conic(
         return _solve(problem, warm_start, tolerance, steps, traced, is_traced(P))
 
 
-@eqx.filter_jit
+@jit_unless_rules_are_held
 def _solve(
     problem: Problem,
     warm_start: ConicSolution | None,
@@ -118,98 +111,20 @@ def _solve(
     accepted = status == RUNNING
 
     start = Progress(as_start(warm_start, problem), status.astype(jnp.int32), jnp.int32(0))
-    (point, status, steps), scaling = _iterate(
+    (point, status, steps), scaling = iterate(
         problem, start, tolerance, max_steps, factorize
     )
     status = jnp.where(status == RUNNING, int(Status.OUT_OF_STEPS), status)
     point = select(accepted & all_finite(point), point, jax.tree.map(jnp.zeros_like, point))
 
     system = Optimality(problem, scaling)
-    solved = status == int(Status.SOLVED)
-    _, (smooth, objective) = with_derivatives(system, system.root(point), solved, invert)
-    x, y, s = map(_with_derivative_of, smooth, point)
+    (x, y, s), objective = with_derivatives(
+        system,
+        system.root(point),
+        (point, problem.objective(point.x)),
+        status == int(Status.SOLVED),
+    )
     objective = jnp.where(status == int(Status.INFEASIBLE), jnp.inf, objective)
     objective = jnp.where(status == int(Status.UNBOUNDED), -jnp.inf, objective)
     s = jnp.where(is_masked & accepted, jnp.inf, s)
-    x = jnp.where(accepted, x, 0)
     return ConicSolution(x, status, steps, y, s, objective + nan_unless(accepted, x.dtype))
-
-
-@jax.custom_jvp
-def _with_derivative_of(formula: Array, value: Array) -> Array:
-    """The point that was tested is the one returned, to the bit."""
-    return value
-
-
-_with_derivative_of.defjvp(
-    lambda primals, tangents: (_with_derivative_of(*primals), tangents[0])
-)
-
-
-def _cast(tree: Any, dtype: Any) -> Any:
-    return jax.tree.map(
-        lambda a: a.astype(dtype) if eqx.is_inexact_array(a) and a.dtype != dtype else a,
-        tree,
-    )
-
-
-def _iterate(
-    problem: Problem,
-    start: Progress,
-    tolerance: Scalar,
-    max_steps: int,
-    factorize: Traced | None,
-) -> tuple[Progress, Scaling]:
-    """Runs the method that suits the matrices."""
-    dtype, method = problem.c.dtype, newton
-    info = jnp.finfo(dtype)
-    if factorize is not None:
-        method = partial(admm, lambda *pair: factorize(pair))
-    elif not problem.is_dense:
-        method = partial(admm, partial(by_conjugate_gradients, problem))
-    # Newton's matrices use up float32's digits, and on a CPU float64 costs little more.
-    widens = method is newton and dtype == jnp.float32 and jax.default_backend() == "cpu"
-
-    given = problem, start, tolerance
-
-    def iteration() -> tuple[Progress, Scaling]:
-        data, begin, bound = _cast(given, jnp.float64) if widens else given
-        scaling, rule = equilibrate(data, float(info.eps)), Rule.of(data, bound, info.bits)
-
-        def attempt(rows_only: Array, start: Progress) -> Progress:
-            posed = replace(data, c=jnp.where(rows_only, 0, data.c))
-            return method(
-                posed, scaling, rule._replace(rows_only=rows_only), start, max_steps
-            )
-
-        progress = _with_feasibility_checked(attempt, begin)
-        return _cast((progress, scaling._replace(cone=None)), dtype)  # type: ignore[arg-type]
-
-    with jax.enable_x64(widens or jax.enable_x64.value):
-        return run_iteration(iteration, problem.c.size * (problem.c.size + problem.b.size))
-
-
-def _with_feasibility_checked(
-    attempt: Callable[[Array, Progress], Progress], start: Progress
-) -> Progress:
-    """A direction of descent proves a problem unbounded only if some point is feasible.
-
-    So it is followed by an attempt with no cost. The loop compiles the method just once.
-    """
-
-    def advance(
-        state: tuple[Array, Progress, Progress],
-    ) -> tuple[Array, Progress, Progress]:
-        count, begin, first = state
-        result = attempt(count == 1, begin)
-        again = (count == 0) & (result.status == int(Status.UNBOUNDED))
-        confirmed = (count == 1) & (result.status == int(Status.SOLVED))
-        cold = start._replace(
-            point=jax.tree.map(jnp.zeros_like, start.point), steps=result.steps
-        )
-        kept = select(confirmed, first._replace(steps=result.steps), result)
-        return jnp.where(again, 1, 2).astype(count.dtype), cold, kept
-
-    return lax.while_loop(
-        lambda state: state[0] < 2, advance, (jnp.zeros_like(start.steps), start, start)
-    )[2]

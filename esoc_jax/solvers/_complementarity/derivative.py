@@ -1,0 +1,59 @@
+"""The equation x = P_K(x - γ F(x)), from which a solution gets its derivatives."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..._base.shapes import Bool, Scalar
+from .._common import largest, quotient
+from .._linear import solve_dense, solve_matrix_free, transposed
+from .._polish import polish
+from .._varying import call_without_types
+from .problem import Problem, Vector
+
+
+class NaturalResidual(eqx.Module):
+    problem: Problem
+    gain: Vector
+
+    def outputs(self, x: Vector) -> tuple[Vector, Vector]:
+        return x, self.problem.fn(x)
+
+    def trial(self, x: Vector) -> Vector:
+        """The point to be projected."""
+        return x - self.gain * self.problem.fn(x)
+
+    def residual(self, x: Vector) -> Vector:
+        return x - self.problem.cone.project(self.trial(x))
+
+    def polished(self, x: Vector, solved: Bool[Array, ""]) -> Vector:
+        self.problem.require_derivative("a derivative of the solution")
+        return call_without_types(_polish, self, x, solved)
+
+    def solve(self, x: Vector, rhs: Vector, transpose: bool) -> Vector:
+        return call_without_types(_solve, self, x, rhs, transpose)
+
+
+@eqx.filter_jit
+def _solve(system: NaturalResidual, x: Vector, rhs: Vector, transpose: bool) -> Vector:
+    """The Jacobian is I - D + D γ F', where D is the projection's."""
+    problem = system.problem
+    if not problem.is_dense(x):
+        _, apply = jax.linearize(system.residual, x)
+        return solve_matrix_free(transposed(apply) if transpose else apply, rhs)
+    matrix = (jax.jacfwd if problem.has_tangents else jax.jacrev)(system.residual)(x)
+    regularizer = jax.jacfwd(problem.cone.project)(system.trial(x))
+    return solve_dense(matrix, regularizer, rhs, transpose, float(jnp.finfo(x.dtype).eps))
+
+
+@eqx.filter_jit
+def _polish(system: NaturalResidual, x: Vector, solved: Bool[Array, ""]) -> Vector:
+    def error_of(point: Vector) -> Scalar:
+        return quotient(largest(system.residual(point)), largest(x))
+
+    def solve(x: Vector, rhs: Vector) -> Vector:
+        return _solve(system, x, rhs, False)
+
+    eps = float(jnp.finfo(x.dtype).eps)
+    return polish(system.residual, solve, error_of, x, error_of(x), 2 * eps, solved)[0]

@@ -1,0 +1,136 @@
+"""Linear systems that may be ill-conditioned, or singular as degenerate problems' are.
+
+A small shift makes a singular matrix invertible, and refinement then removes the shift's
+bias, but only where the matrix is stiffer than the shift. So shifts are tried from large
+to small, until one gives a solution that is exact but for rounding. If none does, the
+system has no solution, and the answer is that of the largest shift.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import lineax as lx
+from jax import Array, lax
+
+from .._base.numerics import nan_unless
+from .._base.shapes import Bool, Float, Int, Scalar
+from ._common import largest
+
+Vector: TypeAlias = Float[Array, " size"]
+Square: TypeAlias = Float[Array, "size size"]
+Linear: TypeAlias = Callable[[Vector], Vector]
+
+# The shifts are these powers of eps. The last is near eps², since an equation that is
+# thin by σ gives the optimality conditions an eigenvalue of σ².
+_SHIFT_POWERS = (0.7, 1.05, 1.4, 1.75)
+_MAX_REFINEMENTS = 12
+_SLOWEST_RATE = 0.3  # of refinement; a slower one is left to the next shift
+_ROUNDING = 8  # in eps times the size of a row's terms, the most that rounding explains
+
+
+@jax.custom_batching.custom_vmap
+def _anywhere(condition: Bool[Array, "..."]) -> Bool[Array, ""]:
+    """True if it holds for any member of any batch that this is mapped over."""
+    return jnp.any(condition)
+
+
+_anywhere.def_vmap(lambda _, __, condition: (_anywhere(condition), False))
+
+
+def _refined(apply: Linear, inverse: Linear, rhs: Vector, eps: float) -> Vector:
+    class State(NamedTuple):
+        steps: Int[Array, ""]
+        x: Vector
+        last_size: Scalar
+        goes_on: Bool[Array, ""]
+
+    def improve(state: State) -> State:
+        step = inverse(rhs - apply(state.x))
+        x, size = state.x + step, largest(step)
+        goes_on = (size < _SLOWEST_RATE * state.last_size) & (size > eps / 8 * largest(x))
+        return State(state.steps + 1, x, size, goes_on)
+
+    start = State(jnp.int32(0), 0 * rhs, jnp.array(jnp.inf, rhs.dtype), jnp.array(True))
+    return lax.while_loop(
+        lambda state: state.goes_on & (state.steps < _MAX_REFINEMENTS), improve, start
+    ).x
+
+
+def solve_with_shifts(
+    apply: Linear,
+    inverse_with: Callable[[Scalar], Linear],
+    shifts: list[float],
+    term_sizes: Linear,
+    rhs: Vector,
+    eps: float,
+) -> Vector:
+    """`term_sizes(x)` bounds |matrix| |x|, and the entries are good to `eps`."""
+
+    def attempt(state: tuple[Array, Vector, Array]) -> tuple[Array, Vector, Array]:
+        rung, kept, is_done = state
+        x = _refined(apply, inverse_with(jnp.array(shifts, rhs.dtype)[rung]), rhs, eps)
+        sizes = term_sizes(x) + jnp.abs(rhs)
+        sizes += eps * largest(sizes)  # for rows whose terms all vanish
+        fits = jnp.all(jnp.abs(rhs - apply(x)) <= _ROUNDING * eps * sizes)
+        fits &= jnp.isfinite(sizes).all()
+        return rung + 1, jnp.where(~is_done & (fits | (rung == 0)), x, kept), is_done | fits
+
+    # A batch of right-hand sides climbs together, so that it shares each factorization.
+    return lax.while_loop(
+        lambda state: (state[0] < len(shifts)) & _anywhere(~state[2]),
+        attempt,
+        (jnp.int32(0), jnp.zeros_like(rhs), jnp.all(rhs == 0)),
+    )[1]
+
+
+def solve_dense(
+    matrix: Square,
+    regularizer: Square,
+    rhs: Vector,
+    transpose: bool,
+    eps: float,
+    late_rows: Bool[Array, " size"] | bool = False,
+) -> Vector:
+    """`matrix` is well scaled, and `matrix + shift * regularizer` is invertible.
+
+    Pivoting prefers the other rows to the `late_rows`.
+    """
+
+    def inverse_with(shift: Scalar) -> Linear:
+        weights = jnp.where(late_rows, jnp.sqrt(shift), jnp.ones_like(rhs, shape=rhs.size))
+        factors = jax.scipy.linalg.lu_factor(
+            weights[:, None] * (matrix + shift * regularizer)
+        )
+        if transpose:
+            return lambda b: weights * jax.scipy.linalg.lu_solve(factors, b, trans=1)
+        return lambda b: jax.scipy.linalg.lu_solve(factors, weights * b)
+
+    def product(matrix: Square, x: Vector) -> Vector:
+        return x @ matrix if transpose else matrix @ x
+
+    return solve_with_shifts(
+        lambda x: product(matrix, x),
+        inverse_with,
+        [eps**power for power in _SHIFT_POWERS],
+        lambda x: product(jnp.abs(matrix), jnp.abs(x)),
+        rhs,
+        eps,
+    )
+
+
+def transposed(apply: Linear) -> Linear:
+    return lambda x: jax.linear_transpose(apply, x)(x)[0]
+
+
+def solve_matrix_free(apply: Linear, rhs: Vector, tolerance: float | None = None) -> Vector:
+    """The least-squares solution of least norm, or NaN if the iteration fails."""
+    tolerance = tolerance or _ROUNDING * float(jnp.finfo(rhs.dtype).eps)
+    method = lx.LSMR(tolerance, tolerance, max_steps=20 * rhs.size + 1000, conlim=1e30)
+    size = largest(rhs)
+    operator = lx.FunctionLinearOperator(apply, jax.eval_shape(lambda: rhs))
+    unit = jnp.where(size > 0, rhs / jnp.where(size > 0, size, 1), 0)
+    solution = lx.linear_solve(operator, unit, method, throw=False)
+    good = (solution.result == lx.RESULTS.successful) | (size == 0)
+    return jnp.where(size == 0, 0, size * solution.value) + nan_unless(good, rhs.dtype)

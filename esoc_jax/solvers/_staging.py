@@ -1,0 +1,202 @@
+"""Calls that are traced only when they are lowered, once the platform is known.
+
+`lax.platform_dependent` would trace a solver once for each platform, and it could not
+choose how a batch is run.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from contextlib import nullcontext
+from functools import partial
+from typing import Any, NamedTuple, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.extend.core import Primitive
+from jax.extend.mlir import ir
+from jax.interpreters import batching, mlir
+from jax.sharding import NamedSharding, PartitionSpec
+
+from .._base.settings import Settings
+from .._dispatch import context
+from .._dispatch.partitioning import axes_left_to_xla
+from ._traced import programs_in
+from ._varying import call_without_types
+
+T = TypeVar("T")
+Program = Callable[..., list[Array]]
+
+WITH_FLOAT64 = ("cpu", "cuda", "rocm")
+_CHUNK_SIZE = 1 << 14  # matrix entries of all the problems in a chunk
+
+
+class Target(NamedTuple):
+    """What a staged function is being lowered for."""
+
+    platform: str | None
+
+    @property
+    def has_float64(self) -> bool:
+        return self.platform in WITH_FLOAT64
+
+
+class _Call(NamedTuple):
+    function: Callable[..., object]
+    structure: Any  # of the arguments
+    others: tuple[object, ...]  # their leaves, with None in place of each array
+    results: tuple[tuple[tuple[int, ...], Any], ...]  # shapes and dtypes, for one problem
+    size: int
+    settings: Settings
+    # For each vmap from the inside out, which arrays it maps. It does so along axis 0.
+    maps: tuple[tuple[bool, ...], ...] = ()
+
+    def arguments(self, arrays: Sequence[Array]) -> tuple[object, ...]:
+        remaining = iter(arrays)
+        return self.structure.unflatten(
+            next(remaining) if leaf is None else leaf for leaf in self.others
+        )
+
+
+_staged_p = Primitive("esoc_staged")
+_staged_p.multiple_results = True
+
+
+def staged(function: Callable[..., T], *arguments: object, like: T, size: int) -> T:
+    """`function(target, *arguments)`, hidden from differentiation.
+
+    Args:
+        function: It is traced with 64-bit types on if the target has them.
+        arguments: Pytrees. What they hold besides arrays must be hashable.
+        like: Has the structure, shapes and dtypes of the result.
+        size: The matrix entries of one problem, by which a CPU divides a batch.
+    """
+
+    def bind(*arguments: object) -> T:
+        leaves, structure = jax.tree.flatten(arguments)
+        call = _Call(
+            function,
+            structure,
+            tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves),
+            tuple((a.shape, a.dtype) for a in jax.tree.leaves(like)),
+            size,
+            Settings.current(),
+        )
+        results = _staged_p.bind(*filter(eqx.is_array, leaves), call=call)
+        return jax.tree.unflatten(jax.tree.structure(like), results)
+
+    return call_without_types(bind, *arguments)
+
+
+@partial(jax.jit, static_argnames="call")
+def _compiled(*arrays: Array, call: _Call) -> list[Array]:
+    return _staged_p.bind(*arrays, call=call)
+
+
+@_staged_p.def_impl
+def _evaluate(*arrays: Array, call: _Call) -> list[Array]:
+    with jax.disable_jit(False), call.settings.restored():
+        return _compiled(*arrays, call=call)
+
+
+def _batch_axes(call: _Call, types: Sequence[Any]) -> list[tuple[Any, Any]]:
+    """The length of each mapped axis from the outside in, and its explicit sharding."""
+    depths, axes = [0] * len(types), []
+    for mapped in reversed(call.maps):
+        i = mapped.index(True)
+        axes.append((types[i].shape[depths[i]], types[i].sharding.spec[depths[i]]))
+        depths = [depth + each for depth, each in zip(depths, mapped, strict=True)]
+    return axes
+
+
+def _mesh_of(types: Sequence[Any]) -> jax.sharding.AbstractMesh:
+    return max((each.sharding.mesh for each in types), key=lambda mesh: mesh.size)
+
+
+@_staged_p.def_effectful_abstract_eval
+def _result_types(*types: Any, call: _Call) -> tuple[list[Any], set[Any]]:
+    axes = _batch_axes(call, types)
+    batch, spec = tuple(length for length, _ in axes), [names for _, names in axes]
+    sharding = NamedSharding(_mesh_of(types), PartitionSpec(*spec))
+    return [
+        jax.core.ShapedArray(batch + shape, dtype, sharding=sharding)
+        for shape, dtype in call.results
+    ], {
+        effect
+        for program in programs_in(call.arguments(types))
+        for effect in program.jaxpr.effects
+    }
+
+
+def _batch(
+    arrays: Sequence[Array], axes: Sequence[int | None], *, call: _Call
+) -> tuple[list[Array], list[int]]:
+    mapped = tuple(axis is not None for axis in axes)
+    with call.settings.restored():
+        moved = (
+            a if axis is None else jnp.moveaxis(a, axis, 0)
+            for a, axis in zip(arrays, axes, strict=True)
+        )
+        results = _staged_p.bind(*moved, call=call._replace(maps=(*call.maps, mapped)))
+    return results, [0] * len(results)
+
+
+def _in_chunks(
+    program: Program, mapped: Sequence[bool], width: int, *arrays: Array
+) -> list[Array]:
+    """A vmapped loop runs every problem until the slowest is done.
+
+    One CPU gains little from so wide a batch, so there the problems go a few at a time.
+    """
+    count = len(arrays[mapped.index(True)])
+
+    def one(i: Array) -> list[Array]:
+        return program(
+            *(a[i] if each else a for a, each in zip(arrays, mapped, strict=True))
+        )
+
+    if width == 1:
+        return lax.map(one, jnp.arange(count))
+    # The last problem is repeated to fill the last chunk.
+    indices = jnp.minimum(jnp.arange(count + -count % width), count - 1)
+    chunks = lax.map(jax.vmap(one), indices.reshape(-1, width))
+    return [a.reshape(indices.size, *a.shape[2:])[:count] for a in chunks]
+
+
+def _batched(call: _Call, target: Target, types: Sequence[Any], is_local: bool) -> Program:
+    def single(*arrays: Array) -> list[Array]:
+        return jax.tree.leaves(call.function(target, *call.arguments(arrays)))
+
+    program: Program = single
+    size = call.size
+    for mapped, (count, _) in zip(call.maps, _batch_axes(call, types)[::-1], strict=True):
+        width = max(_CHUNK_SIZE // size, 1)
+        # A map of the last array alone is one of right-hand sides, which share their work.
+        may_divide = target.platform == "cpu" and is_local and any(mapped[:-1])
+        if may_divide and isinstance(count, int) and count > width:
+            program = partial(_in_chunks, program, mapped, width)
+        else:
+            program = jax.vmap(program, tuple(0 if each else None for each in mapped))
+        size = _CHUNK_SIZE
+    return program
+
+
+def _lower(
+    platform: str | None, ctx: context.Context, *values: ir.Value, call: _Call
+) -> Sequence[ir.Value]:
+    target, mesh = Target(platform), _mesh_of(ctx.avals_in)
+    is_local = math.prod(axes_left_to_xla(None, ctx)) == 1 and not mesh.explicit_axes
+    x64 = call.settings.x64 or target.has_float64
+    with (
+        call.settings._replace(x64=x64).restored(),
+        jax.sharding.use_abstract_mesh(mesh) if mesh.explicit_axes else nullcontext(),
+    ):
+        program = _batched(call, target, ctx.avals_in, is_local)
+        return mlir.lower_fun(program)(context.with_sizes_in_default_type(ctx), *values)
+
+
+batching.primitive_batchers[_staged_p] = _batch
+mlir.register_lowering(_staged_p, partial(_lower, None))
+for _platform in WITH_FLOAT64:
+    mlir.register_lowering(_staged_p, partial(_lower, _platform), platform=_platform)
