@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..._base.shapes import Scalar
-from .._common import cast, select
+from .._common import RUNNING, cast, select
 from .._solution import Status
 from .._staging import Target, staged
 from .._traced import Traced
@@ -19,7 +19,11 @@ from .equilibration import Scaling, equilibrate
 from .newton import newton
 from .normal_equations import by_conjugate_gradients
 from .problem import Problem, Progress
+from .rays import seek_ray
 from .termination import Rule
+
+_FIRST, _RESUMED, _SEEKING_A_POINT, _DONE = range(4)
+_PATIENCE = 100  # Newton steps in float32, after which a ray is sought
 
 
 def iterate(
@@ -45,21 +49,27 @@ def _iterate(
 ) -> tuple[Progress, Scaling]:
     dtype = problem.c.dtype
     info = jnp.finfo(dtype)
+    method: Callable[..., Progress] = newton
     if factorize is not None:
         method = partial(admm, lambda *pair: factorize(pair))
     elif not problem.is_dense:
         method = partial(admm, partial(by_conjugate_gradients, problem))
     else:  # Newton's matrices use up float32's digits
-        method = partial(newton)
         problem, start, tolerance = widened(target, problem, (problem, start, tolerance))
     scaling = equilibrate(problem, float(info.eps))
     rule = Rule.of(problem, tolerance, info.bits)
 
-    def attempt(rows_only: Array, start: Progress) -> Progress:
+    def attempt(phase: Array, start: Progress) -> Progress:
+        rows_only = phase == _SEEKING_A_POINT
         posed = replace(problem, c=jnp.where(rows_only, 0, problem.c))
-        return method(posed, scaling, rule._replace(rows_only=rows_only), start, max_steps)
+        run = partial(method, posed, scaling, rule._replace(rows_only=rows_only), start)
+        if method is not newton or problem.c.dtype == jnp.float64:
+            return run(max_steps)
+        is_early = phase == _FIRST
+        progress = run(jnp.where(is_early, min(max_steps, _PATIENCE), max_steps))
+        return seek_ray(problem, scaling, info.bits, progress, is_early, max_steps)
 
-    point, status, steps = _with_feasibility_checked(attempt, start)
+    point, status, steps = _in_phases(attempt, start, max_steps)
     system = Optimality(problem, scaling._replace(cone=None))  # type: ignore[arg-type]
     if system.is_factorized:
         arguments = widened(target, problem, (system, rule, point))
@@ -67,8 +77,8 @@ def _iterate(
     return cast((Progress(point, status, steps), system.scaling), dtype)
 
 
-def _with_feasibility_checked(
-    attempt: Callable[[Array, Progress], Progress], start: Progress
+def _in_phases(
+    attempt: Callable[[Array, Progress], Progress], start: Progress, max_steps: int
 ) -> Progress:
     """A direction of descent proves a problem unbounded only if some point is feasible.
 
@@ -78,16 +88,21 @@ def _with_feasibility_checked(
     def advance(
         state: tuple[Array, Progress, Progress],
     ) -> tuple[Array, Progress, Progress]:
-        count, begin, first = state
-        result = attempt(count == 1, begin)
-        again = (count == 0) & (result.status == int(Status.UNBOUNDED))
-        confirmed = (count == 1) & (result.status == int(Status.SOLVED))
+        phase, begin, earlier = state
+        result = attempt(phase, begin)
+        resumes = (
+            (phase == _FIRST) & (result.status == RUNNING) & (result.steps < max_steps)
+        )
+        has_ray = (phase != _SEEKING_A_POINT) & (result.status == int(Status.UNBOUNDED))
+        confirmed = (phase == _SEEKING_A_POINT) & (result.status == int(Status.SOLVED))
+        following = jnp.where(
+            resumes, _RESUMED, jnp.where(has_ray, _SEEKING_A_POINT, _DONE)
+        )
         cold = start._replace(
             point=jax.tree.map(jnp.zeros_like, start.point), steps=result.steps
         )
-        kept = select(confirmed, first._replace(steps=result.steps), result)
-        return jnp.where(again, 1, 2).astype(count.dtype), cold, kept
+        kept = select(confirmed, earlier._replace(steps=result.steps), result)
+        return following.astype(phase.dtype), select(resumes, result, cold), kept
 
-    return lax.while_loop(
-        lambda state: state[0] < 2, advance, (jnp.zeros_like(start.steps), start, start)
-    )[2]
+    first = jnp.int32(_FIRST), start, start
+    return lax.while_loop(lambda state: state[0] != _DONE, advance, first)[2]

@@ -24,10 +24,35 @@ from .problem import Iterate, Problem, Progress
 from .termination import Rule, decide
 
 _COLD, _WARM = (10.0, 1e-2), (1e3, 1e-5)  # the first penalty and weight
-_MAX_TRIALS = 30  # of a line search
 _MAX_STAY = 100  # steps at one centre
 # Once the rule is met, a few more steps usually gain two digits.
 _EXTRA_STEPS, _EXTRA_ACCURACY = 3, 1e-2
+
+# A line search ends once the slope has shrunk by this, or the length has settled to this.
+_MAX_TRIALS, _SLOPE_LEFT, _SETTLED = 30, 0.1, 1e-12
+_GRADIENT_NOISE = 1e3  # in eps times the size of its terms
+
+# The centre moves once the gradient is within this factor of what the move will change.
+_INEXACTNESS = 5
+# The penalty rises unless a move cuts the violation to this share, and falls if Newton's
+# method makes no progress.
+_EXPECTED_PROGRESS, _STIFFEN, _SOFTEN, _LEAST_PENALTY = 0.1, 5, 0.3, 1e-6
+# Multipliers larger than the first number raise the penalty's cap, by at most the second.
+_USUAL_MULTIPLIER, _MOST_HEADROOM = 10, 1e5
+# The weight falls by the first factor at a move, and rises by the second if Cholesky fails.
+_LIGHTEN, _RESCUE = 10, 30
+# A drift this many times the violation shows a long way to go along a flat direction.
+_FLAT, _LEAST_WEIGHT = 1e3, 1e-32
+
+
+class _Limits(NamedTuple):
+    """The Hessian must keep the weight's digits beside the penalty's."""
+
+    most_penalty: float
+    usual_weight: float
+
+
+_LIMITS = {"float64": _Limits(1e8, 1e-9), "float32": _Limits(1e3, 1e-4)}
 
 
 class _Centre(NamedTuple):
@@ -35,7 +60,7 @@ class _Centre(NamedTuple):
     penalty: Scalar
     weight: Scalar
     least_weight: Scalar  # what P needs, if rounding has left it slightly indefinite
-    violation: Scalar  # of the constraints
+    violation: Scalar  # of the constraints, at the move to this centre
 
 
 class _Search(NamedTuple):
@@ -93,8 +118,8 @@ def _line_search(
         following = jnp.where(
             (proposal > low) & (proposal < high), proposal, (low + high) / 2
         )
-        is_open = (jnp.abs(derivative) > -0.1 * slope) & (
-            jnp.abs(following - length) > 1e-12 * length
+        is_open = (jnp.abs(derivative) > -_SLOPE_LEFT * slope) & (
+            jnp.abs(following - length) > _SETTLED * length
         )
         is_open &= following < jnp.inf
         return _Trial(count + 1, is_open, following, low, high, length, y)
@@ -133,17 +158,24 @@ def _newton_step(
     gradient = Px + scaled.c + multiply(A, y, True) + weight * (x - centre.point.x)
 
     terms = largest(jnp.where(y != 0, v, 0)) + largest(jnp.abs(scaled.c) + jnp.abs(Px))
-    noise, size = 1e3 * float(jnp.finfo(x.dtype).eps) * terms, largest(gradient)
+    noise, size = _GRADIENT_NOISE * float(jnp.finfo(x.dtype).eps) * terms, largest(gradient)
     stalled = (jnp.abs(length - 1) < 0.5) & (size >= largest(old.gradient)) & (size < noise)
     return _Search(x, v, y, gradient, old.stay + 1), stalled, failed
 
 
+def less_violating(scaled: Problem, x: Vector) -> Vector:
+    """A Newton step on the squared distance of b - Ax from the cone."""
+    one, no_multipliers = jnp.ones_like(x[0]), jnp.zeros_like(scaled.b)
+    weight = float(jnp.finfo(x.dtype).eps) * one
+    centre = _Centre(Iterate(x, no_multipliers, no_multipliers), one, weight, weight, one)
+    return _newton_step(scaled, centre, _search_from(centre, scaled))[0].x
+
+
 def newton(
-    problem: Problem, scaling: Scaling, rule: Rule, start: Progress, max_steps: int
+    problem: Problem, scaling: Scaling, rule: Rule, start: Progress, max_steps: int | Array
 ) -> Progress:
     scaled, (x_units, y_units, s_units) = scaling.applied_to(problem), scaling.units
-    # In float32, on an accelerator, the Hessian has room for far fewer digits.
-    most_penalty, flat_weight = (1e8, 1e-9) if x_units.dtype == jnp.float64 else (1e3, 1e-4)
+    limits = _LIMITS[x_units.dtype.name]
 
     def unscaled(point: Iterate) -> Iterate:
         return Iterate(point.x * x_units, point.y * y_units, point.s * s_units)
@@ -163,23 +195,21 @@ def newton(
 
         violation = largest(y - centre.point.y) / centre.penalty
         drift = centre.weight * largest(x - centre.point.x)
-        converged = largest(gradient) <= 5 * jnp.maximum(violation, drift)
+        converged = largest(gradient) <= _INEXACTNESS * jnp.maximum(violation, drift)
         is_too_stiff = (stalled & ~converged & (dual > primal)) | (stay >= _MAX_STAY)
-        is_too_soft = (violation > 0.1 * centre.violation) & (
+        is_too_soft = (violation > _EXPECTED_PROGRESS * centre.violation) & (
             primal + gap > _EXTRA_ACCURACY / 2 * rule.tolerance
         )
         penalty = centre.penalty * jnp.where(
-            is_too_stiff, 0.3, jnp.where(is_too_soft, 5, 1)
+            is_too_stiff, _SOFTEN, jnp.where(is_too_soft, _STIFFEN, 1)
         )
-        least_weight = jnp.where(failed, 30 * centre.weight, centre.least_weight)
-        # Only a long way to go along a flat direction calls for less than the usual weight.
-        floor = jnp.maximum(
-            least_weight, jnp.where(drift > 1e3 * violation, 1e-32, flat_weight)
-        )
+        headroom = jnp.clip(largest(y) / _USUAL_MULTIPLIER, 1, _MOST_HEADROOM)
+        least_weight = jnp.where(failed, _RESCUE * centre.weight, centre.least_weight)
+        floor = jnp.where(drift > _FLAT * violation, _LEAST_WEIGHT, limits.usual_weight)
         following = _Centre(
             point,
-            jnp.clip(penalty, 1e-6, most_penalty * jnp.clip(largest(y) / 10, 1, 1e5)),
-            jnp.maximum(centre.weight / 10, floor),
+            jnp.clip(penalty, _LEAST_PENALTY, limits.most_penalty * headroom),
+            jnp.maximum(centre.weight / _LIGHTEN, jnp.maximum(least_weight, floor)),
             least_weight,
             violation,
         )

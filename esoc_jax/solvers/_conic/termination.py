@@ -15,6 +15,12 @@ from .equilibration import Scaling
 from .matrices import Vector, multiply, squares_times, term_sizes
 from .problem import Iterate, Problem
 
+# By the data's bits. A certificate rules out solutions up to the data's size over this.
+_STRICTNESS = {64: 1e-7, 32: 1e-5}
+# One that is off by no more than so many eps can get no better, and need meet only this.
+_ROUNDING, _LENIENCE = 8, 1e-3
+_GAIN_NOISE = 100  # in eps of the data
+
 
 class Rule(NamedTuple):
     tolerance: Scalar
@@ -65,6 +71,42 @@ class Rule(NamedTuple):
         return primal & (self.rows_only | (dual & gap))
 
 
+def _is_proof(gain: Scalar, reach: Scalar, leak: Scalar, bits: int) -> Bool[Array, ""]:
+    """Whether a certificate that gains so much, and is off by `leak`, proves its case."""
+    rounding = _ROUNDING * float(jnp.finfo(leak.dtype).eps) * reach
+    allowed = jnp.maximum(_STRICTNESS[bits] * gain, jnp.minimum(rounding, _LENIENCE * gain))
+    return leak * reach <= allowed
+
+
+def _noise(bits: int) -> float:
+    return _GAIN_NOISE * float(jnp.finfo(f"float{bits}").eps)
+
+
+def as_obstacle(
+    problem: Problem, scaling: Scaling, bits: int, dy: Vector
+) -> tuple[Bool[Array, ""], Vector]:
+    """Whether these multipliers prove that no point is feasible, and their proper form."""
+    dy = scaling.cone._nearest_in_dual(dy / scaling.rows)
+    dy = scaling.rows * quotient(dy, largest(dy))
+    terms = problem.b * dy
+    gain, reach = -jnp.sum(terms), jnp.maximum(scaling.primal, largest(terms))
+    leak = largest(scaling.columns * multiply(problem.A, dy, True))
+    return (gain > _noise(bits) * largest(terms)) & _is_proof(gain, reach, leak, bits), dy
+
+
+def as_ray(
+    problem: Problem, scaling: Scaling, bits: int, dx: Vector
+) -> tuple[Bool[Array, ""], Vector]:
+    """Whether the objective falls without limit in this direction, and its proper form."""
+    dx = quotient(dx, largest(dx / scaling.columns))
+    terms = problem.c * dx
+    gain, reach = -jnp.sum(terms), jnp.maximum(scaling.dual, largest(terms))
+    moved = jnp.where(problem.masked, -jnp.inf, scaling.rows * multiply(problem.A, dx))
+    bend = quotient(largest(scaling.columns * multiply(problem.P, dx)), scaling.curvature)
+    leak = jnp.maximum(largest(scaling.cone._nearest_in_dual(moved)), bend)
+    return (gain > _noise(bits) * reach) & _is_proof(gain, reach, leak, bits), dx
+
+
 def decide(
     problem: Problem,
     scaling: Scaling,
@@ -77,30 +119,8 @@ def decide(
 
     Without a solution the iterates drift, and their difference tends to a certificate.
     """
-    rows, columns = scaling.rows, scaling.columns
-    # A certificate rules out solutions up to 1 / strictness times the data's size.
-    strictness, noise = (
-        1e-7 if bits == 64 else 1e-5,
-        100 * float(jnp.finfo(f"float{bits}").eps),
-    )
-
-    dy = scaling.cone._nearest_in_dual((after.y - before.y) / rows)
-    dy = rows * quotient(dy, largest(dy))
-    terms = problem.b * dy
-    gain, reach = -jnp.sum(terms), jnp.maximum(scaling.primal, largest(terms))
-    leak = largest(columns * multiply(problem.A, dy, True))
-    infeasible = (gain > noise * largest(terms)) & (leak * reach <= strictness * gain)
-
-    dx = after.x - before.x
-    dx = quotient(dx, largest(dx / columns))
-    terms = problem.c * dx
-    gain, reach = -jnp.sum(terms), jnp.maximum(scaling.dual, largest(terms))
-    moved = jnp.where(problem.masked, -jnp.inf, rows * multiply(problem.A, dx))
-    leak = largest(scaling.cone._nearest_in_dual(moved))
-    bend = largest(columns * multiply(problem.P, dx))
-    unbounded = (gain > noise * reach) & (leak * reach <= strictness * gain)
-    unbounded &= bend * reach <= strictness * gain * scaling.curvature
-
+    infeasible, dy = as_obstacle(problem, scaling, bits, after.y - before.y)
+    unbounded, dx = as_ray(problem, scaling, bits, after.x - before.x)
     status = jnp.where(unbounded, int(Status.UNBOUNDED), RUNNING)
     status = jnp.where(infeasible, int(Status.INFEASIBLE), status)
     status = jnp.where(solved, int(Status.SOLVED), status).astype(jnp.int32)

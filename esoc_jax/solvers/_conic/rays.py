@@ -1,0 +1,64 @@
+"""Finds a direction of unbounded descent where the iterates cannot show one.
+
+As x runs away, float32 loses the digits that would tell its direction. But a ray is any
+solution of -A d in K, P d = 0 and c'd = -1, and least squares finds one at its own scale.
+"""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ..._base.shapes import Bool
+from ...cones import Product, Zero
+from .._common import RUNNING, largest, quotient, select
+from .._solution import Status
+from .equilibration import Scaling
+from .matrices import Vector
+from .newton import less_violating
+from .problem import Problem, Progress
+from .termination import as_ray
+
+_MAX_STEPS = 100
+_FAR = 1e10  # a bound that no ray meets
+
+
+def _conditions_of_a_ray(problem: Problem, scaling: Scaling) -> Problem:
+    """In equilibrated units."""
+    scaled = scaling.applied_to(problem)
+    equations = quotient(scaled.c, jnp.linalg.norm(scaled.c))[None]
+    if scaled.P is not None:
+        size = scaling.curvature * scaling.primal / scaling.dual
+        equations = jnp.concatenate([quotient(jnp.asarray(scaled.P), size), equations])
+    b = jnp.pad(_FAR * problem.masked.astype(scaled.b.dtype), (0, len(equations)))
+    return Problem(
+        None,
+        jnp.zeros_like(scaled.c),
+        jnp.concatenate([jnp.asarray(scaled.A), equations]),
+        b.at[-1].set(-1),
+        Product(scaled.cone, Zero(len(equations))),
+        b > 0,
+    )
+
+
+def seek_ray(
+    problem: Problem,
+    scaling: Scaling,
+    bits: int,
+    progress: Progress,
+    is_due: Bool[Array, ""],
+    max_steps: int,
+) -> Progress:
+    """An undecided problem becomes UNBOUNDED if it has a ray, and otherwise stays so."""
+    conditions = _conditions_of_a_ray(problem, scaling)
+    last = jnp.minimum(progress.steps + _MAX_STEPS, max_steps)
+
+    def goes_on(state: tuple[Vector, Progress]) -> Bool[Array, ""]:
+        return is_due & (state[1].status == RUNNING) & (state[1].steps < last)
+
+    def advance(state: tuple[Vector, Progress]) -> tuple[Vector, Progress]:
+        direction, old = less_violating(conditions, state[0]), state[1]
+        is_ray, ray = as_ray(problem, scaling, bits, direction * scaling.columns)
+        found = Progress(old.point._replace(x=ray), jnp.int32(Status.UNBOUNDED), old.steps)
+        return direction, select(is_ray, found, old)._replace(steps=old.steps + 1)
+
+    x = progress.point.x / scaling.columns
+    return lax.while_loop(goes_on, advance, (quotient(x, largest(x)), progress))[1]
