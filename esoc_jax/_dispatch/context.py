@@ -103,7 +103,12 @@ def with_sizes_in_default_type(ctx: Context) -> Context:
     integer = ir.IntegerType.get_signless(64 if jax.enable_x64.value else 32)
     scalar = ir.RankedTensorType.get((), integer)
     try:
-        sizes = [stablehlo.convert(scalar, each) for each in ctx.dim_var_values]
-        return ctx.replace(dim_var_values=sizes)
+        if all(each.type == scalar for each in ctx.dim_var_values):
+            return ctx
+        return ctx.replace(
+            dim_var_values=[stablehlo.convert(scalar, each) for each in ctx.dim_var_values],
+            # What was lowered before expects the old type.
+            module_context=ctx.module_context.replace(lowering_cache={}),
+        )
     except _MOVED:
         return ctx

@@ -1,6 +1,7 @@
 """Checks and small helpers that both solvers use."""
 
 import functools
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -77,7 +78,7 @@ def quotient(a: Array, b: Array) -> Array:
 
 def all_finite(tree: object) -> Array:
     leaves = jax.tree.leaves(eqx.filter(tree, eqx.is_inexact_array))
-    return jnp.all(jnp.array([jnp.isfinite(leaf).all() for leaf in leaves]))
+    return functools.reduce(jnp.logical_and, [jnp.isfinite(leaf).all() for leaf in leaves])
 
 
 def stop_gradient(tree: T) -> T:
@@ -106,3 +107,20 @@ def mean_within(starts: np.ndarray, a: Array) -> Array:
 def cast(tree: T, dtype: DTypeLike) -> T:
     """Every floating array."""
     return jax.tree.map(lambda a: a.astype(dtype) if eqx.is_inexact_array(a) else a, tree)
+
+
+def whole(tree: T) -> T:
+    """Places every array, unsplit, on the current mesh if that has explicit axes.
+
+    Constants come with no mesh, and `vmap` over such an axis fails when a loop starts from
+    one, or when it is concatenated.
+    """
+    if not jax.sharding.get_abstract_mesh().explicit_axes:
+        return tree
+    return jax.tree.map(
+        lambda a: jax.sharding.reshard(a, jax.P()) if eqx.is_array(a) else a, tree
+    )
+
+
+def while_loop(goes_on: Callable[[T], Array], advance: Callable[[T], T], start: T) -> T:
+    return jax.lax.while_loop(goes_on, advance, whole(start))

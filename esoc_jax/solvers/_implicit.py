@@ -13,9 +13,9 @@ from jax import Array, lax
 
 from .._base.settings import Settings
 from .._base.shapes import Bool
-from ._common import stop_gradient
-from ._linear import Vector
-from ._varying import axes_of, varying
+from ._common import select, stop_gradient
+from ._linear import Linear, Vector
+from ._traced import programs_in
 
 T = TypeVar("T")
 
@@ -49,8 +49,9 @@ def with_derivatives(
 ) -> T:
     """`outputs`, to the bit, with the derivatives of `system.outputs` at the root."""
     found = _Found(root, outputs, solved, tuple(Settings.current()))
-    found = varying(stop_gradient(found), axes_of((system, found)))
-    return (_in_reverse if reverse_only else _in_both_modes)(system, found)[1]
+    return (_in_reverse if reverse_only else _in_both_modes)(system, stop_gradient(found))[
+        1
+    ]
 
 
 def _if_solved(solved: Array, tree: T) -> T:
@@ -58,25 +59,33 @@ def _if_solved(solved: Array, tree: T) -> T:
     return jax.tree.map(lambda a: jnp.where(solved, a, 0), tree)
 
 
-@jax.custom_jvp
-def _gate(solved: Array, a: Array) -> Array:
-    """`a`, with no derivative unless solved. Unlike `where`, it copies no shared matrix."""
-    return a
-
-
-@_gate.defjvp
-def _gate_jvp(primals: tuple[Array, Array], tangents: Any) -> tuple[Array, Array]:
-    return _gate(*primals), _if_solved(primals[0], tangents[1])
-
-
 def _prepared(system: System, found: _Found) -> tuple[System, _Found]:
     """For a rule, whose own derivatives are those of second order."""
     if not found.is_polished:
-        root = system.polished(found.root, found.solved)
+        root = stop_gradient(system).polished(found.root, found.solved)
         found = found._replace(root=root, is_polished=True)
-    return jax.tree.map(
-        lambda a: _gate(found.solved, a) if eqx.is_inexact_array(a) else a, system
-    ), found
+    parameters = eqx.filter(system, eqx.is_inexact_array)
+    gated = select(found.solved, parameters, lax.stop_gradient(parameters))
+    return eqx.combine(gated, system), found
+
+
+def _inverse_times(
+    apply: Linear, rhs: Vector, system: System, root: Vector, transpose: bool = False
+) -> Vector:
+    """`apply` is the Jacobian or its transpose, and gives the solve its own derivatives."""
+    # JAX's rule for the solve, or for its transpose, fails if the right-hand side is a
+    # constant. So both are made to depend on the root.
+    one = 1 + 0 * root
+    if any(program.axes for program in programs_in(system)):
+        # Or the solve would take its intermediate values, whose types vary, as operands.
+        apply = jax.checkpoint(apply)
+    system, root = stop_gradient((system, root))
+    return one * lax.custom_linear_solve(
+        apply,
+        one * rhs,
+        lambda _, rhs: system.solve(root, rhs, transpose),
+        lambda _, rhs: system.solve(root, rhs, not transpose),
+    )
 
 
 @eqx.filter_custom_jvp
@@ -91,11 +100,11 @@ def _push_forward(primals: tuple[System, _Found], tangents: Any) -> Any:
         root, outputs = _in_both_modes(system, found)
         change = _if_solved(found.solved, tangents[0])
         _, push = eqx.filter_jvp(lambda s: s.residual(root), (system,), (change,))
-        d_root = lax.custom_linear_solve(
-            jax.linearize(system.residual, root)[1],
+        d_root = _inverse_times(
+            lambda tangent: jax.jvp(system.residual, (root,), (tangent,))[1],
             _if_solved(found.solved, jnp.zeros_like(root) if push is None else -push),
-            lambda _, rhs: system.solve(root, rhs, transpose=False),
-            lambda _, rhs: system.solve(root, rhs, transpose=True),
+            system,
+            root,
         )
         _, d_outputs = eqx.filter_jvp(
             lambda s, r: s.outputs(r), (system, root), (change, d_root)
@@ -139,10 +148,6 @@ def _pull_back(
         _, pull = jax.vjp(everything, parameters, root)
         cotangents = _if_solved(found.solved, cotangents)
         matrix = jax.jacrev(system.residual)(root)
-        weights = lax.custom_linear_solve(
-            lambda a: a @ matrix,
-            _if_solved(found.solved, pull((jnp.zeros_like(root), cotangents))[1]),
-            lambda _, rhs: system.solve(root, rhs, transpose=True),
-            lambda _, rhs: system.solve(root, rhs, transpose=False),
-        )
+        rhs = _if_solved(found.solved, pull((jnp.zeros_like(root), cotangents))[1])
+        weights = _inverse_times(lambda a: a @ matrix, rhs, system, root, transpose=True)
         return _if_solved(found.solved, pull((-weights, cotangents))[0])

@@ -12,11 +12,11 @@ from typing import NamedTuple, TypeAlias
 import jax
 import jax.numpy as jnp
 import lineax as lx
-from jax import Array, lax
+from jax import Array
 
 from .._base.numerics import nan_unless
 from .._base.shapes import Bool, Float, Int, Scalar
-from ._common import largest
+from ._common import largest, quotient, while_loop
 
 Vector: TypeAlias = Float[Array, " size"]
 Square: TypeAlias = Float[Array, "size size"]
@@ -27,6 +27,7 @@ Linear: TypeAlias = Callable[[Vector], Vector]
 _SHIFT_POWERS = (0.7, 1.05, 1.4, 1.75)
 _MAX_REFINEMENTS = 12
 _SLOWEST_RATE = 0.3  # of refinement; a slower one is left to the next shift
+_SETTLED = 1e-2  # a step of refinement, relative to the solution
 _ROUNDING = 8  # in eps times the size of a row's terms, the most that rounding explains
 
 
@@ -39,23 +40,25 @@ def _anywhere(condition: Bool[Array, "..."]) -> Bool[Array, ""]:
 _anywhere.def_vmap(lambda _, __, condition: (_anywhere(condition), False))
 
 
-def _refined(apply: Linear, inverse: Linear, rhs: Vector, eps: float) -> Vector:
-    class State(NamedTuple):
-        steps: Int[Array, ""]
-        x: Vector
-        last_size: Scalar
-        goes_on: Bool[Array, ""]
+class _Refinement(NamedTuple):
+    steps: Int[Array, ""]
+    x: Vector
+    last_step: Scalar  # its size
+    goes_on: Bool[Array, ""]
 
-    def improve(state: State) -> State:
-        step = inverse(rhs - apply(state.x))
-        x, size = state.x + step, largest(step)
-        goes_on = (size < _SLOWEST_RATE * state.last_size) & (size > eps / 8 * largest(x))
-        return State(state.steps + 1, x, size, goes_on)
 
-    start = State(jnp.int32(0), 0 * rhs, jnp.array(jnp.inf, rhs.dtype), jnp.array(True))
-    return lax.while_loop(
+def _refined(apply: Linear, inverse: Linear, rhs: Vector, eps: float) -> _Refinement:
+    def improve(old: _Refinement) -> _Refinement:
+        step = inverse(rhs - apply(old.x))
+        x, size = old.x + step, largest(step)
+        goes_on = (size < _SLOWEST_RATE * old.last_step) & (size > eps * largest(x))
+        return _Refinement(old.steps + 1, x, size, goes_on)
+
+    infinity = jnp.array(jnp.inf, rhs.dtype)
+    start = _Refinement(jnp.int32(0), jnp.zeros_like(rhs), infinity, jnp.array(True))
+    return while_loop(
         lambda state: state.goes_on & (state.steps < _MAX_REFINEMENTS), improve, start
-    ).x
+    )
 
 
 def solve_with_shifts(
@@ -70,15 +73,18 @@ def solve_with_shifts(
 
     def attempt(state: tuple[Array, Vector, Array]) -> tuple[Array, Vector, Array]:
         rung, kept, is_done = state
-        x = _refined(apply, inverse_with(jnp.array(shifts, rhs.dtype)[rung]), rhs, eps)
+        inverse = inverse_with(jnp.array(shifts, rhs.dtype)[rung])
+        _, x, last_step, _ = _refined(apply, inverse, rhs, eps)
         sizes = term_sizes(x) + jnp.abs(rhs)
-        sizes += eps * largest(sizes)  # for rows whose terms all vanish
+        # Once x has settled, rows with small terms hold the rounding of the last step.
+        noise = jnp.where(last_step < _SETTLED * largest(x), last_step, 0)
+        sizes += jnp.maximum(noise, eps * largest(sizes))
         fits = jnp.all(jnp.abs(rhs - apply(x)) <= _ROUNDING * eps * sizes)
         fits &= jnp.isfinite(sizes).all()
         return rung + 1, jnp.where(~is_done & (fits | (rung == 0)), x, kept), is_done | fits
 
     # A batch of right-hand sides climbs together, so that it shares each factorization.
-    return lax.while_loop(
+    return while_loop(
         lambda state: (state[0] < len(shifts)) & _anywhere(~state[2]),
         attempt,
         (jnp.int32(0), jnp.zeros_like(rhs), jnp.all(rhs == 0)),
@@ -129,8 +135,8 @@ def solve_matrix_free(apply: Linear, rhs: Vector, tolerance: float | None = None
     tolerance = tolerance or _ROUNDING * float(jnp.finfo(rhs.dtype).eps)
     method = lx.LSMR(tolerance, tolerance, max_steps=20 * rhs.size + 1000, conlim=1e30)
     size = largest(rhs)
-    operator = lx.FunctionLinearOperator(apply, jax.eval_shape(lambda: rhs))
-    unit = jnp.where(size > 0, rhs / jnp.where(size > 0, size, 1), 0)
+    unit = quotient(rhs, size)
+    operator = lx.FunctionLinearOperator(apply, jax.eval_shape(lambda a: a, unit))
     solution = lx.linear_solve(operator, unit, method, throw=False)
     good = (solution.result == lx.RESULTS.successful) | (size == 0)
     return jnp.where(size == 0, 0, size * solution.value) + nan_unless(good, rhs.dtype)

@@ -6,7 +6,6 @@ choose how a batch is run.
 
 import math
 from collections.abc import Callable, Sequence
-from contextlib import nullcontext
 from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
@@ -21,9 +20,9 @@ from jax.sharding import NamedSharding, PartitionSpec
 
 from .._base.settings import Settings
 from .._dispatch import context
-from .._dispatch.partitioning import axes_left_to_xla
+from .._dispatch.partitioning import axes_left_to_xla, lower_per_device
+from ._common import stop_gradient, whole
 from ._traced import programs_in
-from ._varying import call_without_types
 
 T = TypeVar("T")
 Program = Callable[..., list[Array]]
@@ -72,21 +71,17 @@ def staged(function: Callable[..., T], *arguments: object, like: T, size: int) -
         like: Has the structure, shapes and dtypes of the result.
         size: The matrix entries of one problem, by which a CPU divides a batch.
     """
-
-    def bind(*arguments: object) -> T:
-        leaves, structure = jax.tree.flatten(arguments)
-        call = _Call(
-            function,
-            structure,
-            tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves),
-            tuple((a.shape, a.dtype) for a in jax.tree.leaves(like)),
-            size,
-            Settings.current(),
-        )
-        results = _staged_p.bind(*filter(eqx.is_array, leaves), call=call)
-        return jax.tree.unflatten(jax.tree.structure(like), results)
-
-    return call_without_types(bind, *arguments)
+    leaves, structure = jax.tree.flatten(stop_gradient(arguments))
+    call = _Call(
+        function,
+        structure,
+        tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves),
+        tuple((a.shape, a.dtype) for a in jax.tree.leaves(like)),
+        size,
+        Settings.current(),
+    )
+    results = _staged_p.bind(*filter(eqx.is_array, leaves), call=call)
+    return jax.tree.unflatten(jax.tree.structure(like), results)
 
 
 @partial(jax.jit, static_argnames="call")
@@ -142,14 +137,16 @@ def _batch(
     return results, [0] * len(results)
 
 
-def _in_chunks(
-    program: Program, mapped: Sequence[bool], width: int, *arrays: Array
+def _map(
+    program: Program, mapped: Sequence[bool], width: int | None, *arrays: Array
 ) -> list[Array]:
     """A vmapped loop runs every problem until the slowest is done.
 
-    One CPU gains little from so wide a batch, so there the problems go a few at a time.
+    One CPU gains little from so wide a batch, so there the problems go `width` at a time.
     """
-    count = len(arrays[mapped.index(True)])
+    count = arrays[mapped.index(True)].shape[0]
+    if width is None or not isinstance(count, int) or count <= width:
+        return jax.vmap(program, tuple(0 if each else None for each in mapped))(*arrays)
 
     def one(i: Array) -> list[Array]:
         return program(
@@ -164,36 +161,42 @@ def _in_chunks(
     return [a.reshape(indices.size, *a.shape[2:])[:count] for a in chunks]
 
 
-def _batched(call: _Call, target: Target, types: Sequence[Any], is_local: bool) -> Program:
+def _batched(call: _Call, target: Target, is_local: bool) -> Program:
     def single(*arrays: Array) -> list[Array]:
         return jax.tree.leaves(call.function(target, *call.arguments(arrays)))
 
     program: Program = single
-    size = call.size
-    for mapped, (count, _) in zip(call.maps, _batch_axes(call, types)[::-1], strict=True):
-        width = max(_CHUNK_SIZE // size, 1)
+    width = max(_CHUNK_SIZE // call.size, 1)
+    for mapped in call.maps:
         # A map of the last array alone is one of right-hand sides, which share their work.
         may_divide = target.platform == "cpu" and is_local and any(mapped[:-1])
-        if may_divide and isinstance(count, int) and count > width:
-            program = partial(_in_chunks, program, mapped, width)
-        else:
-            program = jax.vmap(program, tuple(0 if each else None for each in mapped))
-        size = _CHUNK_SIZE
+        program = partial(_map, program, mapped, width if may_divide else None)
+        width = 1
     return program
+
+
+def _gathered(program: Program, types: Sequence[Any], *arrays: Array) -> list[Array]:
+    """Each device solves the whole batch, as Lineax cannot map over an explicit axis."""
+    results = program(*whole(arrays))
+    return [
+        jax.sharding.reshard(a, t.sharding) for a, t in zip(results, types, strict=True)
+    ]
 
 
 def _lower(
     platform: str | None, ctx: context.Context, *values: ir.Value, call: _Call
 ) -> Sequence[ir.Value]:
     target, mesh = Target(platform), _mesh_of(ctx.avals_in)
-    is_local = math.prod(axes_left_to_xla(None, ctx)) == 1 and not mesh.explicit_axes
-    x64 = call.settings.x64 or target.has_float64
-    with (
-        call.settings._replace(x64=x64).restored(),
-        jax.sharding.use_abstract_mesh(mesh) if mesh.explicit_axes else nullcontext(),
-    ):
-        program = _batched(call, target, ctx.avals_in, is_local)
-        return mlir.lower_fun(program)(context.with_sizes_in_default_type(ctx), *values)
+    # Each device gets its own problems, unless a user's function expects the whole mesh.
+    keeps_mesh = bool(mesh.explicit_axes and programs_in(call.arguments(ctx.avals_in)))
+    is_local = math.prod(axes_left_to_xla(None, ctx)) == 1 and not keeps_mesh
+    program = _batched(call, target, is_local)
+    with call.settings._replace(x64=call.settings.x64 or target.has_float64).restored():
+        ctx = context.with_sizes_in_default_type(ctx)
+        if not keeps_mesh:
+            return lower_per_device(program, False, platform, ctx, values)
+        with jax.sharding.use_abstract_mesh(mesh):
+            return mlir.lower_fun(partial(_gathered, program, ctx.avals_out))(ctx, *values)
 
 
 batching.primitive_batchers[_staged_p] = _batch

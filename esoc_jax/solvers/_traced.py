@@ -6,7 +6,7 @@ does not notice when an old one's arrays have changed. Tracing on each call mend
 
 from collections.abc import Callable, Hashable, Iterator
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -15,9 +15,7 @@ import numpy as np
 from jax import Array
 from jax.extend import core
 
-from ._varying import axes_in, axes_of, retyped, varying
-
-T = TypeVar("T")
+from ._varying import Axes, axes_in, axes_of, retyped, varying
 
 
 def _describe(value: Any) -> Hashable:
@@ -99,6 +97,11 @@ class Program:
         return bool(self._rules)
 
     @property
+    def axes(self) -> Axes:
+        """Those of a mesh whose casts and sums the program holds already."""
+        return frozenset().union(*map(axes_in, self.inputs))
+
+    @property
     def is_reverse_only(self) -> bool:
         return "custom_vjp_call" in self._rules
 
@@ -152,30 +155,15 @@ class Traced(eqx.Module):
         return cls(list(closed.consts), jax.tree.leaves(bound), program)
 
     def __call__(self, argument: Any) -> Any:
-        program, axes = self.program, axes_of(argument)
+        """Takes and gives arrays that vary over no axis, as all in a solver do."""
+        program = self.program
         inputs = [*self.constants, *jax.tree.leaves(argument), *self.bound]
-        traced_with = [axes_in(each) for each in program.inputs]
-        inputs = varying(inputs, axes.difference(*traced_with))
-        results = program.evaluate(list(map(retyped, inputs, traced_with)))
+        results = program.evaluate(list(map(retyped, inputs, map(axes_in, program.inputs))))
         return jax.tree.unflatten(
-            jax.tree.structure(program.results), [retyped(a, axes) for a in results]
+            jax.tree.structure(program.results), [retyped(a, frozenset()) for a in results]
         )
 
 
 def programs_in(tree: object) -> list[Program]:
     leaves = jax.tree.leaves(tree, is_leaf=lambda each: isinstance(each, Traced))
     return [each.program for each in leaves if isinstance(each, Traced)]
-
-
-def jit_unless_rules_are_held(function: Callable[..., T]) -> Callable[..., T]:
-    """`eqx.filter_jit` for a function that may be differentiated to any order.
-
-    A compiled copy would keep the derivative rules of the programs that it first saw.
-    """
-    compiled = eqx.filter_jit(function)
-
-    def call(*arguments: object) -> T:
-        holds_rules = any(each.has_own_rules for each in programs_in(arguments))
-        return (function if holds_rules else compiled)(*arguments)
-
-    return call

@@ -1,11 +1,5 @@
-"""Keeps the solvers' loops apart from the types of `jax.shard_map`.
+"""The mesh axes over which an array varies, which its type names under `jax.shard_map`."""
 
-There each array's type names the mesh axes over which it varies, and a loop must keep the
-types that it starts with. Our loops and Lineax's start from constants. They use no
-collective and are never differentiated, so inside them the types can be forgotten.
-"""
-
-from collections.abc import Callable
 from typing import TypeAlias, TypeVar
 
 import equinox as eqx
@@ -21,7 +15,10 @@ T = TypeVar("T")
 _retype_p = Primitive("esoc_retype")
 _retype_p.def_impl(lambda a, axes: a)
 _retype_p.def_abstract_eval(
-    lambda a, axes: a.update(manual_axis_type=ManualAxisType(varying=axes))
+    lambda a, axes: a.update(
+        sharding=a.sharding.update(mesh=jax.sharding.get_abstract_mesh()),
+        manual_axis_type=ManualAxisType(varying=axes),
+    )
 )
 ad.deflinear2(_retype_p, lambda ct, a, axes: [retyped(ct, axes_in(a.aval))])
 batching.defvectorized(_retype_p)
@@ -51,11 +48,3 @@ def varying(tree: T, axes: Axes) -> T:
         return lax.pcast(a, tuple(missing), to="varying") if missing else a
 
     return jax.tree.map(cast, tree)
-
-
-def call_without_types(function: Callable[..., T], *arguments: object) -> T:
-    """Nothing differentiates the call. Its results vary as much as any argument does."""
-    arrays, rest = eqx.partition(arguments, eqx.is_array)
-    plain = jax.tree.map(lambda a: retyped(lax.stop_gradient(a), frozenset()), arrays)
-    results, axes = function(*eqx.combine(plain, rest)), axes_of(arrays)
-    return jax.tree.map(lambda a: retyped(a, axes), results)

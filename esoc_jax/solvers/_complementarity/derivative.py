@@ -9,7 +9,6 @@ from ..._base.shapes import Bool, Scalar
 from .._common import largest, quotient
 from .._linear import solve_dense, solve_matrix_free, transposed
 from .._polish import polish
-from .._varying import call_without_types
 from .problem import Problem, Vector
 
 
@@ -25,14 +24,20 @@ class NaturalResidual(eqx.Module):
         return x - self.gain * self.problem.fn(x)
 
     def residual(self, x: Vector) -> Vector:
-        return x - self.problem.cone.project(self.trial(x))
+        """Moreau's decomposition gives two formulas. Each entry takes the more exact."""
+        cone, value = self.problem.cone, self.gain * self.problem.fn(x)
+        return jnp.where(
+            jnp.abs(x) < jnp.abs(value),
+            x - cone._nearest(x - value),
+            value - cone._nearest_in_dual(value - x),
+        )
 
     def polished(self, x: Vector, solved: Bool[Array, ""]) -> Vector:
         self.problem.require_derivative("a derivative of the solution")
-        return call_without_types(_polish, self, x, solved)
+        return _polish(self, x, solved)
 
     def solve(self, x: Vector, rhs: Vector, transpose: bool) -> Vector:
-        return call_without_types(_solve, self, x, rhs, transpose)
+        return _solve(self, x, rhs, transpose)
 
 
 @eqx.filter_jit
@@ -49,11 +54,16 @@ def _solve(system: NaturalResidual, x: Vector, rhs: Vector, transpose: bool) -> 
 
 @eqx.filter_jit
 def _polish(system: NaturalResidual, x: Vector, solved: Bool[Array, ""]) -> Vector:
-    def error_of(point: Vector) -> Scalar:
-        return quotient(largest(system.residual(point)), largest(x))
+    eps = float(jnp.finfo(x.dtype).eps)
+
+    def error_of(x: Vector) -> Scalar:
+        """Each entry is held to its own terms, as large multipliers would hide it."""
+        problem = system.problem
+        terms = system.gain * problem.model(x, problem.is_dense(x)).terms
+        sizes = problem.within_cones(terms) + eps * largest(x)
+        return largest(quotient(system.residual(x), sizes))
 
     def solve(x: Vector, rhs: Vector) -> Vector:
         return _solve(system, x, rhs, False)
 
-    eps = float(jnp.finfo(x.dtype).eps)
-    return polish(system.residual, solve, error_of, x, error_of(x), 2 * eps, solved)[0]
+    return polish(system.residual, solve, error_of, x, 8 * eps, solved)

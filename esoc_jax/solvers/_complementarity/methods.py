@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from ..._base.shapes import Bool, Int, Scalar
-from .._common import all_finite
+from .._common import all_finite, while_loop
 from .._linear import solve_matrix_free
 from .problem import Problem, Vector
 
@@ -35,7 +35,7 @@ def picard(
         solved = problem.error(model, y, tolerance) <= tolerance
         return Outcome(model.x, problem.gain(model), solved, old.steps + 1), model.value
 
-    return lax.while_loop(
+    return while_loop(
         lambda state: (
             ~state[0].solved & (state[0].steps < max_steps) & all_finite(state[1])
         ),
@@ -111,7 +111,7 @@ def newton(problem: Problem, x0: Vector, tolerance: Scalar, max_steps: Array) ->
                 halvings < _MAX_HALVINGS
             )
 
-        halvings, reached = lax.while_loop(
+        halvings, reached = while_loop(
             falls_short,
             lambda trial: (
                 trial[0] + 1,
@@ -138,7 +138,7 @@ def newton(problem: Problem, x0: Vector, tolerance: Scalar, max_steps: Array) ->
     # Each pass tests the point that it starts from, so the first one counts as no step.
     one = jnp.ones((), x0.dtype)
     start = Outcome(x0, jnp.ones_like(x0), jnp.array(False), jnp.int32(-1))
-    return lax.while_loop(
+    return while_loop(
         lambda state: ~state.outcome.solved & (state.outcome.steps < max_steps),
         step,
         _State(start, x0, x0, 0.01 * one, one, jnp.array(True), jnp.int32(0), start.solved),

@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from ..._base.shapes import Float, Scalar
 from ...cones import Cone
-from .._common import largest, mean_within, quotient, random_signs, unit, with_floor
+from .._common import largest, mean_within, quotient, random_signs, unit, whole, with_floor
 from .._traced import Traced
 
 Vector: TypeAlias = Float[Array, " dim"]
@@ -81,7 +81,7 @@ class Problem(eqx.Module):
                 jnp.linalg.norm(J, axis=1),
                 jnp.abs(J) @ jnp.abs(x),
             )
-        signs = random_signs(_PROBES, x)
+        signs = whole(random_signs(_PROBES, x))
         probes = jnp.concatenate([signs, signs[:1] * x[None], x[None]])
         # A callback may have no rule for vmap.
         images = _finite(

@@ -20,11 +20,12 @@ from .._common import (
     as_positive,
     as_vector,
     largest,
+    stop_gradient,
 )
+from .._entry import entry_point
 from .._implicit import with_derivatives
 from .._solution import ComplementaritySolution, Status
-from .._traced import Traced, jit_unless_rules_are_held
-from .._varying import call_without_types
+from .._traced import Traced
 from .derivative import NaturalResidual
 from .methods import newton, picard
 from .problem import Problem, Vector
@@ -115,7 +116,7 @@ def _trace(fn: Callable[[Array, Any], Array], x0: Vector, args: Any) -> Traced:
     return Traced.of(checked, x0, jax.tree.map(without_wrapping, arrays))
 
 
-@jit_unless_rules_are_held
+@entry_point
 def _solve(
     problem: Problem,
     x0: Vector,
@@ -123,8 +124,8 @@ def _solve(
     max_steps: int,
     step_size: Scalar | None,
 ) -> ComplementaritySolution:
-    solution, gain = call_without_types(
-        _iterate, problem, x0, tolerance, max_steps, step_size
+    solution, gain = _iterate(
+        *stop_gradient((problem, x0, tolerance, max_steps, step_size))
     )
     x, y = with_derivatives(
         NaturalResidual(problem, gain),

@@ -12,7 +12,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._common import RUNNING, largest
+from .._common import RUNNING, largest, while_loop
 from .anderson import Anderson
 from .equilibration import Scaling
 from .matrices import multiply
@@ -112,7 +112,7 @@ def admm(
         )
         v = rows * jnp.where(is_lost & (y == 0), -Ax, s - problem.b) - y / gain
         state = jnp.concatenate([x, v]) * metric
-        progress = lax.while_loop(
+        progress = while_loop(
             lambda carry: (carry[0] < rounds) & is_running(carry[1]),
             one_round,
             (jnp.int32(0), progress, state, Anderson.start(state)),
@@ -121,4 +121,4 @@ def admm(
         return progress, size, jnp.minimum(rounds + rounds // 2 + 1, _LONGEST_EPOCH)
 
     first = start, scaling.dual / scaling.primal, jnp.int32(_FIRST_EPOCH)
-    return lax.while_loop(lambda carry: is_running(carry[0]), epoch, first)[0]
+    return while_loop(lambda carry: is_running(carry[0]), epoch, first)[0]

@@ -9,28 +9,21 @@ from jax import Array
 
 from ..._base.shapes import Bool, Scalar
 from ...cones import Cone
-from .._common import T, cast, largest, select
+from .._common import T, cast
 from .._linear import (
-    Linear,
-    solve_dense,
     solve_matrix_free,
-    solve_with_shifts,
     transposed,
 )
 from .._polish import polish
 from .._staging import Target, staged
 from .equilibration import Scaling
+from .factorization import solve_formed, solve_on_active_rows
 from .matrices import Operator, Vector, multiply
-from .normal_equations import boosted, penalty_hessian
 from .problem import Iterate, Problem
 from .termination import Rule
 
 # The conditions of operators and sparse matrices are factorized up to this n + m.
 _MAX_FORMED = 1024
-# Those of arrays are reduced to n unknowns past this n + m, if m is many times n.
-_MAX_UNREDUCED, _TALL = 256, 3
-# The reduced matrix loses digits to a large penalty, and a thin wedge needs one.
-_REDUCED_SHIFTS = [1e-6, 1e-9, 1e-12, 1e-3]
 
 
 class Optimality(eqx.Module):
@@ -108,78 +101,34 @@ def _invert(
 ) -> Vector:
     """`eps` is that of the data."""
     apply, n = jax.linearize(system.residual, root)[1], system.problem.c.size
-    oriented = transposed if transpose else lambda each: each
     if not system.is_factorized:
-        return solve_matrix_free(oriented(apply), rhs)
-    is_tall = system.size > _MAX_UNREDUCED and system.problem.b.size > _TALL * n
-    if is_tall and system.problem.is_dense and root.dtype == jnp.float64:
-        return solve_with_shifts(
-            oriented(apply),
-            lambda shift: oriented(_reduced_inverse(system, root, shift)),
-            _REDUCED_SHIFTS,
-            lambda x: jnp.full_like(x, 16 * largest(x)),
-            rhs,
-            float(jnp.finfo(root.dtype).eps),
-        )
-    identity = jnp.eye(root.size, dtype=root.dtype)
-    matrix = jax.vmap(apply, out_axes=1)(identity)
-    # Proximal terms in x and in y, with which a convex problem's matrix is invertible.
-    regularizer = identity.at[n:, n:].set(-identity[n:, n:] - matrix[n:, n:])
-    # Pivots from P would form A P⁻¹ A', whose condition number is the square of A's.
-    holds_p = jnp.arange(root.size) < n
-    return solve_dense(matrix, regularizer, rhs, transpose, eps, holds_p)
+        return solve_matrix_free(transposed(apply) if transpose else apply, rhs)
+    if not (system.problem.is_dense and root.dtype == jnp.float64):
+        return solve_formed(apply, n, rhs, transpose, eps)
+    scaled = system.scaling._replace(cone=system.cone).applied_to(system.problem)
+    return solve_on_active_rows(apply, scaled, root[n:], rhs, transpose, eps)
 
 
-def _reduced_inverse(system: Optimality, root: Vector, shift: Scalar) -> Linear:
-    """The method of multipliers' step on the linear system: an inverse, nearly."""
-    problem = system.scaling._replace(cone=system.cone).applied_to(system.problem)
-    n, penalty = problem.c.size, 1 / shift
-    y = problem.cone._nearest_in_dual(root[n:])
-    stretched = y - penalty * problem.cone._nearest(-root[n:])
-    # Cholesky's method would fail on a P that rounding has left slightly indefinite.
-    hessian = penalty_hessian(problem, stretched, penalty, 1e-8)
-    factors = jax.scipy.linalg.lu_factor(boosted(hessian))
-    _, jacobian = jax.linearize(lambda v: problem.cone._nearest_in_dual(v), stretched)
-
-    def step(rhs: Vector) -> Vector:
-        dual, primal = jnp.split(rhs, [n])
-        dx = jax.scipy.linalg.lu_solve(
-            factors, dual + penalty * multiply(problem.A, jacobian(primal), True)
-        )
-        miss = multiply(problem.A, dx) - primal
-        pressed = jacobian(miss)
-        dy, ds = penalty * pressed, pressed - miss
-        return jnp.concatenate([dx, dy - ds])
-
-    return step
-
-
-def polish_point(
-    system: Optimality, rule: Rule, point: Iterate, solved: Bool[Array, ""]
-) -> Iterate:
-    """The polished point if the rule finds it better, and otherwise the one given."""
+def polish_root(
+    system: Optimality, rule: Rule, root: Vector, solved: Bool[Array, ""]
+) -> Vector:
     problem, eps = system.problem, float(jnp.finfo(f"float{rule.bits}").eps)
     # A loose bound's row holds nothing but its own rounding error, which may be huge.
-    noise = 4 * float(jnp.finfo(problem.b.dtype).eps) * jnp.abs(problem.b)
+    working_eps = float(jnp.finfo(problem.b.dtype).eps)
+    noise = 4 * working_eps * jnp.abs(problem.b)
     noise = jnp.concatenate([jnp.zeros_like(problem.c), noise / system.scaling.units.s])
 
     def residual(root: Vector) -> Vector:
         value = system.residual(root)
         return jnp.where(jnp.abs(value) <= noise, 0, value)
 
-    def error_of(point: Iterate) -> Scalar:
-        return jnp.max(jnp.stack(rule.errors(problem, point)))
+    def error_of(root: Vector) -> Scalar:
+        """The gap follows from the residuals, but has far more rounding error."""
+        primal, dual, _ = rule.errors(problem, system.point(root, in_cones=True))
+        return jnp.maximum(primal, dual)
 
-    root, is_better = polish(
-        residual,
-        partial(_invert, system, transpose=False, eps=eps),
-        lambda root: error_of(system.point(root, in_cones=True)),
-        system.root(point),
-        error_of(point),
-        jnp.minimum(2 * eps, rule.tolerance),
-        solved,
-    )
-    return select(is_better, system.point(root, in_cones=True), point)
+    solve = partial(_invert, system, transpose=False, eps=eps)
+    return polish(residual, solve, error_of, root, 2 * eps + 8 * working_eps, solved)
 
 
 def _polish_late(
@@ -187,5 +136,4 @@ def _polish_late(
 ) -> Vector:
     wide, start = widened(target, system.problem, (system, root))
     rule = Rule.of(wide.problem, jnp.ones_like(start[0]), jnp.finfo(root.dtype).bits)
-    point = polish_point(wide, rule, wide.point(start, in_cones=True), solved)
-    return wide.root(point).astype(root.dtype)
+    return polish_root(wide, rule, start, solved).astype(root.dtype)

@@ -6,19 +6,20 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from ..._base.shapes import Scalar
-from .._common import RUNNING, cast, select
+from ..._base.shapes import Bool, Scalar
+from .._common import RUNNING, cast, select, while_loop
 from .._solution import Status
 from .._staging import Target, staged
 from .._traced import Traced
 from .admm import admm
-from .derivative import Optimality, polish_point, widened
+from .derivative import Optimality, polish_root, widened
 from .equilibration import Scaling, equilibrate
+from .matrices import Vector
 from .newton import newton
 from .normal_equations import by_conjugate_gradients
-from .problem import Problem, Progress
+from .problem import Iterate, Problem, Progress
 from .rays import seek_ray
 from .termination import Rule
 
@@ -32,11 +33,13 @@ def iterate(
     tolerance: Scalar,
     max_steps: int,
     factorize: Traced | None,
-) -> tuple[Progress, Scaling]:
+) -> tuple[Progress, Scaling, Vector]:
+    """Also returns the units and the root that the derivative needs."""
     n, m = problem.c.size, problem.b.size
     scaling = Scaling(problem.b, problem.c, None, *[tolerance] * 3)  # type: ignore[arg-type]
+    root = jnp.concatenate([problem.c, problem.b])
     arguments = problem, tolerance, max_steps, factorize, start
-    return staged(_iterate, *arguments, like=(start, scaling), size=n * (n + m))
+    return staged(_iterate, *arguments, like=(start, scaling, root), size=n * (n + m))
 
 
 def _iterate(
@@ -46,7 +49,7 @@ def _iterate(
     max_steps: int,
     factorize: Traced | None,
     start: Progress,
-) -> tuple[Progress, Scaling]:
+) -> tuple[Progress, Scaling, Vector]:
     dtype = problem.c.dtype
     info = jnp.finfo(dtype)
     method: Callable[..., Progress] = newton
@@ -71,10 +74,25 @@ def _iterate(
 
     point, status, steps = _in_phases(attempt, start, max_steps)
     system = Optimality(problem, scaling._replace(cone=None))  # type: ignore[arg-type]
+    root = system.root(point)
     if system.is_factorized:
         arguments = widened(target, problem, (system, rule, point))
-        point = polish_point(*arguments, status == int(Status.SOLVED))
-    return cast((Progress(point, status, steps), system.scaling), dtype)
+        point, root = _polished(*arguments, status == int(Status.SOLVED))
+    return cast((Progress(point, status, steps), system.scaling, root), dtype)
+
+
+def _polished(
+    system: Optimality, rule: Rule, point: Iterate, solved: Bool[Array, ""]
+) -> tuple[Iterate, Vector]:
+    """The point to return, and the root at which to differentiate.
+
+    With huge multipliers, even the exact solution may miss the gap once it is rounded.
+    """
+    start = system.root(point)
+    root = polish_root(system, rule, start, solved)
+    better = system.point(root, in_cones=True)
+    is_kept = jnp.any(root != start) & rule.is_met(rule.errors(system.problem, better))
+    return select(solved & is_kept, better, point), root
 
 
 def _in_phases(
@@ -105,4 +123,4 @@ def _in_phases(
         return following.astype(phase.dtype), select(resumes, result, cold), kept
 
     first = jnp.int32(_FIRST), start, start
-    return lax.while_loop(lambda state: state[0] != _DONE, advance, first)[2]
+    return while_loop(lambda state: state[0] != _DONE, advance, first)[2]

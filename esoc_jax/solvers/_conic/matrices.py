@@ -64,7 +64,12 @@ def read_matrix(value: Any, name: str) -> Array | Sparse | lx.AbstractLinearOper
 
 def as_operator(operator: lx.AbstractLinearOperator) -> Operator:
     def traced(each: lx.AbstractLinearOperator) -> Traced:
-        return Traced.of(each.mv, each.in_structure())
+        structure = each.in_structure()
+        if getattr(
+            structure.manual_axis_type, "varying", None
+        ):  # it has lost its mesh, and `Traced` finds the axes again
+            structure = jax.ShapeDtypeStruct(structure.shape, structure.dtype)
+        return Traced.of(each.mv, structure)
 
     return Operator(traced(operator), traced(operator.transpose()))
 

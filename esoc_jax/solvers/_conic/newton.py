@@ -12,11 +12,11 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from ..._base.shapes import Bool, Int, Scalar
 from ...cones import Cone
-from .._common import RUNNING, largest, select
+from .._common import RUNNING, largest, select, while_loop
 from .equilibration import Scaling
 from .matrices import Vector, multiply
 from .normal_equations import cholesky_solver, penalty_hessian
@@ -126,7 +126,7 @@ def _line_search(
 
     one = jnp.ones_like(slope)
     start = _Trial(jnp.int32(0), one > 0, one, 0 * one, one * jnp.inf, one, old.y)
-    end = lax.while_loop(
+    end = while_loop(
         lambda each: each.is_open & (each.number < _MAX_TRIALS), attempt, start
     )
     return end.length, end.y
@@ -226,7 +226,7 @@ def newton(
     centre = _Centre(
         Iterate(x / x_units, y / y_units, s / s_units), penalty, weight, zero, zero
     )
-    return lax.while_loop(
+    return while_loop(
         lambda state: (
             (state.progress.status == RUNNING) & (state.progress.steps < max_steps)
         ),

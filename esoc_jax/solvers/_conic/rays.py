@@ -5,11 +5,11 @@ solution of -A d in K, P d = 0 and c'd = -1, and least squares finds one at its 
 """
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from ..._base.shapes import Bool
 from ...cones import Product, Zero
-from .._common import RUNNING, largest, quotient, select
+from .._common import RUNNING, largest, quotient, select, while_loop
 from .._solution import Status
 from .equilibration import Scaling
 from .matrices import Vector
@@ -61,4 +61,4 @@ def seek_ray(
         return direction, select(is_ray, found, old)._replace(steps=old.steps + 1)
 
     x = progress.point.x / scaling.columns
-    return lax.while_loop(goes_on, advance, (quotient(x, largest(x)), progress))[1]
+    return while_loop(goes_on, advance, (quotient(x, largest(x)), progress))[1]

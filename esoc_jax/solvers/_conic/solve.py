@@ -14,9 +14,10 @@ from ..._base.numerics import nan_unless
 from ..._base.shapes import Scalar
 from ...cones import Cone
 from .._common import RUNNING, all_finite, as_positive, select, stop_gradient
+from .._entry import entry_point
 from .._implicit import with_derivatives
 from .._solution import ConicSolution, Status
-from .._traced import Traced, jit_unless_rules_are_held
+from .._traced import Traced
 from .arguments import as_problem, as_start, check_start, is_convex
 from .derivative import Optimality
 from .iteration import iterate
@@ -86,7 +87,7 @@ def solve_conic(
         return _solve(problem, warm_start, tolerance, steps, traced, is_traced(P))
 
 
-@jit_unless_rules_are_held
+@entry_point
 def _solve(
     problem: Problem,
     warm_start: ConicSolution | None,
@@ -111,16 +112,15 @@ def _solve(
     accepted = status == RUNNING
 
     start = Progress(as_start(warm_start, problem), status.astype(jnp.int32), jnp.int32(0))
-    (point, status, steps), scaling = iterate(
+    (point, status, steps), scaling, root = iterate(
         problem, start, tolerance, max_steps, factorize
     )
     status = jnp.where(status == RUNNING, int(Status.OUT_OF_STEPS), status)
     point = select(accepted & all_finite(point), point, jax.tree.map(jnp.zeros_like, point))
 
-    system = Optimality(problem, scaling)
     (x, y, s), objective = with_derivatives(
-        system,
-        system.root(point),
+        Optimality(problem, scaling),
+        jnp.where(status == int(Status.SOLVED), root, 0),
         (point, problem.objective(point.x)),
         status == int(Status.SOLVED),
     )

@@ -1,0 +1,90 @@
+"""Direct solves with [[P, A'D], [A, D - I]], the Jacobian of the optimality conditions."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..._base.shapes import Scalar
+from .._common import largest
+from .._linear import Linear, solve_dense, solve_with_shifts, transposed
+from .matrices import Vector, multiply
+from .normal_equations import boosted, penalty_hessian
+from .problem import Problem
+
+# The matrix that is formed has room for so many rows of A, and so many for each variable.
+_SPARE_ROWS, _ROWS_PER_VARIABLE = 128, 3
+# The reduced matrix loses digits to a small shift, and a thin wedge needs one.
+_REDUCED_SHIFTS, _REDUCED_WEIGHT = [1e-6, 1e-9, 1e-12, 1e-3], 1e-8
+_ROW_SUM = 16  # about the most that the sizes in an equilibrated row add up to
+
+
+def solve_formed(apply: Linear, n: int, rhs: Vector, transpose: bool, eps: float) -> Vector:
+    identity = jnp.eye(rhs.size, dtype=rhs.dtype)
+    matrix = jax.vmap(apply, out_axes=1)(identity)
+    # Proximal terms in x and in y, with which a convex problem's matrix is invertible.
+    regularizer = identity.at[n:, n:].set(-identity[n:, n:] - matrix[n:, n:])
+    # Pivots from P would form A P⁻¹ A', whose condition number is the square of A's.
+    holds_p = np.arange(rhs.size) < n
+    return solve_dense(matrix, regularizer, rhs, transpose, eps, holds_p)
+
+
+def solve_on_active_rows(
+    apply: Linear, scaled: Problem, v: Vector, rhs: Vector, transpose: bool, eps: float
+) -> Vector:
+    """Its cost grows only linearly with the rows of a tall problem.
+
+    Where D is zero, a row's unknown follows from the others. If too many rows are left,
+    the system is reduced to x alone, which bears half as many digits of conditioning.
+    """
+    n, m = scaled.c.size, scaled.b.size
+    room = _SPARE_ROWS + _ROWS_PER_VARIABLE * n
+    if m <= room:
+        return solve_formed(apply, n, rhs, transpose, eps)
+    probe = jnp.asarray(np.random.default_rng(0).uniform(1, 2, m), v.dtype)
+    is_active = jax.jvp(lambda v: scaled.cone._nearest_in_dual(v), (v,), (probe,))[1] != 0
+    kept = jnp.append(np.arange(n), n + jnp.argsort(~is_active)[:room])
+    fits, oriented = is_active.sum() <= room, transposed(apply) if transpose else apply
+
+    def spread(part: Vector) -> Vector:
+        return jnp.zeros_like(rhs).at[kept].set(part, unique_indices=True)
+
+    def with_other_rows_solved(x: Vector) -> Vector:
+        return x + (oriented(x) - rhs).at[kept].set(0, unique_indices=True)
+
+    # A solve with a zero right-hand side takes no step, so only one of the two runs.
+    x = with_other_rows_solved(0 * rhs) if transpose else 0 * rhs
+    remainder = jnp.where(fits, rhs - oriented(x), 0)[kept]
+    x += spread(
+        solve_formed(lambda a: apply(spread(a))[kept], n, remainder, transpose, eps)
+    )
+    reduced = solve_with_shifts(
+        oriented,
+        lambda shift: _reduced_inverse(scaled, v, shift, transpose),
+        _REDUCED_SHIFTS,
+        lambda x: jnp.full_like(x, _ROW_SUM * largest(x)),
+        jnp.where(fits, 0, rhs),
+        float(jnp.finfo(rhs.dtype).eps),
+    )
+    return jnp.where(fits, x if transpose else with_other_rows_solved(x), reduced)
+
+
+def _reduced_inverse(scaled: Problem, v: Vector, shift: Scalar, transpose: bool) -> Linear:
+    """The method of multipliers' step on the linear system: an inverse, nearly."""
+    cone, A, penalty = scaled.cone, scaled.A, 1 / shift
+    stretched = cone._nearest_in_dual(v) - penalty * cone._nearest(-v)
+    # Cholesky's method would fail on a P that rounding has left slightly indefinite.
+    hessian = penalty_hessian(scaled, stretched, penalty, _REDUCED_WEIGHT)
+    factors = jax.scipy.linalg.lu_factor(boosted(hessian))
+    _, jacobian = jax.linearize(lambda v: cone._nearest_in_dual(v), stretched)
+
+    def step(rhs: Vector) -> Vector:
+        dual, primal = jnp.split(rhs, [scaled.c.size])
+        dx = jax.scipy.linalg.lu_solve(
+            factors, dual + penalty * multiply(A, jacobian(primal), True)
+        )
+        miss = multiply(A, dx) - primal
+        pressed = jacobian(miss)
+        dy, ds = penalty * pressed, pressed - miss
+        return jnp.concatenate([dx, dy - ds])
+
+    return transposed(step) if transpose else step
