@@ -5,12 +5,14 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
+import lineax as lx
 import numpy as np
 from jax.sharding import AxisType, Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
 
 import esoc_jax as esoc
 from esoc_jax import cones
+from esoc_jax.solvers import solve_complementarity, solve_conic
 
 COLLECTIVE = r" ((?:all-gather|all-reduce|all-to-all|collective-\w+|reduce-scatter))[(-]"
 
@@ -56,6 +58,43 @@ OPERATIONS = {
     "product": _on_cone(_product, "project"),
     "monotone": _on_cone(cones.MonotoneExtendedSecondOrder, "project"),
     "monotone dual": _on_cone(_monotone_dual, "distance"),
+}
+
+
+def _conic(z, w):
+    cone, identity = (
+        cones.ExtendedSecondOrder(z.size, w.size),
+        np.eye(z.size + w.size, dtype=z.dtype),
+    )
+    target = jnp.concatenate([z, w])
+    return solve_conic(identity, -target, -identity, 0 * target, cone).x
+
+
+def _splitting(z, w):
+    target = jnp.concatenate([z, w])
+    cone, same = (
+        cones.ExtendedSecondOrder(z.size, w.size),
+        jax.ShapeDtypeStruct(target.shape, z.dtype),
+    )
+    P, A = (
+        lx.DiagonalLinearOperator(1 + 0 * target),
+        lx.FunctionLinearOperator(jnp.negative, same),
+    )
+    return solve_conic(P, -target, A, np.zeros(cone.dim, z.dtype), cone).x
+
+
+def _complementarity(z, w):
+    cone, target = cones.ExtendedSecondOrder(z.size, w.size), jnp.concatenate([z, w])
+    return solve_complementarity(
+        lambda x, _: x - target, cone, np.zeros(cone.dim, z.dtype)
+    ).x
+
+
+# Each finds the projection of every row, as a packed vector.
+SOLVERS = {
+    "solve_conic": jax.vmap(_conic),
+    "solve_conic, operators": jax.vmap(_splitting),
+    "solve_complementarity": jax.vmap(_complementarity),
 }
 
 

@@ -1,0 +1,206 @@
+"""A status of SOLVED is a claim about the derivatives too."""
+
+from contextlib import nullcontext
+from functools import cache
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.sparse
+from problems.conic import as_operator, without_float64
+from reference import assert_close
+from thin_wedges import CONE, exact_jvp, thin_problem
+
+from esoc_jax.cones import ExtendedSecondOrder, Nonnegative, Product, SecondOrder, Zero
+from esoc_jax.solvers import solve_complementarity, solve_conic
+
+# The defaults, of solve_conic and of solve_complementarity.
+TOLERANCES = {"float32": 1e-4, "float64": 1e-6}, {"float32": 1e-5, "float64": 1e-10}
+
+
+def conic(P, c, A, b, cone, **options):
+    solution = solve_conic(P, c, A, b, cone, **options)
+    return solution.x, solution.success
+
+
+def splitting(P, c, A, b, cone):
+    return conic(P, c, as_operator(A), b, cone)
+
+
+def tall(P, c, A, b, cone):
+    """So many rows that never bind, that the derivative is solved for in x alone."""
+    loose = np.random.default_rng(0).standard_normal((300, len(c))).astype(c.dtype)
+    b = jnp.concatenate([b, jnp.full(300, 1e3, b.dtype)])
+    return conic(P, c, jnp.concatenate([A, loose]), b, Product(cone, Nonnegative(300)))
+
+
+def complementarity(P, c, A, b, cone):
+    """The optimality conditions, in x and y."""
+
+    def conditions(unknowns, _):
+        x, y = jnp.split(unknowns, [len(c)])
+        return jnp.concatenate([(P + P.T) @ x / 2 + c + y @ A, b - A @ x])
+
+    both = Product(Zero(len(c)).dual, cone.dual)
+    solution = solve_complementarity(conditions, both, jnp.zeros(both.dim, c.dtype))
+    return solution.x[: len(c)], solution.success
+
+
+def as_on_a_tpu(*problem):
+    return conic(*problem)
+
+
+def arithmetic_of(solver):
+    return without_float64() if solver is as_on_a_tpu else nullcontext()
+
+
+def on_every_solver(test):
+    cases = [
+        (solver, dtype)
+        for solver in (conic, tall, splitting, complementarity)
+        for dtype in ("float32", "float64")
+    ]
+    return pytest.mark.parametrize(("solver", "dtype"), [*cases, (as_on_a_tpu, "float32")])(
+        test
+    )
+
+
+@cache
+def wedges(dtype):
+    """Stacked problems, tangents, the exact dx, and the widths."""
+    widths = np.geomspace(1, 1e-4 if dtype == "float32" else 1e-10, 24)
+    cases = []
+    for seed, width in enumerate(widths):
+        data, guess = thin_problem(seed, width, dtype)
+        rng = np.random.default_rng(seed)
+        tangents = [rng.standard_normal(a.shape).astype(dtype) for a in data]
+        cases.append((data, tangents, exact_jvp(data, guess, tangents)))
+    return *jax.tree.map(lambda *each: np.stack(each), *cases), widths
+
+
+@on_every_solver
+def test_both_modes_against_high_precision(solver, dtype):
+    data, tangents, expected, widths = wedges(dtype)
+
+    def products(data, tangents, cotangent):
+        _, push, solved = jax.linearize(lambda d: solver(*d, CONE), data, has_aux=True)
+        (pulled,) = jax.linear_transpose(push, data)(cotangent)
+        return push(tangents), sum(map(jnp.vdot, pulled, tangents)), solved
+
+    sizes = np.linalg.norm(expected, axis=1)
+    directions = (expected / sizes[:, None]).astype(dtype)
+    with arithmetic_of(solver):
+        dx, along, solved = jax.device_get(
+            jax.jit(jax.vmap(products))(data, tangents, directions)
+        )
+    errors = np.maximum(np.linalg.norm(dx - expected, axis=1), abs(along - sizes)) / sizes
+    is_right = errors <= 30 * np.finfo(dtype).eps / widths  # an LU's bound, with a margin
+    is_resolved = widths >= 100 * TOLERANCES[solver is complementarity][dtype]
+    assert is_right[solved & is_resolved].all() and solved[widths > 1e-2].all()
+    if solver is not complementarity:  # the polish finds nearly all the thinner ones too
+        assert np.sum(solved & is_right) >= len(widths) - 2
+
+
+def _equations(A, b):
+    return np.eye(3, dtype=A.dtype), np.zeros(3, A.dtype), A, b, Zero(len(A))
+
+
+@pytest.mark.sweep
+@on_every_solver
+def test_nearly_dependent_and_repeated_equations(solver, dtype):
+    """The least-norm solution of A x = b, whose derivative is the pseudoinverse."""
+    thin = [1.002, 1.004, 1.008] if dtype == "float32" else [1, 1.0003, 0.9997]
+    rows = np.array([[1, 1, 1], thin, [1, 2, 4]], dtype)
+    b = np.array([1, 1.006, 2], dtype)
+
+    @jax.jit
+    def jacobians(mix):
+        def solve(b):
+            return solver(*_equations(mix @ rows, mix @ b))[0]
+
+        return jax.jacfwd(solve)(b), jax.jacrev(solve)(b)
+
+    with arithmetic_of(solver):
+        for used, mix in [
+            ([0, 1], [[1, 0, 0], [0, 1, 0], [0, 0, 0]]),
+            ([0, 2], [[1, 0, 0], [0, 0, 1], [1, 0, 0]]),
+            ([0, 2], [[1, 0, 0], [0, 0, 1], [0.1, 0, 0.7]]),
+            ([0, 1], [[1, 0, 0], [0, 1, 0], [1, 0, 0]]),
+        ]:
+            expected = np.zeros((3, 3))
+            expected[:, used] = np.linalg.pinv(np.float64(rows[used]))
+            bound = (
+                30 * np.finfo(dtype).eps * np.linalg.cond(rows[used]) * abs(expected).max()
+            )
+            for jacobian in jacobians(np.array(mix, dtype)):
+                assert np.abs(jacobian - expected.astype(dtype)).max() <= bound, mix
+
+
+@pytest.mark.parametrize("solver", [conic, as_on_a_tpu])
+@pytest.mark.usefixtures("optimized")
+def test_nearly_active_rows_at_a_loose_tolerance(solver, rng):
+    """The slacks of some rows and the multipliers of others are below the tolerance."""
+    count, n, cone = 64, 12, ExtendedSecondOrder(24, 5)
+    A, x, u = (rng.standard_normal((count, *a)) for a in [(cone.dim, n), (n,), (5,)])
+    u /= np.linalg.norm(u, axis=1, keepdims=True)
+    sizes = 10 ** rng.uniform(-4.5, 0, (count, 24))
+    weights, gaps = sizes * (np.arange(24) < 6), sizes * (np.arange(24) >= 6)
+    s, y = np.hstack([1 + gaps, u]), np.hstack([weights, -weights.sum(1)[:, None] * u])
+    c, b = -x - np.einsum("km,kmn->kn", y, A), np.einsum("kmn,kn->km", A, x) + s
+
+    def gradient(c, A, b):
+        return jax.grad(lambda c: solver(np.eye(n, dtype="f4"), c, A, b, cone)[0][0])(c)
+
+    with arithmetic_of(solver):
+        gradients = jax.jit(jax.vmap(gradient))(*map(np.float32, (c, A, b)))
+    for i, actual in enumerate(np.asarray(gradients)):
+        normals, across = A[i, :6] - u[i] @ A[i, 24:], np.eye(5) - np.outer(u[i], u[i])
+        hessian = np.eye(n) + weights[i].sum() * A[i, 24:].T @ across @ A[i, 24:]
+        kkt = np.block([[hessian, normals.T], [normals, np.zeros((6, 6))]])
+        assert_close(actual, -np.linalg.inv(kkt)[0, :n], 2e-4)
+
+
+def test_more_active_rows_than_the_formed_matrix_holds(rng):
+    """Least squares, as the shortest t with t >= ‖b - A x‖."""
+    A, b = rng.standard_normal((300, 3)), rng.standard_normal(300)
+    lifted = np.block([[np.zeros((1, 3)), -np.ones((1, 1))], [A, np.zeros((300, 1))]])
+
+    def solve(b):
+        return solve_conic(
+            None, np.eye(4)[3], lifted, jnp.pad(b, (1, 0)), SecondOrder(301)
+        ).x[:3]
+
+    for jacobian in jax.jit(lambda b: (jax.jacfwd(solve)(b), jax.jacrev(solve)(b)))(b):
+        assert_close(jacobian, np.linalg.pinv(A), 1e-10)
+
+
+def test_a_large_sparse_problem_is_polished_for_its_derivative(rng):
+    n = 1500
+    target = rng.choice([-1, 1], n) * 10 ** rng.uniform(-7, 0, n)
+    identity = scipy.sparse.eye_array(n)
+
+    def total(target):
+        return solve_conic(
+            identity, -target, -identity, np.zeros(n), Nonnegative(n)
+        ).x.sum()
+
+    assert_close(jax.grad(total)(target), np.float64(target > 0), 1e-9)
+
+
+@pytest.mark.parametrize("solver", [conic, complementarity])
+def test_refused_problems_spoil_no_second_derivative(solver):
+    """Minimize k x² / 2 + c x with a x <= b. Where that binds, x = b / a."""
+    nan, inf = np.nan, np.inf
+    rows = np.array([[1, -9, 2], [1, -9, -inf], [1, nan, 2], [1, inf, 2], [nan, -9, 2]])
+
+    def loss(a):
+        def solve(row):
+            k, c, b = row[:, None]
+            return solver(k[None], c, jnp.full((1, 1), a), b, Nonnegative(1))
+
+        x, solved = jax.vmap(solve)(rows)
+        return jnp.sum(x[:, 0], where=solved)
+
+    both = jax.jit(lambda a: (jax.grad(jax.grad(loss))(a), jax.hessian(loss)(a)))
+    assert_close(both(1.0), (4, 4), 1e-8)

@@ -1,0 +1,111 @@
+"""Both solvers on every mesh, lowered for every platform, and exported."""
+
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.sharding import PartitionSpec
+from problems.conic import seeded_problem, without_float64
+from problems.meshes import COLLECTIVE, MESHES, SOLVERS, Spread, gradient_of
+from reference import assert_close, mixed_points
+
+import esoc_jax as esoc
+from esoc_jax import cones
+from esoc_jax.solvers import solve_complementarity, solve_conic
+
+pytestmark = pytest.mark.usefixtures("on_cpu")
+POINT = mixed_points(np.random.default_rng(0), 8, 3, 2, np.float32)
+
+
+def projection(z, w):
+    return jnp.concatenate(esoc.project(z, w), -1)
+
+
+def with_gradient(function):
+    return lambda z, w: (function(z, w), gradient_of(function)(z, w))
+
+
+@pytest.mark.sweep
+@pytest.mark.parametrize("style", MESHES)
+@pytest.mark.parametrize("name", SOLVERS)
+def test_on_cpu(name, style):
+    spread = Spread(style, jax.devices("cpu"))
+    with spread.current():
+        step = jax.jit(with_gradient(spread.over_rows(SOLVERS[name])))
+        program = step.lower(*spread.types(*POINT)).compile()
+        results = program(*jax.device_put(POINT, spread.rows))
+    assert_close(results, jax.jit(with_gradient(projection))(*POINT), 1e-4)
+    if style in ("shard_map", "pmap") or (style, name) == ("explicit", "solve_conic"):
+        assert not re.findall(COLLECTIVE, program.as_text())
+
+
+@pytest.mark.sweep
+@pytest.mark.parametrize("platform", ["cuda", "tpu"])
+@pytest.mark.parametrize("style", ["one device", "automatic", "explicit", "shard_map"])
+def test_the_arithmetic_follows_the_platform_lowered_for(platform, style):
+    spread = Spread(style, jax.devices("cpu"))
+    with jax.enable_x64(False), spread.current():
+        traced = spread.trace(SOLVERS["solve_conic"], True, *POINT)
+        text = traced.lower(lowering_platforms=(platform,)).as_text()
+    assert ("f64" in text) == (platform == "cuda")
+    assert platform == "cuda" or "CustomSPMDPartitioning" not in text
+
+
+@pytest.mark.parametrize("name", ["solve_conic", "solve_complementarity"])
+def test_an_explicit_mesh_that_is_not_current(name):
+    rows = jax.NamedSharding(jax.make_mesh((4,), ("a",)), PartitionSpec("a"))
+    solved = SOLVERS[name](*jax.device_put(POINT, rows))
+    assert solved.sharding.is_equivalent_to(rows, 2)
+    assert_close(solved, projection(*POINT), 1e-5)
+
+
+def _scaled_by_fn(a, target):
+    return solve_complementarity(
+        lambda x, _: a * x - target, cones.Nonnegative(2), np.zeros(2)
+    ).x
+
+
+def _scaled_by_p(a, target):
+    return solve_conic(
+        a * np.eye(2), -target, -np.eye(2), np.zeros(2), cones.Nonnegative(2)
+    ).x
+
+
+@pytest.mark.parametrize("solve", [_scaled_by_fn, _scaled_by_p])
+def test_a_shared_parameter_under_shard_map(solve, rng):
+    """x is the positive part of target / a."""
+    targets, rows = rng.standard_normal((8, 2)), PartitionSpec("a")
+    mesh = jax.make_mesh((4,), ("a",), (jax.sharding.AxisType.Auto,))
+    batch = jax.shard_map(
+        jax.vmap(solve, (None, 0)),
+        mesh=mesh,
+        in_specs=(PartitionSpec(), rows),
+        out_specs=rows,
+    )
+    gradient = jax.jit(jax.grad(lambda a: batch(a, targets).sum()))(2.0)
+    assert_close(gradient, -np.maximum(targets, 0).sum() / 4, 1e-9)
+
+
+@pytest.mark.parametrize("name", ["solve_conic", "solve_complementarity"])
+def test_export_with_a_symbolic_batch(name):
+    (rows,) = jax.export.symbolic_shape("rows")
+    types = [jax.ShapeDtypeStruct((rows, a.shape[1]), a.dtype) for a in POINT]
+    with jax.enable_x64(False):
+        exported = jax.export.export(jax.jit(with_gradient(SOLVERS[name])))(*types)
+        results = jax.export.deserialize(exported.serialize()).call(*POINT)
+    assert_close(results, jax.jit(with_gradient(projection))(*POINT), 1e-4)
+
+
+@pytest.mark.usefixtures("optimized")
+@pytest.mark.parametrize(
+    "layout", [2, *(pytest.param(i, marks=pytest.mark.exhaustive) for i in (0, 1, 3))]
+)
+def test_the_suite_in_the_arithmetic_of_a_tpu(layout):
+    cases = [seeded_problem(seed) for seed in range(200) if seed // 5 % 4 == layout]
+    with without_float64(), jax.enable_x64(False):
+        for problem, _, status, optimum in cases:
+            solution = solve_conic(*problem.arguments("float32"), max_steps=2000)
+            assert int(solution.status) == status
+            assert float(solution.objective) == pytest.approx(optimum, rel=1e-3)
