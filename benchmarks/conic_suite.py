@@ -3,17 +3,25 @@
     python benchmarks/conic_suite.py
 
 Each problem's status and optimum are known by construction. Fails on a wrong status, or
-if any is undecided in float64.
+if any is undecided in float64. float32 data is solved twice: in float64 arithmetic, as on
+CPU and GPU, and in float32 throughout, as on TPU.
 """
 
 import sys
 import warnings
+from contextlib import nullcontext
 from functools import partial
 
 import jax
 import numpy as np
 from problems.complementarity import affine, monotone_problem
-from problems.conic import KINDS, Problem, seeded_problem, solve_with_clarabel
+from problems.conic import (
+    KINDS,
+    Problem,
+    seeded_problem,
+    solve_with_clarabel,
+    without_float64,
+)
 
 from esoc_jax._selfcheck.timing import timed
 from esoc_jax.solvers import Status, solve_complementarity, solve_conic
@@ -30,7 +38,7 @@ def attempt(solver: str, problem: Problem) -> tuple[int, float, float]:
     if solver == "Clarabel":
         (status, value), seconds = timed(partial(solve_with_clarabel, problem))
         return CLARABEL_STATUS.get(status, Status.OUT_OF_STEPS), value, seconds
-    P, c, A, b, cone = problem.arguments("float32" if solver == "float32" else "float64")
+    P, c, A, b, cone = problem.arguments("float64" if solver == "float64" else "float32")
     solve_conic(P, c, A, b, cone).x.block_until_ready()
     solution, seconds = timed(partial(solve_conic, P, c, A, b, cone))
     return int(solution.status), float(solution.objective), seconds
@@ -40,13 +48,13 @@ def run_conic() -> bool:
     problems = [seeded_problem(seed) for seed in range(200)]
     print("solver    kind          right undecided wrong  worst error  median ms")
     passed = True
-    for solver in ("float64", "float32", "Clarabel"):
+    for solver in ("float64", "float32", "as on TPU", "Clarabel"):
         decided = 0
+        with without_float64() if solver == "as on TPU" else nullcontext():
+            outcomes = np.array([attempt(solver, each[0]) for each in problems])
         for kind in KINDS:
             chosen = [each for each in problems if each[1] == kind]
-            status, value, seconds = np.array(
-                [attempt(solver, each[0]) for each in chosen]
-            ).T
+            status, value, seconds = outcomes[[each[1] == kind for each in problems]].T
             known, optimum = np.array([each[2:] for each in chosen]).T
             right, undecided = status == known, status == Status.OUT_OF_STEPS
             wrong, solved = (

@@ -3,7 +3,8 @@
     python benchmarks/layers.py
 
 Each problem has its own c, A and b. Moreau gets the model that an expert would write: one
-more variable t, with x_i >= t and t >= ‖u‖. Fails if the libraries disagree.
+more variable t, with x_i >= t and t >= ‖u‖. The errors are those of x, against Moreau at
+a tolerance of 1e-12. Gradients agree if those in c, A and b all do, to 1 %.
 """
 
 import sys
@@ -127,14 +128,18 @@ def compare(family: Family) -> bool:
     times = best_times(rivals, least=2)
     peer = min(MOREAU_METHODS, key=times.__getitem__)
     exact, gradients = with_gradient(theirs(family, peer, 1e-12))(*data)
-    errors = {
-        name: np.median(np.abs(x - exact).max(axis=1))
-        for name, ((x, _), _) in first.items()
-    }
-    db = first["esoc"][0][1][2]
-    agree = np.mean(np.abs(db - gradients[2]).max(axis=1) < 1e-2 * np.abs(db).max(axis=1))
+    errors = {name: np.abs(x - exact).max(axis=1) for name, ((x, _), _) in first.items()}
+
+    def sizes(a: Any) -> np.ndarray:
+        return np.abs(a).reshape(family.batch, -1).max(axis=1)
+
+    # A linear objective has no say in a vertex, so some gradients are zero.
+    scale = np.max([sizes(each) for each in gradients], axis=0)
+    pairs = zip(first["esoc"][0][1], gradients, strict=True)
+    agree = np.mean(np.max([sizes(a - b) for a, b in pairs], axis=0) < 1e-2 * scale)
     costs = (
-        f"{times[name]:8.3f} {first[name][1] - times[name]:8.1f} {errors[name]:7.0e}"
+        f"{times[name]:8.3f} {first[name][1] - times[name]:8.1f} "
+        f"{np.median(errors[name]):7.0e} {errors[name].max():7.0e}"
         for name in ("esoc", peer)
     )
     print(
@@ -144,15 +149,15 @@ def compare(family: Family) -> bool:
         f"{times[peer] / times['esoc']:6.1f} {agree:10.0%}",
         flush=True,
     )
-    return errors["esoc"] < 1e-4 and agree > 0.9
+    return np.median(errors["esoc"]) < 1e-4 and agree > 0.9
 
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    print(f"{'':19} {'esoc-jax':^25} {'Moreau':^25}")
+    print(f"{'':19} {'esoc-jax':^33} {'Moreau':^33}")
     print(
         "batch   n    m kind"
-        + "  seconds  compile   error" * 2
+        + "  seconds  compile  median   worst" * 2
         + "  ratio  gradients agree"
     )
     sys.exit(not all([compare(family) for family in FAMILIES]))

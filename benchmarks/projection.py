@@ -36,40 +36,17 @@ def race(yardstick: Entry, rivals: dict[str, Entry]) -> Row:
     return {name: times[name] / times[""] for name in rivals}
 
 
-def elementwise(z: Any, w: Any, dx: Any, du: Any) -> Any:
-    return copy(z, w), (z * dx, w * du)
-
-
-def value_and_vjp(z: Any, w: Any, dx: Any, du: Any) -> Any:
-    value, pull = jax.vjp(esoc.project, z, w)
-    return value, pull((dx, du))
-
-
-def value_and_slope_gradient(z: Any, w: Any, dx: Any, du: Any, slopes: Any) -> Any:
-    value, pull = jax.vjp(lambda a: esoc.project(z, w, slopes=a), slopes)
-    return value, pull((dx, du))
-
-
 def operations() -> Iterator[Row]:
     for n, p, q in SHAPES:
-        point = z, w = jax.device_put(points(n, p, q))
-        packed, cotangent = np.hstack(point), (z + 1, w + 1)
-        slopes = np.linspace(0.8, 1.2, p, dtype=np.float32)
+        point = jax.device_put(points(n, p, q))
         row = {"n, p, q": (n, p, q)}
         row |= race(
             (copy, *point),
             {
                 "project": (esoc.project, *point),
-                "dual": (esoc.project_dual, -z, -w),  # the same equation
-                "distance": (esoc.distance, *point),
                 "contains": (esoc.contains, *point),
-                "packed": (cones.ExtendedSecondOrder(p, q).project, packed),
-                "monotone": (cones.MonotoneExtendedSecondOrder(p, q).project, packed),
-                "slopes": (value_and_slope_gradient, *point, *cotangent, slopes),
             },
         )
-        four = *point, *cotangent
-        row |= race((elementwise, *four), {"VJP": (value_and_vjp, *four)})
         for dtype in ("bfloat16", "float16", "float64"):
             cast = [a.astype(dtype) for a in point]
             row |= race((copy, *cast), {dtype: (esoc.project, *cast)})
@@ -77,7 +54,6 @@ def operations() -> Iterator[Row]:
             (copy, *point),
             {
                 "xla": (partial(esoc.project, implementation="xla"), *point),
-                "smoothed": (partial(esoc.project, smoothing=0.1), *point),
                 "sorting": (by_sorting, *point),
             },
         )

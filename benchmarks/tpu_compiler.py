@@ -1,11 +1,11 @@
 """Compiles for TPUs v4, v5e and v6e, with no device, and counts the kernels.
 
-    python benchmarks/tpu_compiler.py [--environment FOLDER] [--only widths|meshes]
+    python benchmarks/tpu_compiler.py [--environment FOLDER] [--only TABLE]
 
 On Linux with Python 3.12 or newer. The compiler gets an environment of its own, and runs
-with no network, because it would otherwise look for a cloud metadata server. One table is
-of widths on one chip, and one of operations on every kind of mesh of four chips. Fails if
-anything neither compiles nor is refused by esoc-jax itself.
+with no network, because it would otherwise look for a cloud metadata server. The tables are
+of `widths` on one chip, of operations on every kind of mesh of four chips (`meshes`), and
+of the `solvers` on two kinds. Fails if anything neither compiles nor is refused by esoc-jax.
 """
 
 import argparse
@@ -55,6 +55,13 @@ def programs() -> dict[str, tuple[str, Callable[..., Any]]]:
         "dual, bfloat16": ("bfloat16", partial(esoc.project_dual, implementation="pallas")),
         "distance": ("float32", partial(esoc.distance, implementation="pallas")),
         "decompose, slopes by row": ("float32", sloped),
+        **{
+            f"axis=0, {name}": (
+                "float32",
+                partial(esoc.project, axis=0, implementation=name),
+            )
+            for name in ("xla", "pallas")
+        },
     }
 
 
@@ -71,7 +78,9 @@ def widths_on(chip: str) -> Iterator[Row]:
     sharding = jax.sharding.make_single_device_sharding(device)
 
     def outcome(widths: tuple[int, int], dtype: str, function: Callable[..., Any]) -> str:
-        types = (jax.ShapeDtypeStruct((ROWS, k), dtype, sharding=sharding) for k in widths)
+        order = -1 if getattr(function, "keywords", {}).get("axis") == 0 else 1
+        shapes = ((ROWS, k)[::order] for k in widths)
+        types = (jax.ShapeDtypeStruct(each, dtype, sharding=sharding) for each in shapes)
         try:
             with jax.sharding.use_abstract_mesh(mesh):
                 hlo = jax.jit(function).lower(*types).compile().as_text()
@@ -80,18 +89,20 @@ def widths_on(chip: str) -> Iterator[Row]:
                 return "refused"
             print(str(error)[:600], file=sys.stderr)
             return "FAILED"
-        return f"{count_kernels(hlo)}{', with a loop' * (' while(' in hlo)}"
+        moves = re.search(rf"\[(\d+,{ROWS}|{ROWS},\d+)\]\S* (transpose|copy)\(", hlo)
+        notes = ", with a loop" * (" while(" in hlo) + ", with a copy" * bool(moves)
+        return f"{count_kernels(hlo)}{notes}"
 
     for widths in WIDTHS:
         cells = {name: outcome(widths, *each) for name, each in programs().items()}
         yield {"chip": chip, "p, q": widths} | cells
 
 
-def meshes_of(chip: str) -> Iterator[Row]:
+def meshes_of(chip: str, solvers: bool) -> Iterator[Row]:
     """A cell lists the collectives in an operation and its gradient."""
     import jax
     from jax.experimental.topologies import get_topology_desc
-    from problems.meshes import COLLECTIVE, MESHES, OPERATIONS, Spread
+    from problems.meshes import COLLECTIVE, MESHES, OPERATIONS, SOLVERS, Spread
 
     import esoc_jax as esoc
 
@@ -108,6 +119,11 @@ def meshes_of(chip: str) -> Iterator[Row]:
             return "FAILED"
         return ", ".join(sorted(set(re.findall(COLLECTIVE, hlo)))) or "none"
 
+    if solvers:
+        for each, solver in SOLVERS.items():
+            spreads = (Spread(style, devices) for style in ("automatic", "shard_map"))
+            yield {"solver": each} | {a.style: outcome(solver, a, None) for a in spreads}
+        return
     cases = [(each, None) for each in OPERATIONS]
     for each, name in [*cases, ("project", "pallas"), ("distance", "pallas")]:
         yield {"operation": each, "implementation": name} | {
@@ -120,10 +136,11 @@ def report(only: str | None) -> bool:
     if [name for _, name in socket.if_nameindex() if not re.match("lo|sit|tunl|ip6", name)]:
         sys.exit("Refusing to load the compiler with a network. Run without --inside.")
     rows = []
-    if only != "meshes":
+    if only in (None, "widths"):
         rows += print_table(row for chip in TOPOLOGIES for row in widths_on(chip))
-    if only != "widths":
-        rows += print_table(meshes_of("v5e"))
+    for table in ("meshes", "solvers"):
+        if only in (None, table):
+            rows += print_table(meshes_of("v5e", table == "solvers"))
     return not any("FAILED" in row.values() for row in rows)
 
 
@@ -131,7 +148,16 @@ def run_isolated(environment: Path) -> int:
     python = environment / "bin" / "python"
     if not python.exists():
         subprocess.run([sys.executable, "-m", "venv", environment], check=True)
-        install = [python, "-m", "pip", "install", "-q", "jax[tpu]>=0.12", "absl-py"]
+        install = [
+            python,
+            "-m",
+            "pip",
+            "install",
+            "-q",
+            "jax[tpu]>=0.12",
+            "absl-py",
+            "lineax",
+        ]
         subprocess.run(install, check=True)
     unshare = ["unshare", "--net"] + (["--map-root-user"] if os.geteuid() else [])
     variables = os.environ | VARIABLES | {"PYTHONPATH": str(ROOT)}
@@ -143,7 +169,7 @@ def run_isolated(environment: Path) -> int:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--environment", type=Path, default=ROOT / "build" / "tpu")
-    parser.add_argument("--only", choices=["widths", "meshes"])
+    parser.add_argument("--only", choices=["widths", "meshes", "solvers"])
     parser.add_argument("--inside", action="store_true", help=argparse.SUPPRESS)
     options = parser.parse_args()
     sys.exit(
