@@ -5,7 +5,8 @@
 On Linux with Python 3.12 or newer. The compiler gets an environment of its own, and runs
 with no network, because it would otherwise look for a cloud metadata server. The tables are
 of `widths` on one chip, of operations on every kind of mesh of four chips (`meshes`), and
-of the `solvers` on two kinds. Fails if anything neither compiles nor is refused by esoc-jax.
+of the `solvers` on two kinds.
+Fails if anything neither compiles nor is refused by esoc-jax.
 """
 
 import argparse

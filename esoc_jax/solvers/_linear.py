@@ -7,6 +7,7 @@ system has no solution, and the answer is that of the largest shift.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple, TypeAlias
 
 import jax
@@ -40,22 +41,22 @@ def _anywhere(condition: Bool[Array, "..."]) -> Bool[Array, ""]:
 _anywhere.def_vmap(lambda _, __, condition: (_anywhere(condition), False))
 
 
-class _Refinement(NamedTuple):
+class Refinement(NamedTuple):
     steps: Int[Array, ""]
     x: Vector
     last_step: Scalar  # its size
     goes_on: Bool[Array, ""]
 
 
-def _refined(apply: Linear, inverse: Linear, rhs: Vector, eps: float) -> _Refinement:
-    def improve(old: _Refinement) -> _Refinement:
+def _refined(apply: Linear, inverse: Linear, rhs: Vector, eps: float) -> Refinement:
+    def improve(old: Refinement) -> Refinement:
         step = inverse(rhs - apply(old.x))
         x, size = old.x + step, largest(step)
         goes_on = (size < _SLOWEST_RATE * old.last_step) & (size > eps * largest(x))
-        return _Refinement(old.steps + 1, x, size, goes_on)
+        return Refinement(old.steps + 1, x, size, goes_on)
 
     infinity = jnp.array(jnp.inf, rhs.dtype)
-    start = _Refinement(jnp.int32(0), jnp.zeros_like(rhs), infinity, jnp.array(True))
+    start = Refinement(jnp.int32(0), jnp.zeros_like(rhs), infinity, jnp.array(True))
     return while_loop(
         lambda state: state.goes_on & (state.steps < _MAX_REFINEMENTS), improve, start
     )
@@ -65,30 +66,29 @@ def solve_with_shifts(
     apply: Linear,
     inverse_with: Callable[[Scalar], Linear],
     shifts: list[float],
-    term_sizes: Linear,
+    is_exact: Callable[[Refinement], Bool[Array, ""]],
     rhs: Vector,
     eps: float,
-) -> Vector:
-    """`term_sizes(x)` bounds |matrix| |x|, and the entries are good to `eps`."""
+    may_retry: Bool[Array, ""] | bool = True,
+) -> tuple[Vector, Bool[Array, ""]]:
+    """The solution, and whether it is exact. A zero right-hand side costs nothing."""
 
     def attempt(state: tuple[Array, Vector, Array]) -> tuple[Array, Vector, Array]:
         rung, kept, is_done = state
-        inverse = inverse_with(jnp.array(shifts, rhs.dtype)[rung])
-        _, x, last_step, _ = _refined(apply, inverse, rhs, eps)
-        sizes = term_sizes(x) + jnp.abs(rhs)
-        # Once x has settled, rows with small terms hold the rounding of the last step.
-        noise = jnp.where(last_step < _SETTLED * largest(x), last_step, 0)
-        sizes += jnp.maximum(noise, eps * largest(sizes))
-        fits = jnp.all(jnp.abs(rhs - apply(x)) <= _ROUNDING * eps * sizes)
-        fits &= jnp.isfinite(sizes).all()
-        return rung + 1, jnp.where(~is_done & (fits | (rung == 0)), x, kept), is_done | fits
+        refined = _refined(
+            apply, inverse_with(jnp.array(shifts, rhs.dtype)[rung]), rhs, eps
+        )
+        fits = is_exact(refined) & ((rung == 0) | may_retry)
+        is_taken = ~is_done & (fits | (rung == 0))
+        return rung + 1, jnp.where(is_taken, refined.x, kept), is_done | fits
 
-    # A batch of right-hand sides climbs together, so that it shares each factorization.
-    return while_loop(
-        lambda state: (state[0] < len(shifts)) & _anywhere(~state[2]),
-        attempt,
-        (jnp.int32(0), jnp.zeros_like(rhs), jnp.all(rhs == 0)),
-    )[1]
+    def goes_on(state: tuple[Array, Vector, Array]) -> Bool[Array, ""]:
+        rung, _, is_done = state
+        # A batch of right-hand sides climbs together, to share each factorization.
+        return (rung < len(shifts)) & _anywhere(~is_done & ((rung == 0) | may_retry))
+
+    start = jnp.int32(0), jnp.zeros_like(rhs), jnp.all(rhs == 0)
+    return while_loop(goes_on, attempt, start)[1:]
 
 
 def solve_dense(
@@ -116,14 +116,18 @@ def solve_dense(
     def product(matrix: Square, x: Vector) -> Vector:
         return x @ matrix if transpose else matrix @ x
 
-    return solve_with_shifts(
-        lambda x: product(matrix, x),
-        inverse_with,
-        [eps**power for power in _SHIFT_POWERS],
-        lambda x: product(jnp.abs(matrix), jnp.abs(x)),
-        rhs,
-        eps,
-    )
+    def is_exact(refined: Refinement) -> Bool[Array, ""]:
+        _, x, last_step, _ = refined
+        sizes = product(jnp.abs(matrix), jnp.abs(x)) + jnp.abs(rhs)
+        # Once x has settled, rows with small terms hold the rounding of the last step.
+        noise = jnp.where(last_step < _SETTLED * largest(x), last_step, 0)
+        sizes += jnp.maximum(noise, eps * largest(sizes))
+        misses = jnp.abs(rhs - product(matrix, x))
+        return jnp.all((misses <= _ROUNDING * eps * sizes) & jnp.isfinite(sizes))
+
+    shifts = [eps**power for power in _SHIFT_POWERS]
+    apply = partial(product, matrix)
+    return solve_with_shifts(apply, inverse_with, shifts, is_exact, rhs, eps)[0]
 
 
 def transposed(apply: Linear) -> Linear:

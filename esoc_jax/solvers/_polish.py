@@ -22,11 +22,16 @@ _SLIGHT = 0.03  # a residual that the curve of a cone can cause as well
 _SHRINK, _SHORTEST, _LONGEST = 1 / 2, 1e-15, 2.0**24  # of a step's length
 
 
+class Verdict(NamedTuple):
+    error: Scalar
+    passes: Bool[Array, ""]  # the root may be returned as the solution
+
+
 class _State(NamedTuple):
     root: Vector
     residual: Vector
     best: Vector
-    least_error: Scalar
+    verdict: Verdict  # on the best
     steps: Int[Array, ""]
     stalls: Int[Array, ""]
     goes_on: Bool[Array, ""]
@@ -61,43 +66,43 @@ def _past_first_kink(
 def polish(
     residual: Callable[[Vector], Vector],
     solve: Callable[[Vector, Vector], Vector],
-    error_of: Callable[[Vector], Scalar],
+    judge: Callable[[Vector], Verdict],
     root: Vector,
-    enough: Scalar | float,
+    enough: float,
     is_wanted: Bool[Array, ""],
-) -> Vector:
-    """The best root found. `solve(root, rhs)` inverts the Jacobian.
+) -> tuple[Vector, Bool[Array, ""]]:
+    """The best root found, and whether it is a new one that passes.
 
-    Errors below `enough` are rounding, and among them the later root counts as better.
+    `solve(root, rhs)` inverts the Jacobian. Errors below `enough` are rounding, and among
+    them the later root counts as better.
     """
 
-    def advance(state: _State) -> _State:
-        direction = -solve(state.root, jnp.where(state.goes_on, state.residual, 0))
+    def advance(old: _State) -> _State:
+        direction = -solve(old.root, jnp.where(old.goes_on, old.residual, 0))
         step = _past_first_kink(
-            lambda length: residual(state.root + length * direction),
-            state.residual,
-            jnp.where(state.stalls == 1, _LONGEST, jnp.ones_like(state.least_error)),
+            lambda length: residual(old.root + length * direction),
+            jnp.where(old.steps == 0, jnp.inf, old.residual),
+            jnp.where(old.stalls == 1, _LONGEST, jnp.ones_like(old.verdict.error)),
         )
-        root = state.root + step.length * direction
-        error = error_of(root)
-        is_better = (error <= jnp.maximum(state.least_error / 2, enough)) & (
-            step.length <= 1
+        root = old.root + step.length * direction
+        verdict, is_new = judge(root), old.steps > 0
+        is_better = verdict.error <= jnp.maximum(old.verdict.error / 2, enough)
+        best = select(
+            is_better & (step.length <= 1),
+            (root, verdict._replace(passes=verdict.passes & is_new)),
+            (old.best, old.verdict),
         )
-        before, after = largest(state.residual), largest(step.residual)
+        before, after = largest(old.residual), largest(step.residual)
         stalled = (step.length == 1) & (2 * after >= before) & (after <= _GROWTH * before)
-        stalls = state.stalls + (stalled | (state.stalls == 1)).astype(jnp.int32)
+        stalls = old.stalls + (stalled | (old.stalls == 1)).astype(jnp.int32)
         stalls = jnp.where(after > _SLIGHT, 0, stalls)
-        goes_on = (error > enough) & (stalls < _MAX_STALLS) & (state.steps + 1 < _MAX_STEPS)
-        return _State(
-            root,
-            step.residual,
-            jnp.where(is_better, root, state.best),
-            jnp.where(is_better, error, state.least_error),
-            state.steps + 1,
-            stalls,
-            goes_on,
-        )
+        goes_on = (verdict.error > enough) | ~is_new
+        goes_on &= (stalls < _MAX_STALLS) & (old.steps < _MAX_STEPS)
+        return _State(root, step.residual, *best, old.steps + 1, stalls, goes_on)
 
-    zero = jnp.int32(0)
-    start = _State(root, residual(root), root, error_of(root), zero, zero, is_wanted)
-    return while_loop(lambda state: state.goes_on, advance, start).best
+    # The first pass has no residual, and so only judges the root. That way each function is
+    # compiled once.
+    zero, unjudged = jnp.int32(0), Verdict(jnp.array(jnp.inf, root.dtype), jnp.array(False))
+    start = _State(root, jnp.zeros_like(root), root, unjudged, zero, zero, is_wanted)
+    end = while_loop(lambda state: state.goes_on, advance, start)
+    return end.best, end.verdict.passes

@@ -5,10 +5,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..._base.shapes import Bool, Scalar
+from ..._base.shapes import Bool
 from .._common import largest, quotient
 from .._linear import solve_dense, solve_matrix_free, transposed
-from .._polish import polish
+from .._polish import Verdict, polish
 from .problem import Problem, Vector
 
 
@@ -56,14 +56,14 @@ def _solve(system: NaturalResidual, x: Vector, rhs: Vector, transpose: bool) -> 
 def _polish(system: NaturalResidual, x: Vector, solved: Bool[Array, ""]) -> Vector:
     eps = float(jnp.finfo(x.dtype).eps)
 
-    def error_of(x: Vector) -> Scalar:
+    def judge(x: Vector) -> Verdict:
         """Each entry is held to its own terms, as large multipliers would hide it."""
         problem = system.problem
         terms = system.gain * problem.model(x, problem.is_dense(x)).terms
         sizes = problem.within_cones(terms) + eps * largest(x)
-        return largest(quotient(system.residual(x), sizes))
+        return Verdict(largest(quotient(system.residual(x), sizes)), solved)
 
     def solve(x: Vector, rhs: Vector) -> Vector:
         return _solve(system, x, rhs, False)
 
-    return polish(system.residual, solve, error_of, x, 8 * eps, solved)
+    return polish(system.residual, solve, judge, x, 8 * eps, solved)[0]

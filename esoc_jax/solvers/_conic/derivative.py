@@ -14,16 +14,17 @@ from .._linear import (
     solve_matrix_free,
     transposed,
 )
-from .._polish import polish
+from .._polish import Verdict, polish
 from .._staging import Target, staged
 from .equilibration import Scaling
-from .factorization import solve_formed, solve_on_active_rows
+from .factorization import solve_formed, solve_reduced_first
 from .matrices import Operator, Vector, multiply
 from .problem import Iterate, Problem
 from .termination import Rule
 
 # The conditions of operators and sparse matrices are factorized up to this n + m.
 _MAX_FORMED = 1024
+_POLISHED = 1e-13  # an error of the rule that no further step is worth
 
 
 class Optimality(eqx.Module):
@@ -106,12 +107,12 @@ def _invert(
     if not (system.problem.is_dense and root.dtype == jnp.float64):
         return solve_formed(apply, n, rhs, transpose, eps)
     scaled = system.scaling._replace(cone=system.cone).applied_to(system.problem)
-    return solve_on_active_rows(apply, scaled, root[n:], rhs, transpose, eps)
+    return solve_reduced_first(apply, scaled, root[n:], rhs, transpose, eps)
 
 
 def polish_root(
     system: Optimality, rule: Rule, root: Vector, solved: Bool[Array, ""]
-) -> Vector:
+) -> tuple[Vector, Bool[Array, ""]]:
     problem, eps = system.problem, float(jnp.finfo(f"float{rule.bits}").eps)
     # A loose bound's row holds nothing but its own rounding error, which may be huge.
     working_eps = float(jnp.finfo(problem.b.dtype).eps)
@@ -122,13 +123,14 @@ def polish_root(
         value = system.residual(root)
         return jnp.where(jnp.abs(value) <= noise, 0, value)
 
-    def error_of(root: Vector) -> Scalar:
+    def judge(root: Vector) -> Verdict:
         """The gap follows from the residuals, but has far more rounding error."""
-        primal, dual, _ = rule.errors(problem, system.point(root, in_cones=True))
-        return jnp.maximum(primal, dual)
+        primal, dual, _ = errors = rule.errors(problem, system.point(root, in_cones=True))
+        return Verdict(jnp.maximum(primal, dual), rule.is_met(errors))
 
     solve = partial(_invert, system, transpose=False, eps=eps)
-    return polish(residual, solve, error_of, root, 2 * eps + 8 * working_eps, solved)
+    enough = max(2 * eps + 8 * working_eps, _POLISHED)
+    return polish(residual, solve, judge, root, enough, solved)
 
 
 def _polish_late(
@@ -136,4 +138,4 @@ def _polish_late(
 ) -> Vector:
     wide, start = widened(target, system.problem, (system, root))
     rule = Rule.of(wide.problem, jnp.ones_like(start[0]), jnp.finfo(root.dtype).bits)
-    return polish_root(wide, rule, start, solved).astype(root.dtype)
+    return polish_root(wide, rule, start, solved)[0].astype(root.dtype)

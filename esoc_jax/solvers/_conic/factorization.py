@@ -3,8 +3,9 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from ..._base.shapes import Scalar
+from ..._base.shapes import Int, Scalar
 from .._common import largest
 from .._linear import Linear, solve_dense, solve_with_shifts, transposed
 from .matrices import Vector, multiply
@@ -15,7 +16,7 @@ from .problem import Problem
 _SPARE_ROWS, _ROWS_PER_VARIABLE = 128, 3
 # The reduced matrix loses digits to a small shift, and a thin wedge needs one.
 _REDUCED_SHIFTS, _REDUCED_WEIGHT = [1e-6, 1e-9, 1e-12, 1e-3], 1e-8
-_ROW_SUM = 16  # about the most that the sizes in an equilibrated row add up to
+_CONVERGED = 1e-11  # the last step of refinement, relative to the solution
 
 
 def solve_formed(apply: Linear, n: int, rhs: Vector, transpose: bool, eps: float) -> Vector:
@@ -28,22 +29,53 @@ def solve_formed(apply: Linear, n: int, rhs: Vector, transpose: bool, eps: float
     return solve_dense(matrix, regularizer, rhs, transpose, eps, holds_p)
 
 
-def solve_on_active_rows(
+def solve_reduced_first(
     apply: Linear, scaled: Problem, v: Vector, rhs: Vector, transpose: bool, eps: float
 ) -> Vector:
-    """Its cost grows only linearly with the rows of a tall problem.
+    """In float64. A system in x alone is cheap, but bears half the digits of conditioning.
 
-    Where D is zero, a row's unknown follows from the others. If too many rows are left,
-    the system is reduced to x alone, which bears half as many digits of conditioning.
+    So where that fails, the matrix of the active rows is formed, unless they are too many.
     """
     n, m = scaled.c.size, scaled.b.size
-    room = _SPARE_ROWS + _ROWS_PER_VARIABLE * n
+    room, oriented = (
+        _SPARE_ROWS + _ROWS_PER_VARIABLE * n,
+        transposed(apply) if transpose else apply,
+    )
+    is_active = jnp.ones(m, bool)
+    if m > room:
+        probe = jnp.asarray(np.random.default_rng(0).uniform(1, 2, m), v.dtype)
+        is_active = (
+            jax.jvp(lambda v: scaled.cone._nearest_in_dual(v), (v,), (probe,))[1] != 0
+        )
+    has_room = is_active.sum() <= room
+    x, is_exact = solve_with_shifts(
+        oriented,
+        lambda shift: _reduced_inverse(scaled, v, shift, transpose),
+        _REDUCED_SHIFTS,
+        lambda refined: refined.last_step <= _CONVERGED * largest(refined.x),
+        rhs,
+        _CONVERGED / 100,
+        may_retry=~has_room,
+    )
+    rest = jnp.where(has_room & ~is_exact, rhs, 0)
     if m <= room:
-        return solve_formed(apply, n, rhs, transpose, eps)
-    probe = jnp.asarray(np.random.default_rng(0).uniform(1, 2, m), v.dtype)
-    is_active = jax.jvp(lambda v: scaled.cone._nearest_in_dual(v), (v,), (probe,))[1] != 0
-    kept = jnp.append(np.arange(n), n + jnp.argsort(~is_active)[:room])
-    fits, oriented = is_active.sum() <= room, transposed(apply) if transpose else apply
+        formed = solve_formed(apply, n, rest, transpose, eps)
+    else:
+        kept = jnp.append(np.arange(n), n + jnp.argsort(~is_active)[:room])
+        formed = _solve_on(kept, apply, n, rest, transpose, eps)
+    return jnp.where(has_room & ~is_exact, formed, x)
+
+
+def _solve_on(
+    kept: Int[Array, " kept"],
+    apply: Linear,
+    n: int,
+    rhs: Vector,
+    transpose: bool,
+    eps: float,
+) -> Vector:
+    """D is zero on the rows that are not kept, so their unknowns follow from the others."""
+    oriented = transposed(apply) if transpose else apply
 
     def spread(part: Vector) -> Vector:
         return jnp.zeros_like(rhs).at[kept].set(part, unique_indices=True)
@@ -51,21 +83,12 @@ def solve_on_active_rows(
     def with_other_rows_solved(x: Vector) -> Vector:
         return x + (oriented(x) - rhs).at[kept].set(0, unique_indices=True)
 
-    # A solve with a zero right-hand side takes no step, so only one of the two runs.
     x = with_other_rows_solved(0 * rhs) if transpose else 0 * rhs
-    remainder = jnp.where(fits, rhs - oriented(x), 0)[kept]
+    remainder = (rhs - oriented(x))[kept]
     x += spread(
         solve_formed(lambda a: apply(spread(a))[kept], n, remainder, transpose, eps)
     )
-    reduced = solve_with_shifts(
-        oriented,
-        lambda shift: _reduced_inverse(scaled, v, shift, transpose),
-        _REDUCED_SHIFTS,
-        lambda x: jnp.full_like(x, _ROW_SUM * largest(x)),
-        jnp.where(fits, 0, rhs),
-        float(jnp.finfo(rhs.dtype).eps),
-    )
-    return jnp.where(fits, x if transpose else with_other_rows_solved(x), reduced)
+    return x if transpose else with_other_rows_solved(x)
 
 
 def _reduced_inverse(scaled: Problem, v: Vector, shift: Scalar, transpose: bool) -> Linear:

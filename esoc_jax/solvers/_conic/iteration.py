@@ -88,11 +88,8 @@ def _polished(
 
     With huge multipliers, even the exact solution may miss the gap once it is rounded.
     """
-    start = system.root(point)
-    root = polish_root(system, rule, start, solved)
-    better = system.point(root, in_cones=True)
-    is_kept = jnp.any(root != start) & rule.is_met(rule.errors(system.problem, better))
-    return select(solved & is_kept, better, point), root
+    root, passes = polish_root(system, rule, system.root(point), solved)
+    return select(passes, system.point(root, in_cones=True), point), root
 
 
 def _in_phases(
