@@ -38,6 +38,11 @@ class Layout:
         """The largest of nonnegative entries."""
         return row_max(a)
 
+    def min(self, a: Array) -> PerRow:
+        if self.unrolls(a):
+            return combine_pairwise(columns(a), jnp.minimum)
+        return jnp.min(a, axis=-1, keepdims=True)
+
     def scaled_norm(
         self, parts: Sequence[Array], extra: PerRow | None = None
     ) -> tuple[PerRow, PerRow, PerRow]:

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from typing import Any, Literal, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.core import ShapedArray
@@ -20,10 +21,12 @@ Kind = Literal[
     "contains",
     "monotone",
     "smoothed",
+    "bounded",
     # These are linear in the tangent.
     "jacobian_product",
     "smoothed_product",
     "monotone_product",
+    "bounded_product",
     "slope_product",
     "slope_pullback",
 ]
@@ -33,6 +36,7 @@ PRODUCTS: dict[Kind, Kind] = {
     "project": "jacobian_product",
     "smoothed": "smoothed_product",
     "monotone": "monotone_product",
+    "bounded": "bounded_product",
 }
 
 # "primal" is P_L(v), "dual" is P_M(v), and "both" is P_L(v) with P_M(-v).
@@ -58,16 +62,46 @@ class SmoothedRoot(NamedTuple):
     rest: PerRow
 
 
+class BoundedRoot(NamedTuple):
+    """The norm t of u, scaled by a power of two that makes w safe to square."""
+
+    signed_scale: PerRow  # negative where a bound pins t, so that z and w do not move it
+    t: PerRow  # -1 where u = w, and NaN in a bad row
+
+
+class Bounds(NamedTuple):
+    """Each is a vector if all rows share it. An infinity is no bound."""
+
+    lower: PerZ
+    upper: PerZ
+    max_norm: PerRow
+
+
 class Operands(NamedTuple):
-    """Arrays with one batch shape, but for slopes that all rows share, of shape (p,)."""
+    """Arrays with one batch shape, but for slopes and bounds that all rows share."""
 
     point: Point
     slopes: PerZ | None = None
-    smoothing: PerRow | None = None
-    active_set: Any = (
-        None  # for the linear kinds: the residuals, or the monotone projection
-    )
+    parameters: PerRow | Bounds | None = None  # the smoothing, or the bounds
+    # For the linear kinds: the residuals, or the monotone projection.
+    active_set: Any = None
     tangent: Any = None  # a Point, or for "slope_product" (da,)
+
+    @property
+    def smoothing(self) -> PerRow | None:
+        return None if isinstance(self.parameters, Bounds) else self.parameters
+
+    @property
+    def bounds(self) -> Bounds | None:
+        return self.parameters if isinstance(self.parameters, Bounds) else None
+
+    def with_rows(self, change: Callable[["Operands"], "Operands"]) -> "Operands":
+        """Changes all the arrays but those that rows share."""
+        slopes, bounds = jax.tree.map(
+            lambda a: None if a.ndim == 1 else a, (self.slopes, self.bounds)
+        )
+        changed = change(self._replace(slopes=slopes, parameters=bounds or self.smoothing))
+        return jax.tree.map(lambda old, new: old if new is None else new, self, changed)
 
 
 class Results(NamedTuple):
@@ -75,7 +109,7 @@ class Results(NamedTuple):
 
     primal: Any = None  # a Point
     dual: Any = None
-    residuals: Any = None  # an ActiveSet, a SmoothedRoot, or the distance's gradient
+    residuals: Any = None  # one of the records above, or the distance's gradient
     value: Any = None  # a distance, a membership, or the cotangent of the slopes
 
 
@@ -151,7 +185,9 @@ class Operation:
             "contains": rows_of(1, jnp.dtype(bool)),
             "slope_pullback": rows_of(self.p, working),
         }
-        record: Any = SmoothedRoot if self.kind == "smoothed" else ActiveSet
+        record: Any = {"smoothed": SmoothedRoot, "bounded": BoundedRoot}.get(
+            self.kind, ActiveSet
+        )
         residuals = point if self.has_gradient else record(*[rows_of(1, working)] * 2)
         return Results(
             point if self.has_primal else None,

@@ -22,7 +22,7 @@ def _breakpoints(z: PerZ, slopes: PerZ | None, scale: PerRow) -> PerZ:
     return jnp.maximum(b * (1 / slopes), float(jnp.finfo(b.dtype).min))
 
 
-class _Root:
+class Root:
     """The root of g in each row, t = c + rest, and all that follows from it.
 
     r and t are scaled. What is spread over a row ends in a division, which XLA computes
@@ -64,15 +64,23 @@ class _Root:
     def or_one(self, between: PerRow) -> PerRow:
         return jnp.where(self.between, between, 1)
 
-    def primal(self) -> Pair:
-        z, w, rest = self.z, self.w, self.rest
-        t = jnp.where(rest > 0, jnp.minimum(self.piece.c + rest, self.r), rest)
+    def t(self) -> PerRow:
+        """Zero outside case 3."""
+        return jnp.where(
+            self.rest > 0, jnp.minimum(self.piece.c + self.rest, self.r), self.rest
+        )
+
+    def lifted_to(self, t: PerRow) -> PerZ:
+        """max(z, a t)."""
+        z = self.z
         if self.slopes is None:
-            bound = _spread(t / self.scale, z)
-        else:
-            bound = _spread(t, z) * self.slopes * _spread(self.unscale, z)
+            return self.layout.clamp(z, _spread(t / self.scale, z))
+        return self.layout.clamp(z, _spread(t, z) * self.slopes * _spread(self.unscale, z))
+
+    def primal(self) -> Pair:
+        t = self.t()
         ratio = self.by_case(t, 1, 0) / self.or_one(self.r)
-        return self.layout.clamp(z, bound), w * _spread(ratio, w)
+        return self.lifted_to(t), self.w * _spread(ratio, self.w)
 
     def y(self) -> PerZ:
         """The root stays as two terms here, so that Σ a y = ‖v‖ survives cancellation."""
@@ -116,7 +124,7 @@ def project_rows(
     layout: Layout, operation: Operation, z: PerZ, w: PerW, slopes: PerZ | None = None
 ) -> Results:
     """Results are in the working dtype, and points are pairs."""
-    root = _Root(layout, operation.negate, z, w, slopes)
+    root = Root(layout, operation.negate, z, w, slopes)
     if operation.kind == "distance":
         distance, gradient = root.distance()
         return Results(residuals=gradient if operation.residuals else None, value=distance)

@@ -207,3 +207,65 @@ def descend(evaluate: Evaluate, r: PerRow, start: PerRow) -> tuple[Piece, Bool[A
     )
     crossed_a_breakpoint = ((c - r) + excess < 0) & (weight != weight_above)
     return Piece(c, excess, weight, inside), ~(is_above(c, excess) | crossed_a_breakpoint)
+
+
+class Stretch(NamedTuple):
+    """The linear piece of g around a point c, when lower bounds make g jump."""
+
+    moment: Array  # Σ a z over b <= c
+    weight: Array  # Σ a² over b <= c
+    start: Array  # the last breakpoint up to c, or 0
+    end: Array  # the next one
+
+
+def across_jumps(
+    look: Callable[[PerRow], Stretch],
+    r: PerRow,
+    low: PerRow,
+    high: PerRow,
+    is_open: Bool[Array, "*batch 1"],
+    largest: Callable[[PerRow], Scalar],
+) -> tuple[PerRow, Bool[Array, "*batch 1"]]:
+    """Where g crosses zero, clamped to `high`, and whether it does so inside a piece.
+
+    A piece's *level* is the root of its line. Each pass moves an end of the bracket to a
+    level or past a whole piece, so a crossing at a jump is met exactly.
+    """
+    eps = float(jnp.finfo(r.dtype).eps)
+    State = tuple[Array, PerRow, PerRow, PerRow, Array]
+
+    def advance(state: State) -> State:
+        step, c, low, high, is_level = state
+        is_open, (moment, weight, start, end) = c >= 0, look(c)
+        share = 1 / (1 + weight)
+        level = (r + moment) * share
+        # Just past its start, so that the derivative counts that breakpoint's entry.
+        nearest = jnp.minimum(jnp.maximum(level, start * (1 + eps)), end)
+        is_root = jnp.abs(level - nearest) <= 2 * eps * (
+            jnp.minimum(nearest, r) + r * share
+        )
+        rises = level > start
+        new_high = jnp.minimum(high, jnp.where(is_root, nearest, jnp.maximum(level, start)))
+        new_low = jnp.where(rises, nearest, low)
+        halfway = lax.bitcast_convert_type(
+            to_bits(new_low) + ((to_bits(new_high) - to_bits(new_low)) >> 1), r.dtype
+        )
+        guess = jnp.where(
+            (level > new_low) & (level < new_high), level, (new_low + new_high) / 2
+        )
+        following = jnp.where((guess < new_high) & (step < _NEWTON_STEPS), guess, halfway)
+        stays_open = is_open & ~is_root & (new_low < new_high)
+        return (
+            step + 1,
+            jnp.where(stays_open, following, -1),
+            new_low,
+            jnp.where(is_open, new_high, high),
+            (is_open & is_root) | is_level,
+        )
+
+    _, _, _, t, is_level = lax.while_loop(
+        lambda state: (state[0] < step_cap(r.dtype)) & (largest(state[1]) >= 0),
+        advance,
+        (jnp.int32(0), jnp.where(is_open, low, -1), low, high, r < 0),
+    )
+    return t, is_level

@@ -48,13 +48,11 @@ def to_last(a: Array, axis: int) -> Array:
     return jnp.moveaxis(jnp.expand_dims(a, range(-axis - a.ndim)), axis, -1)
 
 
-def slopes_to_last(slopes: Array | None, axis: int, rank: int) -> Array | None:
-    """Slopes such as (p, 1, 1) become (p,), which the kernels share among rows."""
-    if slopes is None:
-        return None
-    slopes = to_last(slopes, axis)
-    is_shared = 1 < slopes.ndim <= rank and all(size == 1 for size in slopes.shape[:-1])
-    return slopes.reshape(-1) if is_shared else slopes
+def parameter_to_last(a: Array, axis: int, rank: int) -> Array:
+    """Slopes or bounds such as (p, 1, 1) become (p,), which all rows share."""
+    a = to_last(a, axis)
+    is_shared = 1 < a.ndim <= rank and all(size == 1 for size in a.shape[:-1])
+    return a.reshape(-1) if is_shared else a
 
 
 def from_last(tree: Tree, axis: int) -> Tree:

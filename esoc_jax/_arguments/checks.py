@@ -11,7 +11,7 @@ from jax.typing import ArrayLike, DTypeLike
 
 from .._base.numerics import max_slope, working_dtype
 from .alignment import align, whole_rows
-from .axes import from_the_end, slopes_to_last, to_last
+from .axes import from_the_end, parameter_to_last, to_last
 
 
 def is_traced(value: object) -> bool:
@@ -75,7 +75,7 @@ def floating_dtype(*arrays: Any) -> np.dtype:
     return dtype if jnp.issubdtype(dtype, jnp.floating) else working_dtype(dtype)
 
 
-def _host_values(value: Any) -> np.ndarray:
+def host_values(value: Any) -> np.ndarray:
     """The concrete numbers that this process holds."""
     if isinstance(value, Array) and not value.is_fully_addressable:
         value = np.concatenate([np.ravel(s.data) for s in value.addressable_shards])
@@ -86,7 +86,7 @@ def check_slopes(slopes: ArrayLike | None, dtype: DTypeLike) -> None:
     """Refuses concrete slopes that are out of range for points of this dtype."""
     if slopes is None or is_traced(slopes):
         return
-    values, limit = _host_values(slopes), max_slope(dtype)
+    values, limit = host_values(slopes), max_slope(dtype)
     if (bad := values[~((values >= 1 / limit) & (values <= limit))]).size:
         raise ValueError(
             f"slopes holds {bad[0]:g}, but every slope must be positive and finite: from "
@@ -111,7 +111,7 @@ def as_smoothing(smoothing: ArrayLike | None, dtype: DTypeLike) -> Array | None:
     with np.errstate(over="ignore"):
         array = as_real_array(smoothing, "smoothing")
     if not is_traced(smoothing):
-        values, info = _host_values(smoothing), np.finfo(working_dtype(dtype))
+        values, info = host_values(smoothing), np.finfo(working_dtype(dtype))
         if (
             bad := values[~((values >= float(info.tiny)) & (values <= float(info.max)))]
         ).size:
@@ -172,6 +172,37 @@ def check_shapes(z: Array, w: Array, names: str = "z w") -> None:
         ) from None
 
 
+def like_z(a: Array, name: str, z_shape: tuple[int, ...]) -> Array:
+    """An array with a number for each entry of z, as (p,) or as (..., p)."""
+    p = z_shape[-1]
+    try:
+        fits = jnp.broadcast_shapes(a.shape, z_shape)[-1] == p
+    except ValueError:
+        fits = False
+    if not fits:
+        raise ValueError(
+            f"{name} has shape {a.shape}, which does not broadcast to one number for each "
+            f"entry of z, {z_shape}. Pass a scalar, p = {p} numbers, or {name}[..., None] "
+            "for one number a row."
+        )
+    return whole_rows(jnp.broadcast_to(a, (*a.shape[:-1], p)))
+
+
+def like_rows(a: Array, name: str, batch: tuple[int, ...], axis: int) -> Array:
+    """An array with a number for each row, as (..., 1)."""
+    given = a.shape
+    if a.ndim == len(batch) + 1 and given[axis] == 1:  # as from keepdims=True
+        a = jnp.squeeze(a, axis)
+    try:
+        jnp.broadcast_shapes(a.shape, batch)
+    except ValueError:
+        raise ValueError(
+            f"{name} has shape {given}, which does not broadcast with the batch shape "
+            f"{batch}. Pass a scalar, or one number for each point."
+        ) from None
+    return a[..., None]
+
+
 def attach_slopes(
     point: tuple[Array, ...], slopes: Array | None, p: int
 ) -> tuple[tuple[Array, ...], Array | None]:
@@ -179,19 +210,8 @@ def attach_slopes(
     point = align(point)
     if slopes is None:
         return point, None
-    z_shape = (*point[0].shape[:-1], p)
-    try:
-        fits = jnp.broadcast_shapes(slopes.shape, z_shape)[-1] == p
-    except ValueError:
-        fits = False
-    if not fits:
-        raise ValueError(
-            f"slopes has shape {slopes.shape}, which does not broadcast to one slope for "
-            f"each entry of z, {z_shape}. Pass a scalar, p = {p} slopes, or "
-            "slopes[..., None] for one slope a row."
-        )
     slopes = slopes.astype(working_dtype(point[0].dtype))
-    slopes = whole_rows(jnp.broadcast_to(slopes, (*slopes.shape[:-1], p)))
+    slopes = like_z(slopes, "slopes", (*point[0].shape[:-1], p))
     if slopes.ndim == 1:
         return align((point, slopes))[0], slopes
     return align((point, slopes))
@@ -201,17 +221,8 @@ def attach_smoothing(
     point: tuple[Array, ...], slopes: Array | None, smoothing: Array, axis: int
 ) -> tuple[tuple[Array, ...], Array | None, Array]:
     """Aligns the smoothing, which comes back as (..., 1), with an aligned point."""
-    batch, given = point[0].shape[:-1], smoothing.shape
-    if smoothing.ndim == point[0].ndim and given[axis] == 1:  # as from keepdims=True
-        smoothing = jnp.squeeze(smoothing, axis)
-    try:
-        jnp.broadcast_shapes(smoothing.shape, batch)
-    except ValueError:
-        raise ValueError(
-            f"smoothing has shape {given}, which does not broadcast with the batch shape "
-            f"{batch}. Pass a scalar, or one number for each point."
-        ) from None
-    per_row = smoothing.astype(working_dtype(point[0].dtype))[..., None]
+    smoothing = smoothing.astype(working_dtype(point[0].dtype))
+    per_row = like_rows(smoothing, "smoothing", point[0].shape[:-1], axis)
     if slopes is not None and slopes.ndim > 1:
         return align((point, slopes, per_row))
     point, per_row = align((point, per_row))
@@ -222,7 +233,8 @@ def normalize(
     z: Array, w: Array, slopes: Array | None, names: str = "z w", axis: int = -1
 ) -> tuple[tuple[Array, ...], Array | None]:
     """The point `(z, w)` with one floating dtype and one batch shape, and its slopes."""
-    slopes = slopes_to_last(slopes, axis, max(z.ndim, w.ndim))
+    if slopes is not None:
+        slopes = parameter_to_last(slopes, axis, max(z.ndim, w.ndim))
     z, w = to_last(z, axis), to_last(w, axis)
     check_shapes(z, w, names)
     dtype = floating_dtype(z, w)

@@ -5,6 +5,7 @@ against the one that brought it to the end, so no number is moved.
 """
 
 import math
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -36,10 +37,7 @@ class Slabs(NamedTuple):
         def arranged(a: Array) -> Array:
             return jnp.moveaxis(a, -1, len(self.before)).reshape(self._shape(a.shape[-1]))
 
-        slopes = operands.slopes
-        return jax.tree.map(arranged, operands._replace(slopes=None))._replace(
-            slopes=slopes if slopes is None or slopes.ndim == 1 else arranged(slopes)
-        )
+        return operands.with_rows(partial(jax.tree.map, arranged))
 
     def result_types(self, operation: Operation, point: Point) -> Results:
         return jax.tree.map(

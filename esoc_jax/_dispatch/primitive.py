@@ -33,10 +33,7 @@ rowwise_p.multiple_results = True
 
 def run(operation: Operation | RowFunction, operands: Operands) -> Any:
     """Applies an operation to every row. Only the linear kinds are differentiable."""
-    if operands.slopes is not None and operands.slopes.ndim == 1:
-        operands = align(operands._replace(slopes=None))._replace(slopes=operands.slopes)
-    else:
-        operands = align(operands)
+    operands = operands.with_rows(align)
     check_size(operation, operands)
     leaves, structure = jax.tree.flatten(operands)
     results = rowwise_p.bind(*leaves, operation=operation, structure=structure)
@@ -76,7 +73,7 @@ def _batch(
 
     def placed(a: Array, axis: int | None) -> Array:
         if axis is None and a.ndim == 1:
-            return a  # `run` broadcasts it, unless it is slopes that all rows share
+            return a  # `run` broadcasts it, unless rows may share it
         a = a[None] if axis is None else jnp.moveaxis(a, axis, 0)
         return jnp.moveaxis(jnp.expand_dims(a, range(1, 1 + rank - a.ndim)), 0, place)
 
