@@ -24,7 +24,7 @@ from .termination import Rule
 
 # The conditions of operators and sparse matrices are factorized up to this n + m.
 _MAX_FORMED = 1024
-_POLISHED = 1e-13  # an error of the rule that no further step is worth
+_POLISHED = 1e-14  # an error of the rule that no further step is worth
 
 
 class Optimality(eqx.Module):

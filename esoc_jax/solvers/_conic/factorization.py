@@ -54,7 +54,7 @@ def solve_reduced_first(
         _REDUCED_SHIFTS,
         lambda refined: refined.last_step <= _CONVERGED * largest(refined.x),
         rhs,
-        _CONVERGED / 100,
+        float(jnp.finfo(rhs.dtype).eps),
         may_retry=~has_room,
     )
     rest = jnp.where(has_room & ~is_exact, rhs, 0)
