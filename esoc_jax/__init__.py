@@ -2,6 +2,7 @@
 
 from . import _released  # noqa: F401
 from ._dispatch import default_implementation, implementations
+from ._functions.bounded import project_bounded
 from ._functions.jacobian import jacobian
 from ._functions.membership import contains, contains_dual
 from ._functions.projection import decompose, distance, project, project_dual
@@ -16,6 +17,7 @@ __all__ = [
     "implementations",
     "jacobian",
     "project",
+    "project_bounded",
     "project_dual",
     "solve_multiplier",
 ]

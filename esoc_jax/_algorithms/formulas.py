@@ -2,6 +2,8 @@
 
 import jax.numpy as jnp
 
+from .bounded import bound_rows
+from .bounded_jacobian import bounded_product
 from .jacobian import jacobian_product, slope_product, slope_pullback
 from .layout import Layout
 from .membership import contains_rows, default_tolerances
@@ -16,6 +18,7 @@ LINEAR_FORMULAS = {
     "jacobian_product": jacobian_product,
     "smoothed_product": smoothed_product,
     "monotone_product": monotone_product,
+    "bounded_product": bounded_product,
     "slope_product": slope_product,
     "slope_pullback": slope_pullback,
 }
@@ -34,6 +37,8 @@ def compute(layout: Layout, operation: Operation, operands: Operands) -> Results
         return Results(
             value=contains_rows(layout, operation.negate, z, w, slopes, *tolerances)
         )
+    if operands.bounds is not None:
+        return bound_rows(layout, operation, z, w, slopes, operands.bounds)
     if operands.smoothing is not None:
         return smooth_rows(layout, operation, z, w, slopes, operands.smoothing)
     return project_rows(layout, operation, z, w, slopes)

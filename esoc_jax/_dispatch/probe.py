@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._algorithms import Operands, Operation, Results
-from .._algorithms.operations import PRODUCTS, Kind
+from .._algorithms.operations import PRODUCTS, Bounds, Kind
 from .._backends import pallas, xla
 from .._backends.slabs import Slabs
 from .._base.settings import VARIABLE, for_kernels
@@ -38,6 +38,7 @@ class _Kernel(NamedTuple):
     dtype: np.dtype
     slope_axes: int  # none, (p,) or (rows, p)
     inner: int = 1  # rows that lie side by side
+    shares_bounds: tuple[bool, ...] = ()  # for each of them
 
 
 _verdicts: dict[_Kernel, bool] = {}
@@ -49,7 +50,8 @@ def _kernel_of(operation: Operation, types: Operands) -> _Kernel:
     slope_axes = 0 if types.slopes is None else min(types.slopes.ndim, 2)
     inner = _INNER if Slabs.of(operation, types.point).inner > 1 else 1
     operation = replace(operation, inner_axes=int(inner > 1))
-    return _Kernel(operation, widths, types.point[0].dtype, slope_axes, inner)
+    shared = tuple(each.ndim == 1 for each in types.bounds or ())
+    return _Kernel(operation, widths, types.point[0].dtype, slope_axes, inner, shared)
 
 
 def passes(operation: Operation, types: Operands, devices: Sequence[jax.Device]) -> bool:
@@ -109,6 +111,17 @@ def _error_in_a_new_thread(check: Callable[[], None]) -> BaseException | None:
     return errors[0] if errors else None
 
 
+def _bounds(kernel: _Kernel, rows: int, q: int) -> Bounds:
+    """Near the usual ‖w‖, so that each of them sets t in some rows."""
+    rng, p = np.random.default_rng(1), kernel.operation.p
+    ranges = (0.1, 0.5, p), (0.9, 1.6, p), (0.6, 1, 1)
+    drawn = (
+        rng.uniform(low, high, width if is_shared else (rows, width)) * max(q, 1) ** 0.5
+        for (low, high, width), is_shared in zip(ranges, kernel.shares_bounds, strict=True)
+    )
+    return Bounds._make(a.astype(kernel.dtype).astype(np.float32) for a in drawn)
+
+
 def _batch(kernel: _Kernel) -> tuple[Operands, np.ndarray]:
     """Rows that take every branch of the kernel, and each row's size."""
     p, sign = kernel.operation.p, -1 if kernel.operation.negate else 1
@@ -143,11 +156,15 @@ def _batch(kernel: _Kernel) -> tuple[Operands, np.ndarray]:
             np.split(s.astype(kernel.dtype), [p][: len(kernel.widths) - 1], axis=1)
         )
 
-    smoothing = np.float32(size * r * np.resize(_SMOOTHING, (rows, 1)))
+    parameters: Any = None
+    if kernel.operation.kind.startswith("smoothed"):
+        parameters = np.float32(size * r * np.resize(_SMOOTHING, (rows, 1)))
+    if kernel.shares_bounds:
+        parameters = _bounds(kernel, rows, q)
     arrays: Any = (
         as_point(point),
         slopes if kernel.slope_axes else None,
-        smoothing if kernel.operation.kind.startswith("smoothed") else None,
+        parameters,
         None,
         as_point(tangent),
     )

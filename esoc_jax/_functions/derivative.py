@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
 from .._algorithms import Operands, Operation, Point, Results
+from .._algorithms.bounded_jacobian import bounded_change
 from .._algorithms.layout import Layout
 from .._algorithms.smoothed_jacobian import smoothed_change
 from .._base.numerics import scaled_norm, widen
@@ -48,11 +49,11 @@ def _apply(linear: Operation, at: Operands, tangent: Point) -> Point:
 def _projection_jvp(
     operation: Operation, at: Operands, change: Operands
 ) -> tuple[Results, Results]:
-    """The exact or the smoothed projection."""
+    """The exact, the smoothed or the bounded projection."""
     results = run_differentiably(replace(operation, residuals=True), at)
     at, tangent = at._replace(active_set=results.residuals), _filled(change.point, at.point)
     terms = []
-    if change.slopes is not None or change.smoothing is not None:
+    if jax.tree.leaves((change.slopes, change.parameters)):
         terms.append(_change_with_parameters(operation, at, change))
     if not terms or jax.tree.leaves(change.point):
         terms.append(_apply(operation.linearized(), at, tangent))
@@ -67,9 +68,16 @@ def _projection_jvp(
     d_residuals = zero_from_primal(results.residuals, symbolic_zeros=True)
     if operation.kind == "smoothed":
         *_, ds = smoothed_change(
-            Layout(), operation, at._replace(tangent=tangent), *change[1:3]
+            Layout(),
+            operation,
+            at._replace(tangent=tangent),
+            change.slopes,
+            change.smoothing,
         )
         d_residuals = d_residuals._replace(rest=ds)
+    if operation.kind == "bounded":
+        _, dt = bounded_change(Layout(), operation, at._replace(tangent=tangent), change)
+        d_residuals = d_residuals._replace(t=dt)
     return results, changes._replace(residuals=d_residuals)
 
 
@@ -78,7 +86,13 @@ def _change_with_parameters(operation: Operation, at: Operands, change: Operands
         assert change.slopes is not None
         return _apply(operation.linearized("slope_product"), at, (change.slopes,))
     still = at._replace(tangent=tuple(map(jnp.zeros_like, at.point)))
-    primal, dual, _ = smoothed_change(Layout(), operation, still, *change[1:3])
+    if operation.kind == "bounded":
+        return operation.join(
+            *bounded_change(Layout(), operation, still, change)[0], at.point
+        )
+    primal, dual, _ = smoothed_change(
+        Layout(), operation, still, change.slopes, change.smoothing
+    )
     return operation.join(*(dual if operation.negate else primal), at.point)
 
 

@@ -26,6 +26,8 @@ _KINDS = (
     "smoothed",
     "smoothed_product",
     "monotone_product",
+    "bounded",
+    "bounded_product",
 )
 _MAX_SLAB_WIDTH = (
     8192  # a longer row is better read along its length, after a transposition

@@ -9,7 +9,7 @@ from ..._algorithms.layout import Layout, Lockstep
 from ..._base.numerics import UNROLLED_WIDTH
 from .cpu import CpuLayout, in_blocks
 
-_SEARCHES = ("project", "distance", "monotone", "smoothed")
+_SEARCHES = ("project", "distance", "monotone", "smoothed", "bounded")
 
 
 def has_loop(operation: Operation | RowFunction, platform: str | None) -> bool:

@@ -92,11 +92,11 @@ ffi::Error Call(ffi::ThreadPool pool, ffi::RemainingArgs args, ffi::RemainingRet
   }
 
   task.input = point(arg);
-  if (flags & kSloped) {
-    const ffi::AnyBuffer slopes = arg();
-    task.slopes = slopes.untyped_data();
-    task.shared_slopes = slopes.dimensions().size() == 1;
-  }
+  const auto parameter = [&] {
+    const ffi::AnyBuffer buffer = arg();
+    return Parameter{buffer.untyped_data(), buffer.dimensions().size() == 1};
+  };
+  if (flags & kSloped) task.slopes = parameter();
   const auto two = [](auto next) {
     return std::array{next().untyped_data(), next().untyped_data()};
   };
@@ -107,6 +107,8 @@ ffi::Error Call(ffi::ThreadPool pool, ffi::RemainingArgs args, ffi::RemainingRet
       task.projected = point(next);
     } else if (const auto [first, second] = two(next); task.smoothing) {
       task.root = {first, second};
+    } else if (task.lower.data) {
+      task.bounded_root = {first, second};
     } else {
       task.active_set = {first, second};
     }
@@ -114,6 +116,10 @@ ffi::Error Call(ffi::ThreadPool pool, ffi::RemainingArgs args, ffi::RemainingRet
   if (task.operation == Operation::kSmoothed ||
       task.operation == Operation::kSmoothedProduct) {
     task.smoothing = arg().untyped_data();
+  }
+  if (task.operation == Operation::kBounded ||
+      task.operation == Operation::kBoundedProduct) {
+    task.lower = parameter(), task.upper = parameter(), task.max_norm = parameter();
   }
   if (next_arg < args.size()) {  // the operation is linear
     read_residuals(arg);

@@ -8,13 +8,13 @@
 namespace esoc {
 namespace {
 
-// Calls use(z), or use(z, slopes).
-template <bool kSloped, class Rows, class Use>
-ESOC_INLINE auto WithSlopes(const Rows& rows, Use use) {
+// Calls use(z, others...), with the slopes as one more field if there are any.
+template <bool kSloped, class Rows, class Use, class... Fields>
+ESOC_INLINE auto WithSlopes(const Rows& rows, Use use, const Fields&... others) {
   if constexpr (kSloped) {
-    return use(rows.input.z, rows.slopes);
+    return use(rows.input.z, others..., rows.slopes);
   } else {
-    return use(rows.input.z);
+    return use(rows.input.z, others...);
   }
 }
 

@@ -1,5 +1,7 @@
 // One build of the kernel: CMake compiles this file once for each instruction set,
 // and for each of float and double.
+#include "bounded.h"
+#include "bounded_jacobian.h"
 #include "jacobian.h"
 #include "long_row.h"
 #include "membership.h"
@@ -39,6 +41,8 @@ struct Unordered {
     if (operation == Operation::kSmoothed) return Smooth<kSloped, Rows>;
     if (operation == Operation::kSmoothedProduct)
       return DifferentiateSmoothed<kSloped, Rows>;
+    if (operation == Operation::kBounded) return ProjectBounded<kSloped, Rows>;
+    if (operation == Operation::kBoundedProduct) return DifferentiateBounded<kSloped, Rows>;
     if (operation == Operation::kContains) return Contains<kSloped, Rows>;
     if (operation == Operation::kProject || operation == Operation::kDistance)
       return Project<kSloped, Rows>;
@@ -47,8 +51,9 @@ struct Unordered {
   static size_t ScratchBytes(const Task& task) { return Rows::ScratchBytes(task); }
   static void Run(const Task& task, int64_t begin, int64_t end, void* scratch,
                   Helpers* helpers) {
-    Rows::ForAll(task, begin, end, scratch, helpers,
-                 task.slopes ? Work<true>(task.operation) : Work<false>(task.operation));
+    Rows::ForAll(
+        task, begin, end, scratch, helpers,
+        task.slopes.data ? Work<true>(task.operation) : Work<false>(task.operation));
   }
 };
 

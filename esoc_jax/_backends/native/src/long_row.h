@@ -36,15 +36,17 @@ class LongRow {
   template <class Work>
   static void ForAll(const Task& task, int64_t begin, int64_t end, void*, Helpers* helpers,
                      Work work) {
+    SharedLimits<T> shared_limits;
     for (int64_t row = begin; row < end; ++row) {
-      LongRow one(task, row, helpers);
+      LongRow one(task, row, helpers, shared_limits);
       work(one);
     }
   }
 
   const Task& task;
   Pair input;
-  Field slopes{};
+  Field slopes{}, lower{}, upper{};
+  SharedLimits<T>& shared_limits;
 
   Pair Read(const Point& point, T z_fill) const {
     const Pair pair = Locate(point);
@@ -146,12 +148,15 @@ class LongRow {
     alignas(V) T numbers[sizeof(T) == 4 ? kChunk * L : 1];
   };
 
-  LongRow(const Task& task, int64_t row, Helpers* helpers)
-      : task(task), row_(row), helpers_(helpers) {
+  LongRow(const Task& task, int64_t row, Helpers* helpers, SharedLimits<T>& shared_limits)
+      : task(task), shared_limits(shared_limits), row_(row), helpers_(helpers) {
     input = Read(task.input, task.negate ? -kInfinity<T> : kInfinity<T>);
-    if (task.slopes) {
-      slopes = WithTail(LikeSlopes(task.slopes, task.shared_slopes ? 0 : row), 1);
-    }
+    const auto read = [&](const Parameter& given, Field& field, T fill) {
+      if (given.data)
+        field = WithTail(LikeSlopes(given.data, given.is_shared ? 0 : row), fill);
+    };
+    read(task.slopes, slopes, 1);
+    read(task.lower, lower, -kInfinity<T>), read(task.upper, upper, kInfinity<T>);
     if (task.storage != kPlain<T> && task.p <= kMaxDecoded) {  // z takes many passes
       Decode(task.storage, input.z.data, task.p, decoded_);
       input.z.data = (char*)decoded_, input.z.storage = kPlain<T>;

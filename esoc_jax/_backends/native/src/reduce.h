@@ -37,6 +37,31 @@ struct Largest {
   }
 };
 
+// What bounds say of the norm t of u, before z has its say.
+template <class T>
+struct Limits {
+  Vector<T> most =
+      Splat(kInfinity<T>);  // the least upper / a; negative if the set is empty
+  Vector<T> first_jump = Splat(kInfinity<T>);  // the least lower / a
+  Vector<T> last_jump{};                       // the largest lower / a, or 0
+
+  ESOC_INLINE Limits operator+(Limits other) const {
+    return {Min(most, other.most), Min(first_jump, other.first_jump),
+            Max(last_jump, other.last_jump)};
+  }
+  template <class Move>
+  ESOC_INLINE Limits Moved(Move move) const {
+    return {move(most), move(first_jump), move(last_jump)};
+  }
+};
+
+// Those of bounds that all rows share, which a thread works out once.
+template <class T>
+struct SharedLimits {
+  Limits<T> limits;
+  bool are_known = false;
+};
+
 // Adds up the lanes of a total, and leaves the result in each.
 template <class T, class Total>
 ESOC_INLINE Total AcrossLanes(Total total) {

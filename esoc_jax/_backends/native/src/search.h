@@ -203,5 +203,64 @@ ESOC_INLINE Piece<T> Descend(const Evaluate& evaluate, Vector<T> r, Bound<T> bou
           unsettled ? sure.weight : piece.weight, piece.inside};
 }
 
+// The linear piece of g around a point c, when lower bounds make g jump.
+template <class T>
+struct Stretch {
+  Vector<T> moment{}, weight{};         // sums of a z and of a^2 over b <= c
+  Vector<T> start{};                    // the last breakpoint up to c, or 0
+  Vector<T> end = Splat(kInfinity<T>);  // the next one
+
+  static ESOC_INLINE Stretch Of(Vector<T> c, Vector<T> b, Vector<T> moment,
+                                Vector<T> weight = Splat<T>(1)) {
+    const Mask<T> counts = b <= c;
+    return {Where(counts, moment), Where(counts, weight), Where(counts, b),
+            Max(Where(counts, Splat(kInfinity<T>)), b)};
+  }
+  ESOC_INLINE Stretch operator+(Stretch other) const {
+    return {moment + other.moment, weight + other.weight, Max(start, other.start),
+            Min(end, other.end)};
+  }
+  template <class Move>
+  ESOC_INLINE Stretch Moved(Move move) const {
+    return {move(moment), move(weight), move(start), move(end)};
+  }
+};
+
+template <class T>
+struct Crossing {
+  Vector<T> t;
+  Mask<T> is_level;  // it lies inside a piece, and not at a jump
+};
+
+// Where g crosses zero, clamped to `high`. A piece's level is the root of its line. Each
+// pass moves an end of the bracket to a level or past a whole piece, so a crossing at a
+// jump is met exactly.
+template <class T, class Look>
+ESOC_INLINE Crossing<T> AcrossJumps(const Look& look, Vector<T> r, Vector<T> low,
+                                    Vector<T> high, Mask<T> open) {
+  using V = Vector<T>;
+  using M = Mask<T>;
+  constexpr T kEps = Number<T>::kEpsilon;
+  V c = low;
+  M is_level{};
+  for (int step = 0; step <= kNewtonSteps + 8 * int{sizeof(T)}; ++step) {
+    const Stretch<T> piece = look(c);
+    const V share = 1 / (1 + piece.weight), level = (r + piece.moment) * share;
+    // Just past its start, so that the derivative counts that breakpoint's entry.
+    const V nearest = Min(Max(level, piece.start * (1 + kEps)), piece.end);
+    const V miss = Max(level - nearest, nearest - level);
+    const M is_root = miss <= 2 * kEps * (Min(nearest, r) + r * share);
+    high = open ? Min(high, is_root ? nearest : Max(level, piece.start)) : high;
+    low = level > piece.start ? nearest : low;
+    is_level |= open & is_root;
+    open &= ~is_root & (low < high);
+    if (!Any(open)) break;
+    const V guess = ((level > low) & (level < high)) ? level : (low + high) / 2;
+    const V halfway = (V)(((M)low & (M)high) + (((M)low ^ (M)high) >> 1));
+    c = step < kNewtonSteps ? (guess < high ? guess : halfway) : halfway;
+  }
+  return {high, is_level};
+}
+
 }  // namespace
 }  // namespace esoc

@@ -31,10 +31,10 @@ class Slab : public Tiles<T> {
     return Max(rows(kForFirstCache), (task.inner + kLine - 1) / kLine * kLine);
   }
 
-  // Two tiles of columns, the shared slopes, and room to stage four points and the slopes.
+  // Three tiles of columns, and room to stage four points and three parameters.
   static size_t ScratchBytes(const Task& task) {
-    const int64_t staged = Pitch(Capacity(task)) * (5 * task.p + 4 * task.q + 1);
-    return (3 * L * (task.p + Base::G) + staged) * sizeof(T);
+    const int64_t staged = Pitch(Capacity(task)) * (7 * task.p + 4 * task.q + 1);
+    return (6 * L * (task.p + Base::G) + staged) * sizeof(T);
   }
 
   template <class Work>
@@ -122,22 +122,24 @@ class Slab : public Tiles<T> {
         pitch_(Pitch(Capacity(task))),
         tile_bytes_(L * BytesOf(task.storage)),
         is_block_(task.inner <= Capacity(task)) {
-    if (!task.slopes || !task.shared_slopes) return;
-    // Each slope fills a vector, which all tiles read.
-    T* const plain = (T*)this->columns();
-    Decode(kPlain<T>, static_cast<const char*>(task.slopes), task.p, plain);
-    for (int64_t i = 0; i < task.p; ++i) Store(Splat(plain[i]), staging_ + i * L);
-    this->slopes = {staging_, 0, task.p, 0, L, (uintptr_t)staging_};
-    staging_ += task.p * L;
+    this->ForParameters([&](const Parameter& given, Field& field) {
+      if (!given.is_shared) return;
+      // Each number fills a vector, which all tiles read.
+      T* const plain = (T*)this->columns();
+      Decode(kPlain<T>, static_cast<const char*>(given.data), task.p, plain);
+      for (int64_t i = 0; i < task.p; ++i) Store(Splat(plain[i]), staging_ + i * L);
+      field = {staging_, 0, task.p, 0, L, (uintptr_t)staging_};
+      staging_ += task.p * L;
+    });
   }
 
   void Begin(int64_t first, int64_t count, bool is_last) {
     this->Take(first, count);
     is_last_ = is_last, within_ = first % task.inner;
     this->input = Read(task.input, 0);
-    if (task.slopes && !task.shared_slopes) {
-      this->slopes = Gather(task.slopes, kPlain<T>, task.p);
-    }
+    this->ForParameters([&](const Parameter& given, Field& field) ESOC_LAMBDA {
+      if (!given.is_shared) field = Gather(given.data, kPlain<T>, task.p);
+    });
   }
 
   char* Address(const void* array, Storage storage, int64_t width) const {

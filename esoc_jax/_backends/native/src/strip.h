@@ -22,17 +22,17 @@ class Strip : public Tiles<T> {
 
  public:
   using Base::G, Base::Group, Base::kMaxTiles, Base::L, Base::LoneColumn;
-  using Base::input, Base::slopes, Base::task, Base::tiles;
+  using Base::input, Base::task, Base::tiles;
   using typename Base::Field, typename Base::Pair, typename Base::V;
 
   static int64_t Capacity(const Task& task) {
     return L * Min<int64_t>(Max<int64_t>(kNumbers / (L * (task.p + task.q)), 1), kMaxTiles);
   }
 
-  // Two tiles of columns, the shared slopes, and room to stage four points and the slopes.
+  // Three tiles of columns, and room to stage four points and three parameters.
   static size_t ScratchBytes(const Task& task) {
-    const int64_t staged = Capacity(task) * (5 * task.p + 4 * task.q);
-    return (3 * L * (task.p + G) + staged + 16 * L) * sizeof(T);
+    const int64_t staged = Capacity(task) * (7 * task.p + 4 * task.q);
+    return (4 * L * (task.p + G) + staged + 24 * L) * sizeof(T);
   }
 
   // Calls work(strip) for all the rows from begin to end.
@@ -146,25 +146,28 @@ class Strip : public Tiles<T> {
 
  private:
   Strip(const Task& task, T* scratch) : Base(task, scratch) {
-    if (!task.slopes || !task.shared_slopes) return;
-    // Narrow slopes are repeated for each row, so that they can be read as z is.
-    const int64_t p = task.p, count = p < L ? Capacity(task) * p : p;
-    slopes = {staging_, p < L ? p : 0, p, 0};
-    Decode(kPlain<T>, static_cast<const char*>(task.slopes), p, staging_);
-    for (int64_t done = p; done < count; done *= 2) {
-      std::memcpy(staging_ + done, staging_, Min(done, count - done) * sizeof(T));
-    }
-    Store(V{}, staging_ + count);
-    staging_ += count + L;
+    this->ForParameters([&](const Parameter& given, Field& field) {
+      if (!given.is_shared) return;
+      // A narrow row is repeated for each of the strip's, so that it can be read as z is.
+      const int64_t p = task.p, count = p < L ? Capacity(task) * p : p;
+      field = {staging_, p < L ? p : 0, p, 0};
+      Decode(kPlain<T>, static_cast<const char*>(given.data), p, staging_);
+      for (int64_t done = p; done < count; done *= 2) {
+        std::memcpy(staging_ + done, staging_, Min(done, count - done) * sizeof(T));
+      }
+      Store(V{}, staging_ + count);
+      staging_ += count + L;
+    });
   }
 
   void Begin(int64_t first, int64_t count, bool is_last) {
     this->Take(first, count);
     is_last_ = is_last;
     input = Read(task.input, 0);
-    if (task.slopes && !task.shared_slopes) {
-      slopes = {ReadArray(task.slopes, kPlain<T>, task.p), task.p, task.p, 0};
-    }
+    this->ForParameters([&](const Parameter& given, Field& field) ESOC_LAMBDA {
+      if (!given.is_shared)
+        field = {ReadArray(given.data, kPlain<T>, task.p), task.p, task.p, 0};
+    });
   }
 
   char* Address(const void* array, Storage storage, int64_t width) const {

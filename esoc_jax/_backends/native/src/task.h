@@ -15,7 +15,9 @@ enum class Operation {
   kSlopePullback,
   kSmoothed,
   kSmoothedProduct,
-  kMonotoneProduct
+  kMonotoneProduct,
+  kBounded,
+  kBoundedProduct
 };
 enum class Storage { kFloat16, kBFloat16, kFloat32, kFloat64 };
 
@@ -28,7 +30,7 @@ struct Point {
   void* w = nullptr;
 };
 
-// These two are as in operations.py, with one number for each row.
+// These three are as in operations.py, with one number for each row.
 struct ActiveSet {
   void* scale = nullptr;
   void* cut = nullptr;
@@ -36,6 +38,17 @@ struct ActiveSet {
 struct SmoothedRoot {
   void* near = nullptr;
   void* rest = nullptr;
+};
+
+struct BoundedRoot {
+  void* signed_scale = nullptr;
+  void* t = nullptr;
+};
+
+// An optional array with a row for each of the task's, or one row that all share.
+struct Parameter {
+  const void* data = nullptr;
+  bool is_shared = false;
 };
 
 struct Task {
@@ -54,11 +67,12 @@ struct Task {
   Point dual;
   Point gradient;  // of the distance
   // These are optional, and are float32 unless the storage is float64.
-  const void* slopes = nullptr;     // (p) if shared, else (rows, p)
+  Parameter slopes, lower, upper;  // of width p
+  Parameter max_norm;
   const void* smoothing = nullptr;  // (rows)
   ActiveSet active_set;
   SmoothedRoot root;
-  bool shared_slopes = false;
+  BoundedRoot bounded_root;
   // Distances in the stored format, memberships as bytes, or (rows, p) like the slopes.
   void* value = nullptr;
   double rtol = 0;  // for memberships

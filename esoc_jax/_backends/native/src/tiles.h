@@ -4,6 +4,7 @@
 // over all the tiles, so that they hide each other's latencies.
 #pragma once
 
+#include "reduce.h"
 #include "storage.h"
 #include "transpose.h"
 
@@ -35,7 +36,8 @@ class Tiles {
   const Task& task;
   int tiles = 0;
   Pair input{};
-  Field slopes{};
+  Field slopes{}, lower{}, upper{};
+  mutable SharedLimits<T> shared_limits;
 
   void ReadPerRow(const void* array, V* to) const {
     to[tiles - 1] = V{};
@@ -86,17 +88,31 @@ class Tiles {
       for (int64_t i = 0; i < field.width; ++i) to[i] = change(Column(field, tile, i));
       return;
     }
+    if (field.stride == 0) {
+      for (int64_t i = 0; i < field.width; ++i) to[i] = change(Splat(field.data[i]));
+      return;
+    }
     for (int64_t i = 0; i < field.width; i += G) {
       const Columns<T> group = Group(field, tile, i);
       Unroll<G>([&](auto k) ESOC_LAMBDA { to[i + k] = change(group.of[k]); });
     }
   }
 
-  V* columns() const { return columns_; }  // room for 2 (p + G)
+  V* columns() const { return columns_; }  // room for 3 (p + G)
 
  protected:
   Tiles(const Task& task, T* scratch)
-      : task(task), columns_((V*)scratch), staging_(scratch + 2 * L * (task.p + G)) {}
+      : task(task), columns_((V*)scratch), staging_(scratch + 3 * L * (task.p + G)) {}
+
+  // Calls visit(parameter, field) for those of width p that the task has.
+  template <class Visit>
+  ESOC_INLINE void ForParameters(Visit visit) {
+    const Parameter* const given[] = {&task.slopes, &task.lower, &task.upper};
+    Field* const fields[] = {&slopes, &lower, &upper};
+    for (int i = 0; i < 3; ++i) {
+      if (given[i]->data) visit(*given[i], *fields[i]);
+    }
+  }
 
   void Take(int64_t first, int64_t count) {
     first_ = first, count_ = count, free_ = staging_;

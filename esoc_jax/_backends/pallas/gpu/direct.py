@@ -26,7 +26,9 @@ class Direct:
         self, within_block: Integer, field: Field, writing: bool
     ) -> Iterator[tuple[Integer, int, ir.Value | None]]:
         place, inner, size = self.place, self.stream.inner, self.stream.dtype.itemsize
-        if place.rows <= _MAX_NARROW_ROWS:
+        if self.stream.shared_by_rows:
+            outer = across = Integer.of(0, 64)
+        elif place.rows <= _MAX_NARROW_ROWS:
             row = place.block * place.plan.rows + within_block
             outer, across = (row // inner).wide(), (row % inner).wide()
         else:

@@ -15,6 +15,7 @@ from ...._algorithms.jacobian import root_and_change
 from ...._algorithms.membership import contains_rows, default_tolerances
 from ...._algorithms.monotone import project_monotone_by_columns
 from ...._algorithms.monotone_jacobian import monotone_product_by_columns
+from ...._algorithms.operations import Bounds
 from .plan import Plan
 from .streams import Field, Stream, field_of, listed
 from .team import TeamLayout
@@ -25,6 +26,8 @@ _REGISTERS = {
     "slope_pullback": (2, 2),
     "smoothed": (4, 1),
     "smoothed_product": (5, 2),
+    "bounded": (5, 1),
+    "bounded_product": (4, 2),
     "monotone": (0, 6),
     "monotone_product": (0, 8),
 }
@@ -60,6 +63,10 @@ class Program:
         groups = [(z, w)] if is_packed else [(z,), (w,)]
         return tuple(Stream(fields, self.dtype, self.inner) for fields in groups)
 
+    def _like_z(self, a: Array, fill: float) -> Any:
+        field, is_shared = self._z(fill, self.q * self.is_packed), a.ndim == 1
+        return Stream((field,), a.dtype, 1 if is_shared else self.inner, is_shared)
+
     def _per_row(self, tree: Any) -> Any:
         field = Field(0, 1, 1, 0, is_whole=True)
         return jax.tree.map(lambda a: Stream((field,), a.dtype, is_per_row=True), tree)
@@ -68,18 +75,19 @@ class Program:
         mask = np.inf
         if self.operation.negate:  # padding must add nothing to a sum that is tested
             mask = 0 if self.operation.kind == "contains" else -np.inf
-        slopes: Any = operands.slopes
-        if slopes is not None:
-            field, is_shared = self._z(1, self.q * self.is_packed), slopes.ndim == 1
-            slopes = Stream(
-                (field,), slopes.dtype, 1 if is_shared else self.inner, is_shared
+        parameters = self._per_row(operands.parameters)
+        if bounds := operands.bounds:
+            parameters = Bounds(
+                self._like_z(bounds.lower, -np.inf),
+                self._like_z(bounds.upper, np.inf),
+                parameters.max_norm._replace(shared_by_rows=bounds.max_norm.ndim == 1),
             )
         residuals = operands.active_set
         point: Any = self._point(mask)
         return Operands(
             point,
-            slopes,
-            self._per_row(operands.smoothing),
+            None if operands.slopes is None else self._like_z(operands.slopes, 1),
+            parameters,
             residuals and (self._point() if self.is_ordered else self._per_row(residuals)),
             operands.tangent and self._point(),
         )

@@ -1,0 +1,75 @@
+"""The projection with bounds on x and on ‖u‖.
+
+A lower bound holds its entry off the cone until a t reaches it, and there g jumps. So t is
+at least the root without bounds, and at least the first jump. The search goes on from there
+only if another jump lies ahead, which it never does if all lower / a are alike.
+"""
+
+import jax.numpy as jnp
+
+from .._base.shapes import PerRow, PerW, PerZ
+from .layout import Layout
+from .operations import BoundedRoot, Bounds, Operation, Results
+from .rows import Root
+from .search import Stretch, across_jumps
+
+
+def bound_rows(
+    layout: Layout,
+    operation: Operation,
+    z: PerZ,
+    w: PerW,
+    slopes: PerZ | None,
+    bounds: Bounds,
+) -> Results:
+    """Results are in the working dtype, and points are pairs."""
+    root = Root(layout, False, z, w, slopes)
+    z, r, scale, inside = root.z, root.r, root.scale, root.piece.inside
+    a = jnp.ones_like(z) if slopes is None else slopes
+    is_masked = z == jnp.inf
+    lower = jnp.where(is_masked, -jnp.inf, jnp.broadcast_to(bounds.lower, z.shape))
+    upper = jnp.where(is_masked, jnp.inf, jnp.broadcast_to(bounds.upper, z.shape))
+    max_norm = jnp.broadcast_to(bounds.max_norm, r.shape)
+
+    def as_norm(x: PerZ) -> PerZ:
+        """The scaled t at which a t reaches x."""
+        return x * scale if slopes is None else x * scale / slopes
+
+    has_room = (upper >= lower) & (upper >= 0) & (lower < jnp.inf)
+    most = layout.min(jnp.where(has_room, as_norm(upper), -1))
+    valid = root.valid & (most >= 0) & (max_norm >= 0)
+    most = jnp.minimum(most, max_norm * scale)
+    first_jump = layout.min(jnp.where(is_masked, jnp.inf, as_norm(lower)))
+    last_jump = layout.max(jnp.maximum(as_norm(lower), 0))
+    b, moments = as_norm(jnp.maximum(z, lower)), a * (z * scale)
+
+    def look(c: PerRow) -> Stretch:
+        counts = b <= c
+        return Stretch(
+            layout.sum(jnp.where(counts, moments, 0)),
+            layout.sum(jnp.where(counts, a * a, 0)),
+            layout.max(jnp.where(counts, jnp.maximum(b, 0), 0)),
+            layout.min(jnp.where(counts, jnp.inf, b)),
+        )
+
+    plain = jnp.where(inside, r, root.t())
+    low, high = jnp.maximum(plain, jnp.minimum(first_jump, r)), jnp.minimum(r, most)
+    is_clear = inside | ((first_jump >= r) & (first_jump > 0))  # no entry is on the cone
+    is_held = valid & ~is_clear & (last_jump > low) & ((low < high) | (r == 0))
+    found, is_level = across_jumps(
+        look, r, low, jnp.minimum(high, last_jump), is_held, layout.largest
+    )
+    t = jnp.where(is_held, found, jnp.minimum(low, most))
+    is_plain = is_clear | (root.between & (first_jump < plain))
+    is_level = (is_held & is_level) | (~is_held & is_plain)
+    keeps_w = is_level & (t >= r) & (most > 0)
+
+    zero_or_nan = jnp.where(valid, jnp.zeros_like(r), jnp.nan)
+    x = root.lifted_to(jnp.where(is_clear, 0, t) + zero_or_nan)
+    x = jnp.where(x < lower, lower, jnp.where(x > upper, upper, x))
+    ratio = (jnp.where(t >= r, 1, t) + zero_or_nan) / jnp.where(t >= r, 1, r)
+    residuals = BoundedRoot(
+        jnp.where(is_level & (t < most), scale, -scale),
+        jnp.where(keeps_w, -1, t) + zero_or_nan,
+    )
+    return Results((x, root.w * ratio), None, residuals if operation.residuals else None)
