@@ -37,6 +37,10 @@ POINTER_BYTES = 32  # XLA may keep a table of the results
 Entry = tuple[Any, ...]  # a function and its arguments
 
 
+def bounded(z: Any, w: Any, lower: Any, upper: Any) -> Any:
+    return esoc.project_bounded(z, w, lower=lower, upper=upper, max_norm=9.0)
+
+
 def kernels(z: Any, w: Any) -> dict[str, Entry]:
     p, q = z.shape[1], w.shape[1]
     slopes = np.linspace(0.8, 1.2, p, dtype=np.float32)
@@ -62,6 +66,7 @@ def kernels(z: Any, w: Any) -> dict[str, Entry]:
             lambda z, w, tau: esoc.project(z, w, smoothing=tau),
             *(z, w, np.full(len(z), 0.1, np.float32)),
         ),
+        "bounded": (bounded, z, w, *(np.float32(k * q**0.5) * slopes for k in (0.3, 1))),
         "smoothed product": (product, smoothed, z + 1, w + 1),
     }
     if p + q <= 1024:
@@ -116,6 +121,8 @@ def training_programs(p: int, q: int) -> dict[str, Entry]:
     monotone = cones.MonotoneExtendedSecondOrder(p, q).project
     smoothed, turned = partial(esoc.project, smoothing=0.1), (z.T, w.T)
 
+    limited = partial(bounded, lower=slopes, upper=3.0)
+
     def in_slopes(point: Any, slopes: Any, cotangent: Any) -> Any:
         return with_vjp(lambda a: esoc.project(*point, slopes=a))((slopes,), cotangent)
 
@@ -130,6 +137,8 @@ def training_programs(p: int, q: int) -> dict[str, Entry]:
         ),
         "contains": (esoc.contains, z, w),
         "project, with its VJP in slopes": (in_slopes, point, slopes, point),
+        "bounded": (limited, z, w),
+        "bounded, with its VJP": (with_vjp(limited), point, point),
         "monotone": (monotone, s),
         "monotone, with its VJP": (with_vjp(monotone), (s,), s),
     }

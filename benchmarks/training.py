@@ -77,6 +77,9 @@ def races(z: Any, w: Any) -> dict[str, dict[str, Callable[[], Race]]]:
         return value, pull(cotangent)
 
     penalty = jax.grad(lambda z, w: jnp.sum(esoc.distance(z, w) ** 2), (0, 1))
+    # Against the usual ‖w‖, so that each bound sets t in a fair share of the rows.
+    alike = {"lower": 0.3 * q**0.5, "upper": q**0.5, "max_norm": 0.8 * q**0.5}
+    unlike = alike | {"lower": np.linspace(0, 0.6 * q**0.5, p, dtype="f4")}
     second_axis = partial(esoc.project, axis=1)
     return {
         "project": both(esoc.project, lambda: (z, w)),
@@ -97,6 +100,12 @@ def races(z: Any, w: Any) -> dict[str, dict[str, Callable[[], Race]]]:
             "VJP": lambda: forward(penalty, z, w),
         },
         "smoothed": both(partial(esoc.project, smoothing=0.1), lambda: (z, w)),
+        **{
+            f"bounded, {name}": both(
+                partial(esoc.project_bounded, **bounds), lambda: (z, w)
+            )
+            for name, bounds in {"one lower": alike, "p lowers": unlike}.items()
+        },
         "monotone": both(cones.MonotoneExtendedSecondOrder(p, q).project, lambda: (s,)),
         "product": both(product.project, lambda: (s,)),
         "keep_params_in": {"value": lambda: optimizer_step(cone, s)},

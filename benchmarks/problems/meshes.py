@@ -47,6 +47,9 @@ OPERATIONS = {
     "project_dual": lambda z, w: esoc.project_dual(z, w, slopes=_slopes(z)),
     "decompose": lambda z, w: esoc.decompose(z, w, slopes=1 + z * z),
     "smoothing": lambda z, w: esoc.project(z, w, smoothing=0.1 + w[..., 0] ** 2),
+    "bounded": lambda z, w: esoc.project_bounded(
+        z, w, lower=_slopes(z) / 4, upper=2 + z * z, max_norm=1.5
+    ),
     "another axis": _channels_first,
     "distance": esoc.distance,
     "contains": lambda z, w: (

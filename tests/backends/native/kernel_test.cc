@@ -134,6 +134,28 @@ Row Project(Row s, const Row& a) {
   return s;
 }
 
+// By bisection, on a function with jumps.
+Row ProjectBounded(Row s, const Row& a, const Row& lower, const Row& upper,
+                   long double max_norm) {
+  const size_t p = a.size();
+  const long double r = NormFrom(s, p);
+  long double low = 0, high = std::min(r, max_norm);
+  for (size_t i = 0; i < p; ++i) high = std::min(high, upper[i] / a[i]);
+  for (int step = 0; step < 66; ++step) {
+    const long double t = (low + high) / 2;
+    long double g = t - r;
+    for (size_t i = 0; i < p; ++i) {
+      if (std::max(s[i], lower[i]) < a[i] * t) g += a[i] * (a[i] * t - s[i]);
+    }
+    (g < 0 ? low : high) = t;
+  }
+  for (size_t i = 0; i < s.size(); ++i) {
+    s[i] = i < p ? std::min(std::max({s[i], a[i] * high, lower[i]}), upper[i])
+                 : (r > 0 ? s[i] * high / r : 0);
+  }
+  return s;
+}
+
 // By bisection.
 Row Smooth(Row s, const Row& a, double tau) {
   const size_t p = a.size();
@@ -200,10 +222,10 @@ bool Check(const esoc::Variant& variant, Storage storage, int64_t rows, int64_t 
   task.inner = inner, task.streams = random_bits() % 2;
   task.storage = storage, task.p = p, task.q = q;
   task.packed = random_bits() % 2, task.negate = random_bits() % 3 == 0;
-  task.shared_slopes = random_bits() % 2;
+  task.slopes.is_shared = random_bits() % 2;
   const bool sloped = random_bits() % 2;
   const Storage wide = storage == Storage::kFloat64 ? storage : Storage::kFloat32;
-  Buffer slopes(wide, task.shared_slopes ? p : rows * p), scale(wide, rows),
+  Buffer slopes(wide, task.slopes.is_shared ? p : rows * p), scale(wide, rows),
       cut(wide, rows), distance(storage, rows), pullback(wide, rows * p);
   Buffer smoothing(wide, rows);
   Points smoothed(task, rows), smoothed_product(task, rows), gradient(task, rows),
@@ -217,7 +239,7 @@ bool Check(const esoc::Variant& variant, Storage storage, int64_t rows, int64_t 
       input.Set(row, i, (task.negate ? -1 : 1) * (positive ? std::abs(Draw()) : Draw()));
     }
   }
-  for (int64_t i = 0; i < (task.shared_slopes ? p : rows * p); ++i) {
+  for (int64_t i = 0; i < (task.slopes.is_shared ? p : rows * p); ++i) {
     slopes.Set(i, sloped ? 1 + Draw() / 4 : 1);
   }
 
@@ -226,7 +248,7 @@ bool Check(const esoc::Variant& variant, Storage storage, int64_t rows, int64_t 
     return esoc::RunInParallel(variant, task, rows, threads);
   };
   task.input = task.tangent = input.point();
-  task.slopes = sloped ? slopes.data() : nullptr;
+  task.slopes.data = sloped ? slopes.data() : nullptr;
   task.active_set = {scale.data(), cut.data()};
   task.dual = dual.point();
   if (!task.negate) task.primal = primal.point();
@@ -260,7 +282,23 @@ bool Check(const esoc::Variant& variant, Storage storage, int64_t rows, int64_t 
   (task.negate ? task.dual : task.primal) = smoothed_product.point();
   good &= run();
 
-  task.operation = Operation::kMonotone, task.slopes = task.value = nullptr;
+  Buffer lower(wide, rows * p), upper(wide, rows * p), max_norm(wide, rows);
+  for (int64_t i = 0; i < rows * p; ++i) lower.Set(i, Draw() / 4), upper.Set(i, 3 + Draw());
+  for (int64_t row = 0; row < rows; ++row) max_norm.Set(row, 2 + Draw());
+  Points bounded(task, rows), bounded_product(task, rows);
+  esoc::Task limited = task;
+  limited.lower = {lower.data(), random_bits() % 3 != 0};
+  limited.upper = {upper.data(), random_bits() % 3 != 0};
+  limited.max_norm = {max_norm.data(), random_bits() % 2 != 0};
+  limited.bounded_root = {scale.data(), cut.data()};
+  for (const bool is_product : {false, true}) {
+    limited.operation = is_product ? Operation::kBoundedProduct : Operation::kBounded;
+    limited.primal = (is_product ? bounded_product : bounded).point();
+    Threads threads;
+    if (!task.negate) good &= esoc::RunInParallel(variant, limited, rows, threads);
+  }
+
+  task.operation = Operation::kMonotone, task.slopes.data = task.value = nullptr;
   const bool ordering = p < 1000 && inner == 1;  // the reference is quadratic
   (task.negate ? task.dual : task.primal) = monotone.point();
   if (inner == 1) good &= run();
@@ -286,7 +324,7 @@ bool Check(const esoc::Variant& variant, Storage storage, int64_t rows, int64_t 
       }
     };
     for (int64_t i = 0; i < p; ++i)
-      a.push_back(slopes.Get(task.shared_slopes ? i : Index(row, i, p, inner)));
+      a.push_back(slopes.Get(task.slopes.is_shared ? i : Index(row, i, p, inner)));
     for (auto& value : s) value *= task.negate ? -1 : 1;
     const auto polar = [&](Row projected) {
       for (size_t i = 0; i < s.size(); ++i) projected[i] -= s[i];
@@ -308,6 +346,18 @@ bool Check(const esoc::Variant& variant, Storage storage, int64_t rows, int64_t 
       const Row behind = Smooth(Scaled(s, 1 - kStep), a, smoothing.Get(row));
       for (size_t i = 0; i < s.size(); ++i) ahead[i] = (ahead[i] - behind[i]) / (2 * kStep);
       expect(smoothed_product, task.negate ? polar(ahead) : ahead, 1e-6);
+    }
+    if (!task.negate && (row < 3 || row == rows - 1)) {
+      Row least, most;
+      for (int64_t i = 0; i < p; ++i) {
+        least.push_back(lower.Get(limited.lower.is_shared ? i : Index(row, i, p, inner)));
+        most.push_back(upper.Get(limited.upper.is_shared ? i : Index(row, i, p, inner)));
+      }
+      const long double longest = max_norm.Get(limited.max_norm.is_shared ? 0 : row);
+      expect(bounded, ProjectBounded(s, a, least, most, longest));
+      // These points sit on kinks. On either side, a projection does not stretch a tangent.
+      good &= NormFrom(bounded_product.Get(row), 0) <= NormFrom(s, 0) * (1 + tolerance) &&
+              bounded_product.Intact();
     }
     expect(dual, y);
     expect(product, task.negate ? y : x);

@@ -38,10 +38,14 @@ def costs(monkeypatch):
     return counted
 
 
-def compare(kind, part, p, q, dtype="float32", slope_axes=0, residuals=False, inner=1):
+def compare(
+    kind, part, p, q, dtype="float32", slope_axes=0, residuals=False, inner=1, shared=()
+):
     widths = (p + q,) if kind.startswith("monotone") else (p, q)
     operation = Operation(kind, part, p, None, residuals, int(inner > 1))
-    kernel = probe._Kernel(operation, widths, jax.numpy.dtype(dtype), slope_axes, inner)
+    kernel = probe._Kernel(
+        operation, widths, jax.numpy.dtype(dtype), slope_axes, inner, shared
+    )
     probe._compare(kernel, jax.devices("cpu")[0])
 
 
@@ -86,6 +90,16 @@ def test_it_passes_and_takes_every_branch_both_ways(
 def test_it_passes_for_the_monotone_cone(kind, part, p, q, inner, costs):
     compare(kind, part, p, q, inner=inner)
     assert not costs[0].branches
+
+
+@pytest.mark.sweep
+@pytest.mark.parametrize(("p", "q", "inner"), [(11, 5, 1), (2, 3, 7), (901, 3, 1)])
+@pytest.mark.parametrize("kind", ["bounded", "bounded_product"])
+@pytest.mark.parametrize("shared", [(True, False, True), (False, True, False)])
+@pytest.mark.parametrize(("dtype", "slope_axes"), [("float32", 0), ("bfloat16", 1)])
+def test_it_passes_with_bounds(kind, p, q, inner, shared, dtype, slope_axes, costs):
+    compare(kind, "primal", p, q, dtype, slope_axes, kind == "bounded", inner, shared)
+    assert all(ways == {False, True} for ways in costs[0].branches.values())
 
 
 def test_it_notices_a_broken_fallback(costs, monkeypatch):
