@@ -15,7 +15,7 @@ class _OperandsOfVersion1:
         return operations.Operands(point, slopes, active_set=active_set, tangent=tangent)
 
 
-def _module(name: str, **contents: Any) -> ModuleType:
+def _module(name: str, **contents: object) -> ModuleType:
     module = ModuleType(f"{__package__}.{name}")
     vars(module).update(contents)
     return module

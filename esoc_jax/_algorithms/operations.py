@@ -1,6 +1,6 @@
 """What a kernel is asked to do, and the arrays that go in and out."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass, replace
 from typing import Any, Literal, NamedTuple
 
@@ -78,7 +78,7 @@ class Bounds(NamedTuple):
 
 
 class Operands(NamedTuple):
-    """Arrays with one batch shape, but for slopes and bounds that all rows share."""
+    """Arrays with one batch shape. Slopes and bounds that all rows share are vectors."""
 
     point: Point
     slopes: PerZ | None = None
@@ -205,7 +205,7 @@ class RowFunction:
     """
 
     function: Callable[..., Any]
-    static: tuple[Any, ...]
+    static: tuple[Hashable, ...]
     dtypes: tuple[Any, ...]
 
     def result_types(self, point_types: Iterable[ShapedArray]) -> tuple[ShapedArray, ...]:

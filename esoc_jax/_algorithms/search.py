@@ -5,10 +5,11 @@ The b are the breakpoints z / a. The C++ kernel's `search.h` is the same algorit
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 from .._base.numerics import to_bits
 from .._base.shapes import Bool, PerRow, Scalar
@@ -33,7 +34,7 @@ class Piece(NamedTuple):
         return (r - self.c) - self.excess
 
 
-def terms(c: Array, b: Array, weights: Any) -> tuple[Array, Array]:
+def terms(c: Array, b: Array, weights: Array | None) -> tuple[Array, Array]:
     """What entries add to the excess and the weight. A NaN in b reaches the excess."""
     above = b > c
     if weights is None:
@@ -58,7 +59,7 @@ def try_every_breakpoint(evaluate: Evaluate, b: Sequence[PerRow], r: PerRow) -> 
     return Piece(*best, smallest >= r)
 
 
-def step_cap(dtype: Any) -> int:
+def step_cap(dtype: DTypeLike) -> int:
     """The Newton budget, and then one bisection for each bit."""
     return _NEWTON_STEPS + jnp.finfo(dtype).bits + 1
 

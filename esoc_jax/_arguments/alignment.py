@@ -6,10 +6,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.sharding import NamedSharding, PartitionSpec
+from jax.core import ShapedArray
+from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
+
+from .axes import Tree
 
 
-def explicit_mesh(types: Sequence[Any]) -> Any:
+def explicit_mesh(types: Sequence[Any]) -> AbstractMesh | None:
     """The mesh of these array types if it has explicit axes, else None."""
     meshes = (each.sharding.mesh for each in types)
     return next((mesh for mesh in meshes if mesh.explicit_axes), None)
@@ -24,7 +27,7 @@ def whole_rows(a: Array) -> Array:
     return jax.sharding.reshard(a, NamedSharding(sharding.mesh, spec))
 
 
-def align(tree: Any) -> Any:
+def align(tree: Tree) -> Tree:
     """Broadcasts all but the last axis of every array in `tree`.
 
     Under an explicit mesh each batch axis takes the first sharding that an array gives
@@ -46,7 +49,7 @@ def align(tree: Any) -> Any:
     return jax.tree.unflatten(structure, arrays)
 
 
-def _batch_spec(types: Sequence[Any], rank: int) -> PartitionSpec:
+def _batch_spec(types: Sequence[ShapedArray], rank: int) -> PartitionSpec:
     spec: list[Any] = [None] * (rank + 1)
     used: set[str] = set()
     for each in types:

@@ -1,7 +1,7 @@
 """Checks and normalizes what users pass in."""
 
 import operator
-from typing import Any
+from typing import Any, SupportsIndex
 
 import jax
 import jax.numpy as jnp
@@ -35,7 +35,7 @@ def without_wrapping(value: Any) -> Any:
     return array.astype(np.float64) if too_wide else value
 
 
-def as_real_array(value: Any, name: str) -> Array:
+def as_real_array(value: object, name: str) -> Array:
     try:
         array = value if isinstance(value, Array) else jnp.asarray(without_wrapping(value))
     except (TypeError, ValueError) as error:
@@ -56,7 +56,7 @@ def as_real_array(value: Any, name: str) -> Array:
     return array
 
 
-def as_count(value: Any, name: str, least: int) -> int:
+def as_count(value: SupportsIndex, name: str, least: int) -> int:
     try:
         count = operator.index(value)
     except TypeError:
@@ -75,7 +75,7 @@ def floating_dtype(*arrays: Any) -> np.dtype:
     return dtype if jnp.issubdtype(dtype, jnp.floating) else working_dtype(dtype)
 
 
-def host_values(value: Any) -> np.ndarray:
+def host_values(value: object) -> np.ndarray:
     """The concrete numbers that this process holds."""
     if isinstance(value, Array) and not value.is_fully_addressable:
         value = np.concatenate([np.ravel(s.data) for s in value.addressable_shards])

@@ -6,7 +6,7 @@ against the one that brought it to the end, so no number is moved.
 
 import math
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -45,7 +45,7 @@ class Slabs(NamedTuple):
             operation.result_types(map(jax.typeof, point)),
         )
 
-    def restore(self, results: Any) -> Any:
+    def restore(self, results: Results) -> Results:
         def restored(a: Array) -> Array:
             a = a.reshape(*self.before, a.shape[1], *self.after)
             return jnp.moveaxis(a, len(self.before), -1)

@@ -1,11 +1,12 @@
 """Sums and norms over the last axis that stay accurate at any length and scale."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 # XLA fuses arithmetic on this many columns better than it does a reduction.
 UNROLLED_WIDTH = 8
@@ -14,7 +15,7 @@ _SUM_RADIX = 32
 T = TypeVar("T")
 
 
-def working_dtype(dtype: Any) -> np.dtype:
+def working_dtype(dtype: DTypeLike) -> np.dtype:
     """Half precision is computed in float32."""
     return np.dtype(np.float64 if np.dtype(dtype).itemsize == 8 else np.float32)
 
@@ -23,7 +24,7 @@ def widen(a: Array) -> Array:
     return a.astype(working_dtype(a.dtype))
 
 
-def max_slope(dtype: Any) -> float:
+def max_slope(dtype: DTypeLike) -> float:
     """Past this, or below its reciprocal, sums of squared slopes leave the range."""
     return 2.0**300 if np.dtype(dtype).itemsize == 8 else 2.0**30
 
@@ -32,7 +33,7 @@ def slope_in_range(a: Array) -> Array:
     return (a >= 1 / max_slope(a.dtype)) & (a <= max_slope(a.dtype))
 
 
-def nan_unless(condition: Array, dtype: Any) -> Array:
+def nan_unless(condition: Array, dtype: DTypeLike) -> Array:
     """Zero or NaN, without the NaN constant that `jax_debug_nans` would report."""
     return jnp.sqrt(jnp.where(condition, 0, -1).astype(dtype))
 

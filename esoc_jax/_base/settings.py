@@ -6,7 +6,7 @@ JAX runs derivative, batching and lowering rules after the user's `with` blocks 
 import os
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -17,7 +17,7 @@ VARIABLE = "ESOC_IMPLEMENTATION"
 implementation_setting = jax.make_user_context(os.environ.get(VARIABLE) or None)
 
 
-def precision_of(tree: Any) -> AbstractContextManager[object]:
+def precision_of(tree: object) -> AbstractContextManager[object]:
     """Turns 64-bit types on if the arrays have them, as they were when these were made."""
     dtypes = (getattr(leaf, "dtype", None) for leaf in jax.tree.leaves(tree))
     is_wide = any(dtype is not None and dtype == np.float64 for dtype in dtypes)
@@ -25,7 +25,7 @@ def precision_of(tree: Any) -> AbstractContextManager[object]:
 
 
 @contextmanager
-def for_kernels(arrays: Any) -> Iterator[None]:
+def for_kernels(arrays: object) -> Iterator[None]:
     """Shuts out the caller's settings, so that a kernel is always traced alike."""
     with (
         precision_of(arrays),

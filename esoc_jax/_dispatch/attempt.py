@@ -5,10 +5,10 @@ the attempt is a primitive, which is lowered wherever the kernel would have been
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 from jax import Array
+from jax.core import AbstractValue
 from jax.extend.core import Primitive
 from jax.extend.mlir import ir
 from jax.interpreters import mlir
@@ -29,7 +29,9 @@ def attempt(
 
 
 @_attempt_p.def_abstract_eval
-def _result_types(*types: Any, fallback: Kernel, **_: object) -> Sequence[Any]:
+def _result_types(
+    *types: AbstractValue, fallback: Kernel, **_: object
+) -> Sequence[AbstractValue]:
     return jax.make_jaxpr(fallback)(*types).out_avals
 
 

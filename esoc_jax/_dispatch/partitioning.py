@@ -9,10 +9,11 @@ from typing import Any
 
 import jax
 from jax import Array
+from jax.core import ShapedArray
 from jax.experimental.custom_partitioning import custom_partitioning
 from jax.extend.mlir import ir
 from jax.interpreters import mlir
-from jax.sharding import ManualAxisType, NamedSharding, PartitionSpec
+from jax.sharding import ManualAxisType, Mesh, NamedSharding, PartitionSpec
 
 from .._arguments.alignment import explicit_mesh
 from . import context
@@ -66,7 +67,7 @@ def lower_per_device(
     return mlir.lower_fun(kernel)(ctx, *values)
 
 
-def _by_rows(mesh: Any, array: Any) -> Any:
+def _by_rows(mesh: Mesh, array: Any) -> Any:
     """The array's sharding, with its rows made whole."""
     sharding, shape = array.sharding, array.shape
     if isinstance(sharding, NamedSharding):
@@ -77,15 +78,18 @@ def _by_rows(mesh: Any, array: Any) -> Any:
 
 
 def _split_by_rows(
-    kernel: Kernel, inputs: Sequence[Any], outputs: Sequence[Any], mesh_is_known: bool
+    kernel: Kernel,
+    inputs: Sequence[ShapedArray],
+    outputs: Sequence[ShapedArray],
+    mesh_is_known: bool,
 ) -> Any:
-    def partition(mesh: Any, operands: Any, results: Any) -> Any:
+    def partition(mesh: Mesh, operands: Any, results: Any) -> Any:
         rows = _by_rows(mesh, results[0])
         shared = NamedSharding(mesh, PartitionSpec())
         placed = tuple(rows if a.ndim == operands[0].ndim else shared for a in operands)
         return mesh, kernel, [rows] * len(results), placed
 
-    def infer(mesh: Any, operands: Any, results: Any) -> Any:
+    def infer(mesh: Mesh, operands: Any, results: Any) -> Any:
         """For the GSPMD partitioner, which does not read the rule below."""
         return [_by_rows(mesh, operands[0])] * len(results)
 

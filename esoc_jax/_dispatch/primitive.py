@@ -1,5 +1,6 @@
 """One primitive for every kernel: its types, batching, linearity and lowering."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -7,8 +8,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.core import ShapedArray
 from jax.extend.core import Primitive
+from jax.extend.mlir import ir
 from jax.interpreters import ad, batching, mlir
+from jax.tree_util import PyTreeDef
 
 from .._algorithms.formulas import LINEAR_FORMULAS
 from .._algorithms.operations import (
@@ -42,7 +46,7 @@ def run(operation: Operation | RowFunction, operands: Operands) -> Any:
 
 
 @partial(jax.jit, static_argnames=("operation", "structure"))
-def _compiled(*leaves: Array, operation: Operation, structure: Any) -> list[Array]:
+def _compiled(*leaves: Array, operation: Operation, structure: PyTreeDef) -> list[Array]:
     return rowwise_p.bind(*leaves, operation=operation, structure=structure)
 
 
@@ -53,12 +57,18 @@ def _evaluate(*leaves: Array, **params: Any) -> list[Array]:
 
 
 @rowwise_p.def_abstract_eval
-def _result_types(*types: Any, operation: Operation, structure: Any) -> list[Any]:
+def _result_types(
+    *types: ShapedArray, operation: Operation, structure: PyTreeDef
+) -> list[ShapedArray]:
     return jax.tree.leaves(operation.result_types(structure.unflatten(types).point))
 
 
 def _batch(
-    leaves: Any, axes: Any, *, operation: Operation | RowFunction, structure: Any
+    leaves: Sequence[Array],
+    axes: Sequence[int | None],
+    *,
+    operation: Operation | RowFunction,
+    structure: PyTreeDef,
 ) -> tuple[list[Array], list[int]]:
     rank = leaves[0].ndim + (axes[0] is None)
     # A mapped axis that follows the row stays there, where the kernels read it as it lies.
@@ -83,11 +93,11 @@ def _batch(
     return [jnp.moveaxis(a, place, returned) for a in results], [returned] * len(results)
 
 
-def _is_zero(tangent: Any) -> bool:
+def _is_zero(tangent: object) -> bool:
     return isinstance(tangent, ad.Zero)
 
 
-def _jvp(primals: Any, tangents: Any, *, operation: Operation, structure: Any) -> Any:
+def _jvp(primals: Any, tangents: Any, *, operation: Operation, structure: PyTreeDef) -> Any:
     """Second derivatives: a linear kind changes with its tangent and with its point."""
     if operation.kind not in LINEAR_FORMULAS:
         raise NotImplementedError("Projections are differentiated by their custom_jvp.")
@@ -120,7 +130,9 @@ _TRANSPOSES: dict[Kind, Kind] = {
 }
 
 
-def _transpose(cotangents: Any, *leaves: Any, operation: Operation, structure: Any) -> Any:
+def _transpose(
+    cotangents: Any, *leaves: Any, operation: Operation, structure: PyTreeDef
+) -> Any:
     """The tangent's arrays come last among the operands."""
     at = structure.unflatten(leaves)
     with precision_of(at.point):
@@ -134,8 +146,12 @@ def _transpose(cotangents: Any, *leaves: Any, operation: Operation, structure: A
 
 
 def _lower(
-    platform: str | None, ctx: Any, *values: Any, operation: Any, structure: Any
-) -> Any:
+    platform: str | None,
+    ctx: context.Context,
+    *values: ir.Value,
+    operation: Operation,
+    structure: PyTreeDef,
+) -> Sequence[ir.Value]:
     types = structure.unflatten(ctx.avals_in)
 
     def flat_kernel(choice: Choice, *leaves: Array) -> list[Array]:

@@ -73,7 +73,7 @@ def project_bounded(
     if lower is None and upper is None and max_norm is None:
         return project(z, w, slopes=slopes, axis=axis, implementation=implementation)
     check_implementation(implementation)
-    *pair, _ = checked = as_pair(z, w, slopes)
-    axis = as_axis(axis, *pair)
-    bounds = as_bounds(lower, upper, max_norm, pair[0], axis)
+    z, w, _ = checked = as_pair(z, w, slopes)
+    axis = as_axis(axis, z, w)
+    bounds = as_bounds(lower, upper, max_norm, z, axis)
     return _compiled(implementation, axis, checked, bounds)

@@ -38,7 +38,7 @@ def register_static(
     _STATIC[f"{kind.__module__}.{kind.__qualname__}"] = kind, take_apart, put_together
 
 
-def _encode(value: Any) -> Any:
+def _encode(value: object) -> object:
     if isinstance(value, np.generic):
         value = value.item()
     if value is None or isinstance(value, bool | int | float | str):
@@ -53,7 +53,7 @@ def _encode(value: Any) -> Any:
     )
 
 
-def _decode(value: Any) -> Any:
+def _decode(value: object) -> Any:
     if not isinstance(value, list):
         return value
     return _STATIC[value[0]][2](list(map(_decode, value[1:])))

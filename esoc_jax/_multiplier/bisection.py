@@ -1,18 +1,17 @@
 """The paper's bisection, (19)-(20), from a bracket that always holds the root."""
 
-from typing import Any
-
 import jax.numpy as jnp
+from jax import Array
 
 from .._base.numerics import row_sum
-from .equation import Equation, Outcome, iterate
+from .equation import Equation, Outcome, State, iterate
 
 
 def bisection(equation: Equation, max_steps: int | None) -> Outcome:
     b, weights, r, _ = equation
     info = jnp.finfo(r.dtype)
 
-    def step(state: Any) -> Any:
+    def step(state: State) -> tuple[State, Array]:
         low, high = state
         middle = low + (high - low) / 2
         below = middle * r < equation.shortfall(middle)

@@ -1,9 +1,7 @@
 """The search of all 2^p sign patterns, from the paper's final remarks."""
 
-from typing import Any
-
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
 
 from .equation import Equation, Outcome
 
@@ -18,7 +16,7 @@ def enumerate_signs(equation: Equation, max_steps: int | None) -> Outcome:
     p = equation.b.shape[-1]
     bits = jnp.expand_dims(jnp.arange(p, dtype=jnp.int32), range(equation.b.ndim - 1))
 
-    def try_pattern(pattern: Any, best: Any) -> Any:
+    def try_pattern(pattern: Array, best: Array) -> Array:
         multiplier = equation.solve_with((pattern >> bits) & 1 == 1)
         return jnp.where(multiplier > best, multiplier, best)
 

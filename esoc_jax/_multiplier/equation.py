@@ -1,13 +1,16 @@
 """The paper's equation (1), and a loop for the methods that iterate on it."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from .._algorithms.layout import Layout
 from .._base.numerics import row_sum
+
+State = tuple[Array, ...]  # of a method, for each row
+_Carry = tuple[Array, State, Array, Array]
 
 
 class Equation(NamedTuple):
@@ -51,14 +54,14 @@ class Outcome(NamedTuple):
 
 
 def iterate(
-    step: Callable[[Any], tuple[Any, Array]], start: Any, like: Array, max_steps: int
-) -> tuple[Any, Array, Array]:
+    step: Callable[[State], tuple[State, Array]], start: State, like: Array, max_steps: int
+) -> tuple[State, Array, Array]:
     """Repeats `state, stop = step(state)`, a row resting once it stops.
 
-    The state is a tuple of per-row arrays. Also returns the steps, and who stopped.
+    Also returns the steps, and who stopped.
     """
 
-    def advance(carry: Any) -> Any:
+    def advance(carry: _Carry) -> _Carry:
         count, state, steps, stopped = carry
         following, stop = step(state)
         state = tuple(
@@ -70,5 +73,5 @@ def iterate(
     return lax.while_loop(
         lambda carry: (carry[0] < max_steps) & ~jnp.all(carry[3]),
         advance,
-        (0, start, steps, steps > 0),
+        (jnp.int32(0), start, steps, steps > 0),
     )[1:]

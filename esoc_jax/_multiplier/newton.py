@@ -1,16 +1,15 @@
 """The paper's semi-smooth Newton method, (16)."""
 
-from typing import Any
-
 import jax.numpy as jnp
+from jax import Array
 
-from .equation import Equation, Outcome, iterate
+from .equation import Equation, Outcome, State, iterate
 
 
 def newton(equation: Equation, max_steps: int | None) -> Outcome:
     """From λ = 0 the iterates rise, and stop when the active set repeats."""
 
-    def step(state: Any) -> Any:
+    def step(state: State) -> tuple[State, Array]:
         (active,) = state[1:]
         multiplier = equation.solve_with(active)
         # The set only shrinks in exact arithmetic; holding it to that rules out cycles.

@@ -1,10 +1,9 @@
 """Picard's iteration, (18). It contracts if Σ|z| < ‖w‖, and may diverge otherwise."""
 
-from typing import Any
-
 import jax.numpy as jnp
+from jax import Array
 
-from .equation import Equation, Outcome, iterate
+from .equation import Equation, Outcome, State, iterate
 
 _DEFAULT_STEPS = 1000
 
@@ -12,7 +11,7 @@ _DEFAULT_STEPS = 1000
 def picard(equation: Equation, max_steps: int | None) -> Outcome:
     eps = jnp.finfo(equation.r.dtype).eps
 
-    def step(state: Any) -> Any:
+    def step(state: State) -> tuple[State, Array]:
         multiplier = equation.shortfall(state[0]) / equation.r
         settled = jnp.abs(multiplier - state[0]) <= 4 * eps * (1 + multiplier)
         return (multiplier,), settled

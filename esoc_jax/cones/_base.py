@@ -61,7 +61,7 @@ class Cone(Value):
     dim: int
     """The length of the cone's vectors."""
 
-    def __init_subclass__(cls, **options: Any) -> None:
+    def __init_subclass__(cls, **options: object) -> None:
         super().__init_subclass__(**options)
         if cls.project is Cone.project:
             return
@@ -266,7 +266,7 @@ class Frozen(Cone):
         return self._thawed()._rescaled(factors)
 
 
-def check_cone(cone: Any, name: str) -> None:
+def check_cone(cone: object, name: str) -> None:
     if not isinstance(cone, Cone):
         raise TypeError(
             f"{name} is a {type(cone).__name__}, not a cone. Pass one from esoc_jax.cones, "

@@ -1,7 +1,7 @@
 """Products of cones, with the alike ones batched into one call."""
 
 import copy
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from functools import cached_property
 from typing import Any
 
@@ -104,7 +104,7 @@ class Product(Cone):
     def __init__(self, *cones: Cone) -> None:
         if not cones:
             raise ValueError("cones is empty. For no constraint, use Zero(0).")
-        groups: dict[Any, tuple[int, list[Cone]]] = {}
+        groups: dict[Hashable, tuple[int, list[Cone]]] = {}
         indices = []
         for i, cone in enumerate(cones):
             check_cone(cone, f"cones[{i}]")

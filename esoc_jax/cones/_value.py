@@ -8,7 +8,7 @@ import numpy as np
 from .._functions.export import register_for_export, register_static
 
 
-def _holds_arrays(value: Any) -> bool:
+def _holds_arrays(value: object) -> bool:
     leaves = jax.tree.leaves(value, is_leaf=lambda each: isinstance(each, Value))
     return any(isinstance(leaf, (jax.Array, np.ndarray, Value)) for leaf in leaves)
 
@@ -19,7 +19,7 @@ def _equal_leaves(a: Any, b: Any) -> bool:
     return np.array_equal(a, b)
 
 
-def as_written(value: Any) -> str:
+def as_written(value: object) -> str:
     return repr(value.tolist() if isinstance(value, np.ndarray | np.generic) else value)
 
 
@@ -40,7 +40,7 @@ class Value:
     # JAX may fill it with placeholders.
     _children: tuple[str, ...] | None = None
 
-    def __init_subclass__(cls, **options: Any) -> None:
+    def __init_subclass__(cls, **options: object) -> None:
         super().__init_subclass__(**options)
         jax.tree_util.register_pytree_node(cls, cls._flatten, cls._unflatten)
         register_for_export(cls, _to_plain, _from_plain)

@@ -60,7 +60,9 @@ def keep_params_in(cone: Any, *, axis: int = -1) -> optax.GradientTransformation
             )
         cones[_names(path)] = leaf
 
-    def update(updates: Any, state: Any, params: Any = None) -> tuple[Any, Any]:
+    def update(
+        updates: optax.Updates, state: optax.OptState, params: optax.Params | None = None
+    ) -> tuple[optax.Updates, optax.OptState]:
         if params is None:
             raise ValueError(
                 "params is None, but keep_params_in must see the parameters. Call "
@@ -77,7 +79,7 @@ def keep_params_in(cone: Any, *, axis: int = -1) -> optax.GradientTransformation
                     f"Use one of {['/'.join(names) for names in values]}, or a prefix."
                 )
 
-        def project(path: Any, change: Array) -> Array:
+        def project(path: jax.tree_util.KeyPath, change: Array) -> Array:
             names = _names(path)
             prefix = next((each for each in _prefixes(names) if each in cones), None)
             if prefix is None:
@@ -90,7 +92,7 @@ def keep_params_in(cone: Any, *, axis: int = -1) -> optax.GradientTransformation
     return optax.GradientTransformation(lambda params: optax.EmptyState(), update)
 
 
-def _names(path: Any) -> tuple[str, ...]:
+def _names(path: jax.tree_util.KeyPath) -> tuple[str, ...]:
     """A path in which keys, attributes and indices are all alike."""
     return tuple(jax.tree_util.keystr((key,), simple=True) for key in path)
 

@@ -2,14 +2,14 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import DTypeLike
+from jax.typing import ArrayLike, DTypeLike
 
 from .._arguments.checks import as_real_array
 from ..cones import Cone
@@ -20,7 +20,7 @@ RUNNING = -1  # a status that users never see
 _RESIDUE = 1e-11
 
 
-def as_vector(value: Any, name: str) -> Array:
+def as_vector(value: object, name: str) -> Array:
     vector = as_real_array(value, name)
     if vector.ndim != 1:
         raise ValueError(
@@ -42,7 +42,7 @@ def as_dynamic_cone(cone: Cone, size: int, name: str, dtype: np.dtype) -> Cone:
     return jax.tree.map(jnp.asarray, cone)
 
 
-def as_positive(value: Any, name: str, dtype: Any) -> Array:
+def as_positive(value: ArrayLike, name: str, dtype: DTypeLike) -> Array:
     array = as_real_array(value, name)
     is_traced = isinstance(value, jax.core.Tracer)
     if array.ndim or not (is_traced or 0 < np.asarray(value) < np.inf):

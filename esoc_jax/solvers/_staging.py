@@ -13,10 +13,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.core import ShapedArray
 from jax.extend.core import Primitive
 from jax.extend.mlir import ir
 from jax.interpreters import batching, mlir
 from jax.sharding import NamedSharding, PartitionSpec
+from jax.tree_util import PyTreeDef
+from jax.typing import DTypeLike
 
 from .._base.settings import Settings
 from .._dispatch import context
@@ -43,15 +46,17 @@ class Target(NamedTuple):
 
 class _Call(NamedTuple):
     function: Callable[..., object]
-    structure: Any  # of the arguments
+    structure: PyTreeDef  # of the arguments
     others: tuple[object, ...]  # their leaves, with None in place of each array
-    results: tuple[tuple[tuple[int, ...], Any], ...]  # shapes and dtypes, for one problem
+    results: tuple[
+        tuple[tuple[int, ...], DTypeLike], ...
+    ]  # shapes and dtypes, for one problem
     size: int
     settings: Settings
     # For each vmap from the inside out, which arrays it maps. It does so along axis 0.
     maps: tuple[tuple[bool, ...], ...] = ()
 
-    def arguments(self, arrays: Sequence[Array]) -> tuple[object, ...]:
+    def arguments(self, arrays: Sequence[object]) -> tuple[object, ...]:
         remaining = iter(arrays)
         return self.structure.unflatten(
             next(remaining) if leaf is None else leaf for leaf in self.others
@@ -95,7 +100,7 @@ def _evaluate(*arrays: Array, call: _Call) -> list[Array]:
         return _compiled(*arrays, call=call)
 
 
-def _batch_axes(call: _Call, types: Sequence[Any]) -> list[tuple[Any, Any]]:
+def _batch_axes(call: _Call, types: Sequence[ShapedArray]) -> list[tuple[int, object]]:
     """The length of each mapped axis from the outside in, and its explicit sharding."""
     depths, axes = [0] * len(types), []
     for mapped in reversed(call.maps):
@@ -110,12 +115,14 @@ def _mesh_of(types: Sequence[Any]) -> jax.sharding.AbstractMesh:
 
 
 @_staged_p.def_effectful_abstract_eval
-def _result_types(*types: Any, call: _Call) -> tuple[list[Any], set[Any]]:
+def _result_types(
+    *types: ShapedArray, call: _Call
+) -> tuple[list[ShapedArray], set[object]]:
     axes = _batch_axes(call, types)
     batch, spec = tuple(length for length, _ in axes), [names for _, names in axes]
     sharding = NamedSharding(_mesh_of(types), PartitionSpec(*spec))
     return [
-        jax.core.ShapedArray(batch + shape, dtype, sharding=sharding)
+        ShapedArray(batch + shape, dtype, sharding=sharding)
         for shape, dtype in call.results
     ], {
         effect

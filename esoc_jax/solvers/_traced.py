@@ -18,7 +18,7 @@ from jax.extend import core
 from ._varying import Axes, axes_in, axes_of, retyped, varying
 
 
-def _describe(value: Any) -> Hashable:
+def _describe(value: object) -> Hashable:
     if isinstance(value, jax.core.Tracer):
         return object()
     if hasattr(value, "eqns"):
@@ -37,7 +37,7 @@ def _describe_program(program: Any, with_constants: bool = True) -> Hashable:
     """Equal for two traces that compute the same."""
     jaxpr, numbers = getattr(program, "jaxpr", program), {}  # type: ignore[var-annotated]
 
-    def name(atom: Any) -> Hashable:
+    def name(atom: core.Var | core.Literal) -> Hashable:
         if isinstance(atom, core.Literal):
             return atom.aval, _describe(np.asarray(atom.val))
         return atom.aval, numbers.setdefault(atom, len(numbers))
@@ -74,7 +74,7 @@ class Program:
     Their other derivatives are the same only if they have no rules of their own.
     """
 
-    def __init__(self, closed: Any, results: Any, argument_count: int) -> None:
+    def __init__(self, closed: Any, results: object, argument_count: int) -> None:
         self.jaxpr, self.results = closed.jaxpr, results
         self.inputs = [each.aval for each in (*self.jaxpr.constvars, *self.jaxpr.invars)]
         self.argument = slice(len(closed.consts), len(closed.consts) + argument_count)
@@ -116,7 +116,7 @@ class Program:
 
     @cached_property
     def _derivative(self) -> Any:
-        def product(*inputs: Array) -> Any:
+        def product(*inputs: Array) -> object:
             def function(*argument: Array) -> list[Array]:
                 start, stop = self.argument.start, self.argument.stop
                 return self.evaluate([*inputs[:start], *argument, *inputs[stop:]])
@@ -140,7 +140,7 @@ class Traced(eqx.Module):
     program: Program = eqx.field(static=True)
 
     @classmethod
-    def of(cls, function: Callable[..., Any], argument: Any, *bound: Any) -> "Traced":
+    def of(cls, function: Callable[..., Any], argument: object, *bound: object) -> "Traced":
         """A function of something like `argument`. The others are bound to it."""
         # The lambda is new, and so JAX has no trace of it to hand back.
         closed, results = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(
@@ -154,7 +154,7 @@ class Traced(eqx.Module):
         program = Program(closed, results, len(jax.tree.leaves(argument)))
         return cls(list(closed.consts), jax.tree.leaves(bound), program)
 
-    def __call__(self, argument: Any) -> Any:
+    def __call__(self, argument: object) -> Any:
         """Takes and gives arrays that vary over no axis, as all in a solver do."""
         program = self.program
         inputs = [*self.constants, *jax.tree.leaves(argument), *self.bound]

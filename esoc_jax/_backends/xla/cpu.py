@@ -79,14 +79,14 @@ def in_blocks(kernel: Callable[[Operands], Results], operands: Operands) -> Resu
         lambda a: a if a.ndim == 1 else a.reshape(rows, a.shape[-1]), operands
     )
 
-    def run_block(start: Any) -> Results:
+    def run_block(start: Array | int) -> Results:
         def take(a: Array) -> Array:
             return a if a.ndim == 1 else lax.dynamic_slice_in_dim(a, start, block)
 
         return kernel(jax.tree.map(take, flat))
 
     # Dynamic slices clamp their start, so the last block overlaps the one before.
-    def write_block(i: Any, results: Results) -> Results:
+    def write_block(i: Array, results: Results) -> Results:
         def put(whole: Array, part: Array) -> Array:
             return lax.dynamic_update_slice_in_dim(whole, part, i * block, 0)
 

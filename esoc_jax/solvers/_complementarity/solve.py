@@ -101,7 +101,7 @@ def solve_complementarity(
 def _trace(fn: Callable[[Array, Any], Array], x0: Vector, args: Any) -> Traced:
     arrays, rest = eqx.partition(args, eqx.is_array)
 
-    def checked(x: Vector, arrays: Any) -> Vector:
+    def checked(x: Vector, arrays: object) -> Vector:
         value = fn(x, eqx.combine(arrays, rest))
         if (getattr(value, "shape", None), getattr(value, "dtype", None)) != (
             x.shape,

@@ -7,8 +7,6 @@ with one factorization, after which the step size is tuned. Epochs lengthen, so 
 size settles.
 """
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -25,6 +23,9 @@ _FIRST_EPOCH, _LONGEST_EPOCH = 3, 30  # in rounds
 _RELAXATION = 1.6
 _PROXIMAL_WEIGHT = 1e-6
 _EQUATION_WEIGHT = 1e3
+
+_Epoch = tuple[Progress, Array, Array]  # with the step size, and the count of rounds
+_Round = tuple[Array, Progress, Array, Anderson]  # its number, and the state [x, v]
 
 
 def _retune(
@@ -72,7 +73,7 @@ def admm(
             progress.steps <= max_steps - steps_per_round
         )
 
-    def epoch(carry: Any) -> Any:
+    def epoch(carry: _Epoch) -> _Epoch:
         progress, size, rounds = carry
         gain = size * stiffness * rows
         solve = factorize(gain * rows, size * _PROXIMAL_WEIGHT / scaling.columns**2)
@@ -80,7 +81,7 @@ def admm(
         def polar(v: Array) -> Array:
             return scaling.cone._nearest_in_dual(-(v + b))
 
-        def step(_: Any, state: Any) -> Any:
+        def step(_: object, state: tuple[Array, ...]) -> tuple[Array, ...]:
             x, v, image = state  # the last is rows * Ax
             y = polar(v)
             pull = multiply(problem.A, gain * (2 * y + v + image), True)
@@ -89,7 +90,7 @@ def admm(
             v -= _RELAXATION * (image + moved + v + y)
             return x + _RELAXATION * dx, v, image + _RELAXATION * moved
 
-        def one_round(carry: Any) -> Any:
+        def one_round(carry: _Round) -> _Round:
             count, progress, state, anderson = carry
             x, v = jnp.split(state / metric, [n])
             before = progress.point._replace(x=x, y=gain * polar(v))

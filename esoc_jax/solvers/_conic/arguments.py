@@ -1,5 +1,6 @@
 """Checks what users pass to `solve_conic`, and makes a `Problem` of it."""
 
+from types import ModuleType
 from typing import Any
 
 import jax
@@ -21,7 +22,7 @@ from .problem import Iterate, Problem
 _MAX_DENSE_COLUMNS, _MAX_DENSE_ENTRIES = 1000, 3_000_000
 
 
-def with_margin(P: Any, xp: Any) -> Any:
+def with_margin(P: Any, xp: ModuleType) -> Any:
     """P with a unit diagonal, and shifted by what rounding may cost its eigenvalues.
 
     `xp` is NumPy or `jax.numpy`. This has no Cholesky factor if P is clearly indefinite.
@@ -69,7 +70,7 @@ def _ends(matrix: Any) -> tuple[tuple[int, ...], list[Any]]:
     return sum((end.shape for end in ends), ()), ends
 
 
-def as_problem(P: Any, c: Any, A: Any, b: Any, cone: Cone) -> Problem:
+def as_problem(P: object, c: object, A: object, b: object, cone: Cone) -> Problem:
     c, b = as_vector(c, "c"), as_vector(b, "b")
     if c.size == 0:
         raise ValueError(

@@ -5,7 +5,7 @@ These factors shape the steps. They have no say in whether a problem counts as s
 """
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -38,8 +38,7 @@ class Scaling(NamedTuple):
 
     def applied_to(self, problem: Problem) -> Problem:
         """A dense problem, in those units."""
-        P: Any = problem.P
-        A: Any = problem.A
+        P, A = problem.arrays
         columns, info = self.columns, jnp.finfo(problem.b.dtype)
         most = float(info.eps) * float(info.max)  # leaves room for a penalty
         return Problem(

@@ -25,7 +25,7 @@ def solve_formed(apply: Linear, n: int, rhs: Vector, transpose: bool, eps: float
     # Proximal terms in x and in y, with which a convex problem's matrix is invertible.
     regularizer = identity.at[n:, n:].set(-identity[n:, n:] - matrix[n:, n:])
     # Pivots from P would form A P⁻¹ A', whose condition number is the square of A's.
-    holds_p = np.arange(rhs.size) < n
+    holds_p = jnp.arange(rhs.size) < n
     return solve_dense(matrix, regularizer, rhs, transpose, eps, holds_p)
 
 

@@ -1,7 +1,8 @@
 """The three forms of a matrix: an array, a sparse array, or a function."""
 
 import sys
-from typing import Any, TypeAlias
+from collections.abc import Callable
+from typing import TypeAlias
 
 import equinox as eqx
 import jax
@@ -102,7 +103,9 @@ def multiply(matrix: Matrix | None, x: Vector, transpose: bool = False) -> Vecto
     return x @ matrix if transpose else matrix @ x
 
 
-def _entrywise(function: Any, matrix: Array | Sparse | None) -> Array | Sparse | None:
+def _entrywise(
+    function: Callable[[Array], Array], matrix: Array | Sparse | None
+) -> Array | Sparse | None:
     if isinstance(matrix, Sparse):
         return eqx.tree_at(lambda each: each.values, matrix, replace_fn=function)
     return None if matrix is None else function(matrix)

@@ -1,7 +1,6 @@
 """Solvers for (P + shift + A' W A) x = rhs."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -23,8 +22,7 @@ def penalty_hessian(
     problem: Problem, v: Vector, penalty: Scalar | float, weight: Scalar | float
 ) -> Float[Array, "n n"]:
     """W is the penalty times the Jacobian at v of the projection onto the dual cone."""
-    P: Any = problem.P
-    A: Any = problem.A
+    P, A = problem.arrays
     _, jacobian = jax.linearize(lambda v: problem.cone._nearest_in_dual(v), v)
     hessian = penalty * (jax.vmap(jacobian)(A.T) @ A) + weight * jnp.eye(
         A.shape[1], dtype=A.dtype

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import equinox as eqx
+import jax.numpy as jnp
 from jax import Array
 
 from ..._base.shapes import Bool, Float, Int, Scalar
@@ -23,6 +24,11 @@ class Problem(eqx.Module):
     @property
     def is_dense(self) -> bool:
         return is_dense(self.A) and is_dense(self.P)
+
+    @property
+    def arrays(self) -> tuple[Float[Array, "n n"] | None, Float[Array, "m n"]]:
+        """P and A, of a problem that is dense."""
+        return None if self.P is None else jnp.asarray(self.P), jnp.asarray(self.A)
 
     def objective(self, x: Vector) -> Scalar:
         return x @ (multiply(self.P, x) / 2 + self.c)

@@ -25,14 +25,15 @@ def _conditions_of_a_ray(problem: Problem, scaling: Scaling) -> Problem:
     """In equilibrated units."""
     scaled = scaling.applied_to(problem)
     equations = quotient(scaled.c, jnp.linalg.norm(scaled.c))[None]
-    if scaled.P is not None:
+    P, A = scaled.arrays
+    if P is not None:
         size = scaling.curvature * scaling.primal / scaling.dual
-        equations = jnp.concatenate([quotient(jnp.asarray(scaled.P), size), equations])
+        equations = jnp.concatenate([quotient(P, size), equations])
     b = jnp.pad(_FAR * problem.masked.astype(scaled.b.dtype), (0, len(equations)))
     return Problem(
         None,
         jnp.zeros_like(scaled.c),
-        jnp.concatenate([jnp.asarray(scaled.A), equations]),
+        jnp.concatenate([A, equations]),
         b.at[-1].set(-1),
         Product(scaled.cone, Zero(len(equations))),
         b > 0,

@@ -21,7 +21,7 @@ from .._traced import Traced
 from .arguments import as_problem, as_start, check_start, is_convex
 from .derivative import Optimality
 from .iteration import iterate
-from .matrices import Operator, is_dense, symmetric_part
+from .matrices import Operator, symmetric_part
 from .normal_equations import trace_factorize
 from .problem import Problem, Progress
 
@@ -105,7 +105,7 @@ def _solve(
     problem = replace(problem, P=P, b=jnp.where(is_masked, lax.stop_gradient(b), b))
     finite &= all_finite(problem)
     status = jnp.where(finite, RUNNING, int(Status.NON_FINITE_INPUT))
-    if checks_convexity and is_dense(P):
+    if checks_convexity and isinstance(P, Array):
         status = jnp.where(
             finite & ~is_convex(stop_gradient(P)), int(Status.NOT_CONVEX), status
         )

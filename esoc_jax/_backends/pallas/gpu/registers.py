@@ -48,7 +48,7 @@ def _type_of(dtype: np.dtype) -> ir.Type:
     return ir.Type.parse({"bool": "i1", "int32": "i32", "float32": "f32"}[dtype.name])
 
 
-def _constant(value: Any, dtype: np.dtype) -> Registers:
+def _constant(value: object, dtype: np.dtype) -> Registers:
     numbers = np.ravel(np.asarray(value, dtype)).tolist()
     kind = float if dtype.kind == "f" else int
     return [ptx.constant(_type_of(dtype), kind(number)) for number in numbers]

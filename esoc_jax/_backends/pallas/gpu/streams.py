@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -76,7 +76,7 @@ class Stream(NamedTuple):
         return self.row_bytes * (1 if self.shared_by_rows else plan.rows)
 
 
-def listed(tree: Any) -> list[Stream]:
+def listed(tree: object) -> list[Stream]:
     return jax.tree.leaves(tree, is_leaf=lambda each: isinstance(each, Stream))
 
 
