@@ -8,6 +8,8 @@ from ._functions.membership import contains, contains_dual
 from ._functions.projection import decompose, distance, project, project_dual
 from ._multiplier import solve_multiplier
 
+__version__ = "0.1.0"
+
 __all__ = [
     "contains",
     "contains_dual",

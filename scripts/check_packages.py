@@ -127,7 +127,8 @@ def check_without_kernel(shop: Workshop, sdist: Path) -> None:
 
 def check(shop: Workshop) -> None:
     shop.run("git", "clone", ROOT, "source")
-    shop.run(shop.tools / "uv", "build", "--python", "3.11", "--out-dir", "dist", "source")
+    build = shop.tools / "uv", "build", "--python", "3.11", "--out-dir", "dist", "source"
+    shop.run(*build, ESOC_INSTRUCTIONS="all")
     (wheel,), (sdist,) = (shop.folder.glob(f"dist/*.{kind}") for kind in ("whl", "tar.gz"))
     check_wheels(shop, wheel)
     check_sources(shop, sdist)

@@ -1,10 +1,14 @@
 """Importing the package, its main job, and its messages when a part is missing."""
 
+import importlib.metadata
+from unittest import mock
+
 import jax
 import numpy as np
 import pytest
 from reference import PROJECTED_B, B, run_python
 
+import esoc_jax
 from esoc_jax import __main__ as main_job
 from esoc_jax import default_implementation, implementations
 from esoc_jax._backends import native
@@ -48,6 +52,19 @@ esoc.project([0.0], [4.0], implementation="native")
     assert status and "('xla', 'pallas') [2.] [2. 9.]" in output
     assert output.count("using implementation='xla'") == 1
     assert "unavailable: the fast CPU kernel failed to load (wrong ELF class)" in output
+
+
+def test_a_kernel_for_another_processor_is_not_used(monkeypatch):
+    built = mock.Mock(**{"EsocVariant.return_value": None})
+    monkeypatch.setattr(library.ctypes, "CDLL", lambda _: built)
+    monkeypatch.setattr(library, "_library", library._open())
+    monkeypatch.setattr(library, "_checked", library._checked.__wrapped__)
+    with pytest.warns(RuntimeWarning, match="'xla', because .* for another processor"):
+        assert not library.is_ready_or_warn.__wrapped__()
+
+
+def test_the_version_is_the_installed_one():
+    assert esoc_jax.__version__ == importlib.metadata.version("esoc-jax")
 
 
 def test_a_kernel_that_jax_refuses_is_reported_with_its_remedy(monkeypatch, on_cpu):

@@ -5,9 +5,26 @@
 #   sanitize  the default compiler, with the address and undefined-behaviour sanitizers
 #   gcc, clang
 #   aarch64   aarch64-linux-gnu-g++, run under qemu-aarch64
+#   macos     compiles and links the library for Apple silicon, with `pip install ziglang`
 set -euo pipefail
 cd "$(dirname "$0")/../../.."
-[ $# -gt 0 ] || set -- sanitize gcc clang aarch64
+[ $# -gt 0 ] || set -- sanitize gcc clang aarch64 macos
+
+link_for_macos() {
+  local source=esoc_jax/_backends/native/src headers real
+  local compile=(python -m ziglang c++ -target aarch64-macos.11.0 -std=c++17 -O2 -Wall -Wextra
+    -Werror -Wno-nullability-completeness -ffp-contract=off -fno-math-errno -fno-strict-aliasing
+    -fvisibility=hidden -DESOC_HAS_baseline)
+  headers=$(python -c "import jax; print(jax.ffi.include_dir())")
+  mkdir -p build/macos
+  for real in float double; do
+    "${compile[@]}" -DESOC_VARIANT=baseline -DESOC_REAL=$real -DESOC_VECTOR_BYTES=16 \
+      -c $source/kernel.cc -o build/macos/$real.o
+  done
+  "${compile[@]}" -isystem "$headers" -shared $source/{ffi,variants}.cc build/macos/*.o \
+    -o build/macos/libesoc_kernel.so
+  echo "linked for macOS, and not run"
+}
 
 for name in "$@"; do
   options=(-DCMAKE_BUILD_TYPE=Release) runner=(env)
@@ -19,7 +36,11 @@ for name in "$@"; do
       options+=(-DCMAKE_SYSTEM_NAME=Linux -DCMAKE_CXX_COMPILER=aarch64-linux-gnu-g++)
       runner=(qemu-aarch64 -L /usr/aarch64-linux-gnu)
       ;;
-    *) echo "$name is unknown. Choose sanitize, gcc, clang or aarch64." >&2 && exit 2 ;;
+    macos)
+      link_for_macos
+      continue
+      ;;
+    *) echo "$name is unknown. Choose sanitize, gcc, clang, aarch64 or macos." >&2 && exit 2 ;;
   esac
   echo "== $name"
   cmake -S . -B "build/$name" -DESOC_TEST=ON -DESOC_WERROR=ON "${options[@]}" >/dev/null
