@@ -5,6 +5,7 @@ import logging
 import os
 import random
 import shutil
+import subprocess
 from collections import defaultdict
 from functools import partial
 from pathlib import Path
@@ -57,13 +58,23 @@ def _is_native(case):
     return _parameters(case).get("implementation") == "native"
 
 
-def _keep_one_case_each(items):
+def _seed(config):
+    if seed := config.getoption("--one-case-seed"):
+        return seed
+    try:
+        command = ["git", "rev-parse", "--short", "HEAD"]
+        return subprocess.check_output(command, cwd=config.rootpath, text=True).strip()
+    except (OSError, subprocess.CalledProcessError):
+        return "no commit"
+
+
+def _keep_one_case_each(items, seed):
     cases = defaultdict(list)
     for item in items:
         if not item.get_closest_marker("exhaustive"):
             cases[item.function, _parameters(item).get("implementation")].append(item)
     for (function, _), group in cases.items():
-        for case in random.Random(function.__name__).sample(group, len(group) - 1):
+        for case in random.Random(seed + function.__name__).sample(group, len(group) - 1):
             case.add_marker("exhaustive")
 
 
@@ -73,6 +84,12 @@ def pytest_addoption(parser):
         action="store_true",
         help="run one seeded case of each test, on each implementation",
     )
+    parser.addoption("--one-case-seed", help="by default, the commit's hash")
+
+
+def pytest_terminal_summary(terminalreporter, config):
+    if config.getoption("--one-case"):
+        terminalreporter.write_line(f"--one-case-seed={_seed(config)}")
 
 
 @pytest.hookimpl(tryfirst=True)
@@ -90,7 +107,7 @@ def pytest_collection_modifyitems(config, items):
         for case in _left_out(cases, function.__name__):
             case.add_marker("exhaustive")
     if config.getoption("--one-case"):
-        _keep_one_case_each(items)
+        _keep_one_case_each(items, _seed(config))
 
 
 @pytest.hookimpl(wrapper=True)

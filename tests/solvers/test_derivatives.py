@@ -79,6 +79,7 @@ def wedges(dtype):
     return *jax.tree.map(lambda *each: np.stack(each), *cases), widths
 
 
+@pytest.mark.sweep
 @on_every_solver
 def test_both_modes_against_high_precision(solver, dtype):
     data, tangents, expected, widths = wedges(dtype)
