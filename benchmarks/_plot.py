@@ -23,7 +23,7 @@ def draw(rows: list[dict[str, Any]], device: str, path: Path) -> None:
         axes.bar_label(bars, labels, fontsize=8)
     axes.set_xticks(places, ["{1}, {2}".format(*row["n, p, q"]) for row in rows])
     axes.tick_params(labelsize=8)
-    axes.set(yscale="log", ylim=(0.3, None), ylabel="time / time of a copy")
+    axes.set(yscale="log", ylim=(0.3, None), ylabel="time of the value / time of a copy")
     axes.set_xlabel(f"p, q  (float32, {device})")
     axes.yaxis.set_major_formatter("{x:g}")
     axes.spines[["top", "right"]].set_visible(False)
