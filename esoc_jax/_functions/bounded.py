@@ -66,9 +66,9 @@ def project_bounded(
 
     Examples:
         >>> z, w = jnp.array([0.0, 7.0]), jnp.array([3.0, 4.0])
-        >>> x, u = esoc.project_bounded(z, w, lower=[3.0, 0.0], upper=[9.0, 6.0])
-        >>> print(x, u.round(2))
-        [3. 6.] [1.8 2.4]
+        >>> x, u = esoc.project_bounded(z, w, lower=[3.75, 0.0], upper=[9.0, 6.0])
+        >>> print(x, u)
+        [3.75 6.  ] [2.25 3.  ]
     """
     if lower is None and upper is None and max_norm is None:
         return project(z, w, slopes=slopes, axis=axis, implementation=implementation)

@@ -77,7 +77,15 @@ def register_for_export(
     return cls
 
 
-for _record in (Operands, ActiveSet, SmoothedRoot):  # the insides of a Jacobian
+# The insides of a Jacobian. Operands are read by position, as a field has been renamed.
+jax.export.register_pytree_node_serialization(
+    Operands,
+    serialized_name="esoc_jax.Operands",
+    serialize_auxdata=lambda _: json.dumps(Operands._fields).encode(),
+    deserialize_auxdata=lambda _: None,
+    from_children=lambda _, children: Operands(*children),
+)
+for _record in (ActiveSet, SmoothedRoot):
     jax.export.register_namedtuple_serialization(
         _record, serialized_name=f"esoc_jax.{_record.__name__}"
     )
