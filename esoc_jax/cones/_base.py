@@ -146,6 +146,10 @@ class Cone(Value):
         for child in self._held_values():
             child._check_for(dtype)
 
+    def _names_pallas(self) -> bool:
+        """Whether some part insists on the kernels that have no float64."""
+        return any(child._names_pallas() for child in self._held_values())
+
     def _project(self, s: Packed, dual: bool) -> Packed:
         if type(self).project is Cone.project:
             raise NotImplementedError(
@@ -247,6 +251,9 @@ class Frozen(Cone):
 
     def _check_for(self, dtype: np.dtype) -> None:
         self._constant.cone._check_for(dtype)
+
+    def _names_pallas(self) -> bool:
+        return self._constant.cone._names_pallas()
 
     def _project(self, s: Packed, dual: bool) -> Packed:
         return self._thawed()._project(s, dual)

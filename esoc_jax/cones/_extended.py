@@ -53,6 +53,9 @@ class PairCone(Cone):
         cone._inner_axes = -1 - axis
         return cone
 
+    def _names_pallas(self) -> bool:
+        return resolve(self.implementation) == "pallas"
+
     def _operation(self, kind: Kind, part: Part) -> Operation:
         name = resolve(self.implementation)
         return Operation(kind, part, self.p, name, inner_axes=self._inner_axes)

@@ -86,7 +86,9 @@ class Optimality(eqx.Module):
 def widened(target: Target, problem: Problem, tree: T) -> T:
     """float64 where the platform has it. An operator has been traced in its own dtype."""
     has_operator = isinstance(problem.A, Operator) or isinstance(problem.P, Operator)
-    return cast(tree, jnp.float64) if target.has_float64 and not has_operator else tree
+    is_refused = target.platform != "cpu" and problem.cone._names_pallas()
+    widens = target.has_float64 and not has_operator and not is_refused
+    return cast(tree, jnp.float64) if widens else tree
 
 
 def _solve(
