@@ -162,7 +162,7 @@ def test_masks_and_bad_rows_on_a_gpu(emulated_gpu):
 
 
 @pytest.mark.sweep(all_native=True)
-@pytest.mark.parametrize("p", [1, 9, 61, 333])
+@pytest.mark.parametrize("p", [1, 9, 61, pytest.param(333, marks=pytest.mark.exhaustive)])
 def test_the_derivative_with_long_and_short_pools(p, make, rng):
     cone, (s, tangent) = make(p, 3), rng.standard_normal((2, 19, p + 3))
     s[:, :p] += np.geomspace(0.01, 300, 19)[:, None] * np.linspace(1, -0.1, p)

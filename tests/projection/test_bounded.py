@@ -16,6 +16,12 @@ Z, W, INF = np.array([0.0, 7.0]), np.array([3.0, 4.0]), np.inf
 NAMES = ("z", "w", "lower", "upper", "max_norm", "slopes")
 
 
+@pytest.fixture(params=[name for name in esoc.implementations() if name != "pallas"])
+def implementation(request):
+    """Only a GPU has a Pallas kernel for this, and `test_on_a_gpu` runs it."""
+    return request.param
+
+
 def exact(z, w, lower, upper, max_norm, a):
     """One row, by sorting its breakpoints. Gives [x, u] and ‖w‖."""
     z, w, lower, upper, a = ([*map(mpmath.mpf, each)] for each in (z, w, lower, upper, a))
@@ -81,9 +87,6 @@ def test_known_answers(bounds, x, u):
 @pytest.mark.parametrize(("p", "q"), [*SHAPES, (5, 0)])
 @pytest.mark.parametrize("dtype", [np.float32, np.float64, jnp.bfloat16])
 @pytest.mark.parametrize("sloped", [False, True])
-@pytest.mark.parametrize(
-    "implementation", sorted({"native", "xla"} & {*esoc.implementations()})
-)
 def test_hard_rows(p, q, dtype, sloped, implementation, rng):
     for shared in (False, True)[: 1 + (implementation == "native")]:
         assert_contract(*hard_problem(rng, p, q, dtype, sloped, shared), implementation)
@@ -143,9 +146,6 @@ def test_against_cvxpy(rng):
 @pytest.mark.sweep(all_native=True)
 @pytest.mark.parametrize(("p", "q"), SHAPES)
 @pytest.mark.parametrize("slopes", [None, 0.75])
-@pytest.mark.parametrize(
-    "implementation", sorted({"native", "xla"} & {*esoc.implementations()})
-)
 def test_no_bounds_give_the_bits_of_project(p, q, slopes, implementation, rng):
     z, w = hard_rows(rng, p, q, np.float32)
     options = {"slopes": slopes, "implementation": implementation}

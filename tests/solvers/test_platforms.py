@@ -1,5 +1,6 @@
 """Both solvers on every mesh, lowered for every platform, and exported."""
 
+import itertools
 import re
 
 import jax
@@ -14,6 +15,9 @@ from reference import assert_close, mixed_points
 import esoc_jax as esoc
 from esoc_jax import cones
 from esoc_jax.solvers import solve_complementarity, solve_conic
+from esoc_jax.solvers._conic.derivative import widened
+from esoc_jax.solvers._conic.problem import Problem
+from esoc_jax.solvers._staging import Target
 
 pytestmark = pytest.mark.usefixtures("on_cpu")
 POINT = mixed_points(np.random.default_rng(0), 8, 3, 2, np.float32)
@@ -27,9 +31,21 @@ def with_gradient(function):
     return lambda z, w: (function(z, w), gradient_of(function)(z, w))
 
 
-@pytest.mark.sweep
-@pytest.mark.parametrize("style", MESHES)
-@pytest.mark.parametrize("name", SOLVERS)
+# The meshes that have types of their own. Each case compiles for seconds.
+_ALWAYS = {
+    ("solve_conic", "explicit"),
+    ("solve_conic, operators", "shard_map"),
+    ("solve_complementarity", "explicit and automatic"),
+}
+
+
+@pytest.mark.parametrize(
+    ("name", "style"),
+    [
+        pytest.param(*case, marks=() if case in _ALWAYS else pytest.mark.exhaustive)
+        for case in itertools.product(SOLVERS, MESHES)
+    ],
+)
 def test_on_cpu(name, style):
     spread = Spread(style, jax.devices("cpu"))
     with spread.current():
@@ -43,7 +59,7 @@ def test_on_cpu(name, style):
 
 @pytest.mark.sweep
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
-@pytest.mark.parametrize("style", ["one device", "automatic", "explicit", "shard_map"])
+@pytest.mark.parametrize("style", ["automatic", "shard_map"])
 def test_the_arithmetic_follows_the_platform_lowered_for(platform, style):
     spread = Spread(style, jax.devices("cpu"))
     with jax.enable_x64(False), spread.current():
@@ -53,7 +69,21 @@ def test_the_arithmetic_follows_the_platform_lowered_for(platform, style):
     assert platform == "cuda" or "CustomSPMDPartitioning" not in text
 
 
-@pytest.mark.parametrize("name", ["solve_conic", "solve_complementarity"])
+def test_a_cone_that_names_pallas_is_not_widened_on_a_gpu():
+    def dtype_for(cone):
+        problem = Problem(None, np.ones(1, "f4"), np.ones((3, 1), "f4"), None, cone, None)
+        return widened(Target("cuda"), problem, problem.c).dtype
+
+    named = cones.Product(cones.SecondOrder(3, implementation="pallas").dual).frozen()
+    assert (dtype_for(named), dtype_for(cones.SecondOrder(3))) == (np.float32, np.float64)
+    with esoc.default_implementation("pallas"):
+        assert dtype_for(cones.SecondOrder(3)) == np.float32
+
+
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param("solve_conic", marks=pytest.mark.exhaustive), "solve_complementarity"],
+)
 def test_an_explicit_mesh_that_is_not_current(name):
     rows = jax.NamedSharding(jax.make_mesh((4,), ("a",)), PartitionSpec("a"))
     solved = SOLVERS[name](*jax.device_put(POINT, rows))

@@ -1,5 +1,6 @@
 """A status of SOLVED is a claim about the derivatives too."""
 
+import itertools
 from contextlib import nullcontext
 from functools import cache
 
@@ -55,14 +56,16 @@ def arithmetic_of(solver):
     return without_float64() if solver is as_on_a_tpu else nullcontext()
 
 
-def on_every_solver(test):
-    cases = [
-        (solver, dtype)
-        for solver in (conic, tall, splitting, complementarity)
-        for dtype in ("float32", "float64")
-    ]
-    return pytest.mark.parametrize(("solver", "dtype"), [*cases, (as_on_a_tpu, "float32")])(
-        test
+def on_every_solver(*always):
+    """Each case compiles for seconds, so the default run takes those that are named."""
+    solvers = conic, tall, splitting, complementarity
+    cases = [*itertools.product(solvers, ("float32", "float64")), (as_on_a_tpu, "float32")]
+    return pytest.mark.parametrize(
+        ("solver", "dtype"),
+        [
+            pytest.param(*a, marks=() if a in always else pytest.mark.exhaustive)
+            for a in cases
+        ],
     )
 
 
@@ -79,8 +82,7 @@ def wedges(dtype):
     return *jax.tree.map(lambda *each: np.stack(each), *cases), widths
 
 
-@pytest.mark.sweep
-@on_every_solver
+@on_every_solver((tall, "float64"), (complementarity, "float32"), (as_on_a_tpu, "float32"))
 def test_both_modes_against_high_precision(solver, dtype):
     data, tangents, expected, widths = wedges(dtype)
 
@@ -107,8 +109,7 @@ def _equations(A, b):
     return np.eye(3, dtype=A.dtype), np.zeros(3, A.dtype), A, b, Zero(len(A))
 
 
-@pytest.mark.sweep
-@on_every_solver
+@on_every_solver((conic, "float32"), (splitting, "float64"), (complementarity, "float64"))
 def test_nearly_dependent_and_repeated_equations(solver, dtype):
     """The least-norm solution of A x = b, whose derivative is the pseudoinverse."""
     thin = [1.002, 1.004, 1.008] if dtype == "float32" else [1, 1.0003, 0.9997]
@@ -138,8 +139,9 @@ def test_nearly_dependent_and_repeated_equations(solver, dtype):
                 assert np.abs(jacobian - expected.astype(dtype)).max() <= bound, mix
 
 
-@pytest.mark.parametrize("solver", [conic, as_on_a_tpu])
-@pytest.mark.usefixtures("optimized")
+@pytest.mark.parametrize(
+    "solver", [pytest.param(conic, marks=pytest.mark.exhaustive), as_on_a_tpu]
+)
 def test_nearly_active_rows_at_a_loose_tolerance(solver, rng):
     """The slacks of some rows and the multipliers of others are below the tolerance."""
     count, n, cone = 64, 12, ExtendedSecondOrder(24, 5)
