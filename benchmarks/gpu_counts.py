@@ -37,8 +37,8 @@ POINTER_BYTES = 32  # XLA may keep a table of the results
 Entry = tuple[Any, ...]  # a function and its arguments
 
 
-def bounded(z: Any, w: Any, lower: Any, upper: Any) -> Any:
-    return esoc.project_bounded(z, w, lower=lower, upper=upper, max_norm=9.0)
+def bounded(z: Any, w: Any, lower: Any, upper: Any, max_norm: Any) -> Any:
+    return esoc.project_bounded(z, w, lower=lower, upper=upper, max_norm=max_norm)
 
 
 def kernels(z: Any, w: Any) -> dict[str, Entry]:
@@ -66,7 +66,13 @@ def kernels(z: Any, w: Any) -> dict[str, Entry]:
             lambda z, w, tau: esoc.project(z, w, smoothing=tau),
             *(z, w, np.full(len(z), 0.1, np.float32)),
         ),
-        "bounded": (bounded, z, w, *(np.float32(k * q**0.5) * slopes for k in (0.3, 1))),
+        "bounded": (
+            bounded,
+            z,
+            w,
+            *(np.float32(k * q**0.5) * slopes for k in (0.3, 1)),
+            np.float32(9),
+        ),
         "smoothed product": (product, smoothed, z + 1, w + 1),
     }
     if p + q <= 1024:
@@ -121,7 +127,7 @@ def training_programs(p: int, q: int) -> dict[str, Entry]:
     monotone = cones.MonotoneExtendedSecondOrder(p, q).project
     smoothed, turned = partial(esoc.project, smoothing=0.1), (z.T, w.T)
 
-    limited = partial(bounded, lower=slopes, upper=3.0)
+    limited = partial(bounded, lower=1.0, upper=3.0, max_norm=9.0)
 
     def in_slopes(point: Any, slopes: Any, cotangent: Any) -> Any:
         return with_vjp(lambda a: esoc.project(*point, slopes=a))((slopes,), cotangent)

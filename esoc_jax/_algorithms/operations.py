@@ -70,7 +70,7 @@ class BoundedRoot(NamedTuple):
 
 
 class Bounds(NamedTuple):
-    """Each is a vector if all rows share it. An infinity is no bound."""
+    """Each is a vector if all rows share it, and may then be one number for all entries."""
 
     lower: PerZ
     upper: PerZ

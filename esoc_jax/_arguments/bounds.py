@@ -84,11 +84,16 @@ def attach_bounds(
         widen(jnp.asarray(none if a is None else a).astype(z.dtype))
         for a, none in zip(bounds, _NONE, strict=True)
     )
-    bounds = Bounds(
-        like_z(parameter_to_last(lower, axis, z.ndim), "lower", z.shape),
-        like_z(parameter_to_last(upper, axis, z.ndim), "upper", z.shape),
-        like_rows(max_norm, "max_norm", z.shape[:-1], axis),
-    )
+
+    def on_x(bound: Array, name: str) -> Array:
+        """A scalar stays one number, as spreading it would cost a GPU another kernel."""
+        bound = parameter_to_last(bound, axis, z.ndim)
+        return (
+            bound.reshape(1) if bound.shape in ((), (1,)) else like_z(bound, name, z.shape)
+        )
+
+    longest = like_rows(max_norm, "max_norm", z.shape[:-1], axis)
+    bounds = Bounds(on_x(lower, "lower"), on_x(upper, "upper"), longest)
     try:
         point = align((point, slopes, bounds))[0]
     except ValueError:

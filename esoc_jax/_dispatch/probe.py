@@ -38,7 +38,7 @@ class _Kernel(NamedTuple):
     dtype: np.dtype
     slope_axes: int  # none, (p,) or (rows, p)
     inner: int = 1  # rows that lie side by side
-    shares_bounds: tuple[bool, ...] = ()  # for each of them
+    shared_bounds: tuple[int, ...] = ()  # the length of each, or 0 if it differs by row
 
 
 _verdicts: dict[_Kernel, bool] = {}
@@ -50,7 +50,7 @@ def _kernel_of(operation: Operation, types: Operands) -> _Kernel:
     slope_axes = 0 if types.slopes is None else min(types.slopes.ndim, 2)
     inner = _INNER if Slabs.of(operation, types.point).inner > 1 else 1
     operation = replace(operation, inner_axes=int(inner > 1))
-    shared = tuple(each.ndim == 1 for each in types.bounds or ())
+    shared = tuple(each.shape[0] if each.ndim == 1 else 0 for each in types.bounds or ())
     return _Kernel(operation, widths, types.point[0].dtype, slope_axes, inner, shared)
 
 
@@ -116,8 +116,8 @@ def _bounds(kernel: _Kernel, rows: int, q: int) -> Bounds:
     rng, p = np.random.default_rng(1), kernel.operation.p
     ranges = (0.1, 0.5, p), (0.9, 1.6, p), (0.6, 1, 1)
     drawn = (
-        rng.uniform(low, high, width if is_shared else (rows, width)) * max(q, 1) ** 0.5
-        for (low, high, width), is_shared in zip(ranges, kernel.shares_bounds, strict=True)
+        rng.uniform(low, high, length or (rows, width)) * max(q, 1) ** 0.5
+        for (low, high, width), length in zip(ranges, kernel.shared_bounds, strict=True)
     )
     return Bounds._make(a.astype(kernel.dtype).astype(np.float32) for a in drawn)
 
@@ -159,7 +159,7 @@ def _batch(kernel: _Kernel) -> tuple[Operands, np.ndarray]:
     parameters: Any = None
     if kernel.operation.kind.startswith("smoothed"):
         parameters = np.float32(size * r * np.resize(_SMOOTHING, (rows, 1)))
-    if kernel.shares_bounds:
+    if kernel.shared_bounds:
         parameters = _bounds(kernel, rows, q)
     arrays: Any = (
         as_point(point),

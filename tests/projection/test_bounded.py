@@ -105,6 +105,11 @@ def test_one_lower_bound_for_all(lower, implementation, rng):
     assert_contract(z, w, lower, 6, 4.5, None, implementation)
 
 
+def test_scalar_bounds_on_a_gpu(emulated_gpu, rng):
+    z, w = hard_rows(rng, 70, 2, np.float32)
+    assert_contract(z, w, 2.5, 6, 4.5, None, "pallas")
+
+
 def test_in_lockstep(lockstep, rng):
     assert_contract(*hard_problem(rng, 11, 3, np.float32, True, False), None)
 

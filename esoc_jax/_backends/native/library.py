@@ -8,6 +8,7 @@ from importlib import resources
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from ..._algorithms.membership import default_tolerances
@@ -111,6 +112,11 @@ def run(operation: Operation, operands: Operands) -> Results:
         max(operation.p, operation.q(point)) <= _MAX_SLAB_WIDTH
     )
     slabs = Slabs.of(operation, point, is_slab)
+    if bounds := operands.bounds:
+        lower, upper = (
+            jnp.broadcast_to(a, (*a.shape[:-1], operation.p)) for a in bounds[:2]
+        )
+        operands = operands._replace(parameters=bounds._replace(lower=lower, upper=upper))
     flags = (  # as Flag in ffi.cc
         len(point) == 1,
         operation.negate,

@@ -202,6 +202,7 @@ MOST_KERNELS = {
     "gradient of a loss in distance": 3,
     "contains": 1,
     "project, with its VJP in slopes": 4,  # XLA sums over rows in two
+    "bounded, with its VJP": 2,
     "monotone, with its VJP": 2,
 }
 

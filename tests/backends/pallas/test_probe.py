@@ -95,9 +95,10 @@ def test_it_passes_for_the_monotone_cone(kind, part, p, q, inner, costs):
 @pytest.mark.sweep
 @pytest.mark.parametrize(("p", "q", "inner"), [(11, 5, 1), (2, 3, 7), (901, 3, 1)])
 @pytest.mark.parametrize("kind", ["bounded", "bounded_product"])
-@pytest.mark.parametrize("shared", [(True, False, True), (False, True, False)])
+@pytest.mark.parametrize("shared", [("p", 0, 1), (0, 1, 0)])
 @pytest.mark.parametrize(("dtype", "slope_axes"), [("float32", 0), ("bfloat16", 1)])
 def test_it_passes_with_bounds(kind, p, q, inner, shared, dtype, slope_axes, costs):
+    shared = tuple(p if each == "p" else each for each in shared)
     compare(kind, "primal", p, q, dtype, slope_axes, kind == "bounded", inner, shared)
     assert all(ways == {False, True} for ways in costs[0].branches.values())
 

@@ -64,6 +64,8 @@ class Program:
         return tuple(Stream(fields, self.dtype, self.inner) for fields in groups)
 
     def _like_z(self, a: Array, fill: float) -> Any:
+        if a.shape == (1,):
+            return self._per_row(a)._replace(shared_by_rows=True)
         field, is_shared = self._z(fill, self.q * self.is_packed), a.ndim == 1
         return Stream((field,), a.dtype, 1 if is_shared else self.inner, is_shared)
 
