@@ -30,10 +30,8 @@ def _concrete(value: ArrayLike | None, otherwise: float, axis: int) -> np.ndarra
 
 
 def _refuse_empty_set(given: Bounds, z: Array, axis: int) -> None:
-    lower, upper = (
-        _concrete(given.lower, -np.inf, axis),
-        _concrete(given.upper, np.inf, axis),
-    )
+    lower = _concrete(given.lower, -np.inf, axis)
+    upper = _concrete(given.upper, np.inf, axis)
     max_norm = _concrete(given.max_norm, np.inf, -1)
     if (bad := max_norm[~(max_norm >= 0)]).size:
         raise ValueError(

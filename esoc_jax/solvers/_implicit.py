@@ -49,9 +49,8 @@ def with_derivatives(
 ) -> T:
     """`outputs`, to the bit, with the derivatives of `system.outputs` at the root."""
     found = _Found(root, outputs, solved, tuple(Settings.current()))
-    return (_in_reverse if reverse_only else _in_both_modes)(system, stop_gradient(found))[
-        1
-    ]
+    at_root = _in_reverse if reverse_only else _in_both_modes
+    return at_root(system, stop_gradient(found))[1]
 
 
 def _if_solved(solved: Array, tree: T) -> T:

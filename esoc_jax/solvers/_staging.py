@@ -48,9 +48,7 @@ class _Call(NamedTuple):
     function: Callable[..., object]
     structure: PyTreeDef  # of the arguments
     others: tuple[object, ...]  # their leaves, with None in place of each array
-    results: tuple[
-        tuple[tuple[int, ...], DTypeLike], ...
-    ]  # shapes and dtypes, for one problem
+    results: tuple[tuple[tuple[int, ...], DTypeLike], ...]  # of one problem
     size: int
     settings: Settings
     # For each vmap from the inside out, which arrays it maps. It does so along axis 0.

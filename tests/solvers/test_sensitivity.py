@@ -178,6 +178,20 @@ def test_more_active_rows_than_the_formed_matrix_holds(rng):
         assert_close(jacobian, np.linalg.pinv(A), 1e-10)
 
 
+def test_a_tall_problem_forms_no_square_matrix_for_its_value_on_a_tpu():
+    A, b = np.ones((20_000, 2), "f4"), np.ones(20_000, "f4")
+    solve = jax.jit(lambda b: conic(None, -A[0], A, b, Nonnegative(len(b))))
+    assert "20002x20002" not in solve.trace(b).lower(lowering_platforms=("tpu",)).as_text()
+
+
+def test_a_slack_that_overflows_in_equilibrated_units():
+    def first(c):
+        A, b = np.float32([[1], [-1]]), np.float32([1e-12, 1e38])
+        return conic(np.eye(1, dtype="f4"), c, A, b, Nonnegative(2))[0][0]
+
+    assert_close(jax.grad(first)(np.float32([1e-12])), -1, 1e-6)
+
+
 def test_a_large_sparse_problem_is_polished_for_its_derivative(rng):
     n = 1500
     target = rng.choice([-1, 1], n) * 10 ** rng.uniform(-7, 0, n)

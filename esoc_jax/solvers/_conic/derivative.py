@@ -6,14 +6,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import DTypeLike
 
 from ..._base.shapes import Bool, Scalar
 from ...cones import Cone
 from .._common import T, cast
-from .._linear import (
-    solve_matrix_free,
-    transposed,
-)
+from .._linear import solve_matrix_free, transposed
 from .._polish import Verdict, polish
 from .._staging import Target, staged
 from .equilibration import Scaling
@@ -46,13 +44,18 @@ class Optimality(eqx.Module):
         return self.problem.is_dense or self.size <= _MAX_FORMED
 
     @property
+    def is_cheap_to_polish(self) -> bool:
+        """Otherwise the polish waits until a derivative is asked for."""
+        is_reduced = self.problem.is_dense and self.problem.c.dtype == jnp.float64
+        return is_reduced or self.size <= _MAX_FORMED
+
+    @property
     def cone(self) -> Cone:
         return self.problem.cone._rescaled(self.scaling.rows)
 
     def root(self, point: Iterate) -> Vector:
         x, y, s = map(jnp.divide, point, self.scaling.units)
-        most = float(jnp.finfo(s.dtype).max) / 2
-        return jnp.concatenate([x, y - jnp.clip(s, -most, most)])
+        return within_range(jnp.concatenate([x, y - s]), s.dtype)
 
     def point(self, root: Vector, in_cones: bool = False) -> Iterate:
         """`in_cones` spends a second projection, so that s has no rounding error of y."""
@@ -74,13 +77,18 @@ class Optimality(eqx.Module):
         return point, self.problem.objective(point.x)
 
     def polished(self, root: Vector, solved: Bool[Array, ""]) -> Vector:
-        """With no factorization a polish is dear, so it waits for a derivative."""
-        if self.is_factorized:
+        if self.is_cheap_to_polish:
             return root
         return staged(_polish_late, self, root, solved, like=root, size=self.size**2)
 
     def solve(self, root: Vector, rhs: Vector, transpose: bool) -> Vector:
         return staged(_solve, transpose, self, root, rhs, like=rhs, size=self.size**2)
+
+
+def within_range(root: Vector, dtype: DTypeLike) -> Vector:
+    """In equilibrated units, the slack of a loose bound may overflow."""
+    most = float(jnp.finfo(dtype).max) / 2
+    return jnp.clip(root, -most, most).astype(dtype)
 
 
 def widened(target: Target, problem: Problem, tree: T) -> T:
@@ -139,5 +147,7 @@ def _polish_late(
     target: Target, system: Optimality, root: Vector, solved: Bool[Array, ""]
 ) -> Vector:
     wide, start = widened(target, system.problem, (system, root))
+    if wide.is_cheap_to_polish:  # on this platform, so the iteration has done it
+        return root
     rule = Rule.of(wide.problem, jnp.ones_like(start[0]), jnp.finfo(root.dtype).bits)
-    return polish_root(wide, rule, start, solved)[0].astype(root.dtype)
+    return within_range(polish_root(wide, rule, start, solved)[0], root.dtype)

@@ -29,6 +29,16 @@ def solve_formed(apply: Linear, n: int, rhs: Vector, transpose: bool, eps: float
     return solve_dense(matrix, regularizer, rhs, transpose, eps, holds_p)
 
 
+def _transposed_by_blocks(apply: Linear, n: int) -> Linear:
+    """In one product, A x would be added to large multipliers and lose its digits."""
+
+    def product(vector: Vector) -> Vector:
+        x = jnp.where(jnp.arange(vector.size) < n, vector, 0)
+        return transposed(apply)(x) + transposed(apply)(vector - x)
+
+    return product
+
+
 def solve_reduced_first(
     apply: Linear, scaled: Problem, v: Vector, rhs: Vector, transpose: bool, eps: float
 ) -> Vector:
@@ -37,10 +47,8 @@ def solve_reduced_first(
     So where that fails, the matrix of the active rows is formed, unless they are too many.
     """
     n, m = scaled.c.size, scaled.b.size
-    room, oriented = (
-        _SPARE_ROWS + _ROWS_PER_VARIABLE * n,
-        transposed(apply) if transpose else apply,
-    )
+    room = _SPARE_ROWS + _ROWS_PER_VARIABLE * n
+    oriented = _transposed_by_blocks(apply, n) if transpose else apply
     is_active = jnp.ones(m, bool)
     if m > room:
         probe = jnp.asarray(np.random.default_rng(0).uniform(1, 2, m), v.dtype)

@@ -14,7 +14,7 @@ from .._solution import Status
 from .._staging import Target, staged
 from .._traced import Traced
 from .admm import admm
-from .derivative import Optimality, polish_root, widened
+from .derivative import Optimality, polish_root, widened, within_range
 from .equilibration import Scaling, equilibrate
 from .matrices import Vector
 from .newton import newton
@@ -74,11 +74,12 @@ def _iterate(
 
     point, status, steps = _in_phases(attempt, start, max_steps)
     system = Optimality(problem, scaling._replace(cone=None))  # type: ignore[arg-type]
-    root = system.root(point)
-    if system.is_factorized:
-        arguments = widened(target, problem, (system, rule, point))
-        point, root = _polished(*arguments, status == int(Status.SOLVED))
-    return cast((Progress(point, status, steps), system.scaling, root), dtype)
+    wide, rule, point = widened(target, problem, (system, rule, point))
+    root = wide.root(point)
+    if wide.is_cheap_to_polish:
+        point, root = _polished(wide, rule, point, status == int(Status.SOLVED))
+    progress, scaling = cast((Progress(point, status, steps), system.scaling), dtype)
+    return progress, scaling, within_range(root, dtype)
 
 
 def _polished(
