@@ -72,7 +72,7 @@ def _keep_one_case_each(items, seed):
     cases = defaultdict(list)
     for item in items:
         if not item.get_closest_marker("exhaustive"):
-            cases[item.function, _parameters(item).get("implementation")].append(item)
+            cases[item.function, _is_native(item)].append(item)
     for (function, _), group in cases.items():
         for case in random.Random(seed + function.__name__).sample(group, len(group) - 1):
             case.add_marker("exhaustive")
@@ -82,7 +82,7 @@ def pytest_addoption(parser):
     parser.addoption(
         "--one-case",
         action="store_true",
-        help="run one seeded case of each test, on each implementation",
+        help="run one seeded case of each test, and one more on the native kernel",
     )
     parser.addoption("--one-case-seed", help="by default, the commit's hash")
 
