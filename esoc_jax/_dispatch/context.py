@@ -26,6 +26,13 @@ def may_be_exporting(ctx: Context) -> bool:
         return True
 
 
+def has_symbolic_sizes(ctx: Context) -> bool:
+    try:
+        return bool(ctx.dim_var_values)
+    except _MOVED:
+        return True
+
+
 def attached_devices(ctx: Context, platform: str) -> Sequence[jax.Device]:
     """This process's devices, if the program is for them and not for a mere description."""
     if may_be_exporting(ctx):

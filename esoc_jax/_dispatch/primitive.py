@@ -7,7 +7,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.core import ShapedArray
 from jax.extend.core import Primitive
 from jax.extend.mlir import ir
@@ -155,6 +155,9 @@ def _lower(
     types = structure.unflatten(ctx.avals_in)
 
     def flat_kernel(choice: Choice, *leaves: Array) -> list[Array]:
+        if context.has_symbolic_sizes(ctx):
+            # JAX 0.10 folds constants as it fills in the sizes, and makes NaN of a zero.
+            leaves = lax.optimization_barrier(leaves)
         # The partitioner traces this later still, and perhaps on another thread.
         with for_kernels(leaves), jax.named_scope(f"esoc_{choice.name}"):
             return jax.tree.leaves(choice.kernel(structure.unflatten(leaves)))

@@ -109,6 +109,14 @@ def test_export_with_a_symbolic_batch(p, name, rng):
         assert_close(exported.call(*point), value_and_gradient(*point))
 
 
+def test_a_constant_point_in_an_export_with_a_symbolic_batch():
+    def shifted(rows):
+        return rows + esoc.project(np.zeros(3), np.zeros(2))[0][None]
+
+    rows = jax.ShapeDtypeStruct(jax.export.symbolic_shape("n, 3"), "float64")
+    assert (jax.export.export(jax.jit(shifted))(rows).call(np.ones((2, 3))) == 1).all()
+
+
 @pytest.mark.sweep
 @pytest.mark.parametrize(
     ("z_type", "w_type", "expected"),
