@@ -1,5 +1,5 @@
 """The C++ kernel for CPUs."""
 
-from .library import is_ready_or_warn, load, obstacle, run, serves
+from .library import CONIC_TARGET, is_ready_or_warn, load, obstacle, run, serves
 
-__all__ = ["is_ready_or_warn", "load", "obstacle", "run", "serves"]
+__all__ = ["CONIC_TARGET", "is_ready_or_warn", "load", "obstacle", "run", "serves"]

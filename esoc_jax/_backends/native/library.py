@@ -15,7 +15,7 @@ from ..._algorithms.membership import default_tolerances
 from ..._algorithms.operations import Operands, Operation, Results
 from ..slabs import Slabs
 
-_TARGET = "esoc_jax_kernel"
+_TARGET, CONIC_TARGET = "esoc_jax_kernel", "esoc_jax_conic"
 # As Operation in task.h.
 _KINDS = (
     "project",
@@ -58,9 +58,11 @@ def _open() -> ctypes.CDLL | str:
         library.EsocVariant.restype = ctypes.c_char_p
         if library.EsocVariant() is None:
             return f"the fast CPU kernel was built for another processor. {_REMEDY}"
-        jax.ffi.register_ffi_target(
-            _TARGET, jax.ffi.pycapsule(library.EsocKernelOfAnyVersion)
-        )
+        for target, handler in (
+            (_TARGET, library.EsocKernelOfAnyVersion),
+            (CONIC_TARGET, library.EsocConicOfAnyVersion),
+        ):
+            jax.ffi.register_ffi_target(target, jax.ffi.pycapsule(handler))
     except (OSError, AttributeError, RuntimeError) as error:
         return f"the fast CPU kernel failed to load ({error}). {_REMEDY}"
     return library

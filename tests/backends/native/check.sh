@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
-# Builds kernel_test.cc with warnings as errors, and runs every instruction set that this
-# processor has. Needs CMake. Name the builds to try:
+# Builds the tests in this folder with warnings as errors, and runs every instruction set that
+# this processor has. Needs CMake. Name the builds to try:
 #
 #   sanitize  the default compiler, with the address and undefined-behaviour sanitizers
 #   gcc, clang
@@ -21,6 +21,8 @@ link_for_macos() {
     "${compile[@]}" -DESOC_VARIANT=baseline -DESOC_REAL=$real -DESOC_VECTOR_BYTES=16 \
       -c $source/kernel.cc -o build/macos/$real.o
   done
+  "${compile[@]}" -DESOC_VARIANT=baseline -DESOC_VECTOR_BYTES=16 -ffp-contract=fast \
+    -c $source/conic.cc -o build/macos/conic.o
   "${compile[@]}" -isystem "$headers" -shared $source/{ffi,variants}.cc build/macos/*.o \
     -o build/macos/libesoc_kernel.so
   echo "linked for macOS, and not run"
@@ -46,4 +48,5 @@ for name in "$@"; do
   cmake -S . -B "build/$name" -DESOC_TEST=ON -DESOC_WERROR=ON "${options[@]}" >/dev/null
   cmake --build "build/$name" --parallel >/dev/null
   "${runner[@]}" "build/$name/kernel_test"
+  "${runner[@]}" "build/$name/conic_test"
 done

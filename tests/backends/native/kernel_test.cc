@@ -6,11 +6,11 @@
 #include <cstdlib>
 #include <cstring>
 #include <random>
-#include <thread>
 #include <vector>
 
 #include "task.h"
 #include "threads.h"
+#include "three_threads.h"
 
 namespace {
 
@@ -202,18 +202,6 @@ Row ProjectMonotone(Row s, size_t p) {
   for (size_t i = 0; i < s.size(); ++i) s[i] = i < p ? h[i] : (r > 0 ? s[i] * h[p] / r : 0);
   return s;
 }
-
-struct Threads {
-  int64_t num_threads() const { return 3; }
-  template <class Work>
-  void Schedule(Work work) {
-    running.emplace_back(work);
-  }
-  ~Threads() {
-    for (auto& thread : running) thread.join();
-  }
-  std::vector<std::thread> running;
-};
 
 // Returns whether every operation agrees with the reference.
 bool Check(const esoc::Variant& variant, Storage storage, int64_t rows, int64_t p,

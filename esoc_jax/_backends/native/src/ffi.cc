@@ -10,6 +10,7 @@
 #include <sys/mman.h>
 #endif
 
+#include "conic_ffi.h"
 #include "task.h"
 #include "threads.h"
 
@@ -45,6 +46,11 @@ ffi::AnyBuffer AdviseHugePages(ffi::AnyBuffer buffer) {
   }
 #endif
   return buffer;
+}
+
+ffi::Error ForAnotherProcessor() {
+  return ffi::Error(ffi::ErrorCode::kFailedPrecondition,
+                    "The kernel was built for another processor.");
 }
 
 // Smaller results may still be in the cache when the next operation reads them.
@@ -133,13 +139,29 @@ ffi::Error Call(ffi::ThreadPool pool, ffi::RemainingArgs args, ffi::RemainingRet
   task.streams =
       rows * (p + q) * int64_t(ffi::ByteWidth(z.element_type())) >= kStreamedBytes;
 
-  if (!variant.load()) {
-    return ffi::Error(ffi::ErrorCode::kFailedPrecondition,
-                      "The kernel was built for another processor.");
-  }
+  if (!variant.load()) return ForAnotherProcessor();
   if (RunInParallel(*variant.load(), task, rows, pool)) return ffi::Error::Success();
   return ffi::Error(ffi::ErrorCode::kResourceExhausted,
                     "No memory for the kernel's working space.");
+}
+
+ffi::Error Conic(ffi::ThreadPool pool, ffi::RemainingArgs args, ffi::RemainingRets results,
+                 int64_t operation, ffi::Span<const int32_t> blocks, int64_t flags,
+                 int64_t max_steps) {
+  if (!variant.load()) return ForAnotherProcessor();
+  return CallConic(*variant.load(), pool, args, results, operation, blocks, flags,
+                   max_steps);
+}
+
+// Tells XLA that the handler has XLA's own version. library.py says why.
+XLA_FFI_Error* OfAnyVersion(XLA_FFI_Handler* handler, XLA_FFI_CallFrame* frame) {
+  auto* const extension = frame->extension_start;  // versions name its type differently
+  if (!extension || extension->type != XLA_FFI_Extension_Metadata) return handler(frame);
+  auto* const metadata = reinterpret_cast<XLA_FFI_Metadata_Extension*>(extension)->metadata;
+  metadata->api_version = frame->api->api_version;
+  metadata->traits = 0;
+  metadata->state_type_id = XLA_FFI_UNKNOWN_TYPE_ID;
+  return nullptr;
 }
 
 }  // namespace
@@ -166,15 +188,22 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(EsocKernel, esoc::Call,
                                   .Attr<double>("rtol")
                                   .Attr<double>("atol"));
 
-// The same handler, but it tells XLA that it has XLA's own version. library.py says why.
+XLA_FFI_DEFINE_HANDLER_SYMBOL(EsocConic, esoc::Conic,
+                              xla::ffi::Ffi::Bind()
+                                  .Ctx<xla::ffi::ThreadPool>()
+                                  .RemainingArgs()
+                                  .RemainingRets()
+                                  .Attr<int64_t>("operation")
+                                  .Attr<xla::ffi::Span<const int32_t>>("blocks")
+                                  .Attr<int64_t>("flags")
+                                  .Attr<int64_t>("max_steps"));
+
 ESOC_EXPORT XLA_FFI_Error* EsocKernelOfAnyVersion(XLA_FFI_CallFrame* frame) {
-  auto* const extension = frame->extension_start;  // versions name its type differently
-  if (!extension || extension->type != XLA_FFI_Extension_Metadata) return EsocKernel(frame);
-  auto* const metadata = reinterpret_cast<XLA_FFI_Metadata_Extension*>(extension)->metadata;
-  metadata->api_version = frame->api->api_version;
-  metadata->traits = 0;
-  metadata->state_type_id = XLA_FFI_UNKNOWN_TYPE_ID;
-  return nullptr;
+  return esoc::OfAnyVersion(EsocKernel, frame);
+}
+
+ESOC_EXPORT XLA_FFI_Error* EsocConicOfAnyVersion(XLA_FFI_CallFrame* frame) {
+  return esoc::OfAnyVersion(EsocConic, frame);
 }
 
 // Null if this processor can run none.

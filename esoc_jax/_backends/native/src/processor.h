@@ -12,7 +12,8 @@ inline bool RunsAvx512() {
 
 inline bool RunsAvx2() {
   unsigned a, b, c, d;  // not every compiler knows F16C by name
-  return __builtin_cpu_supports("avx2") && __get_cpuid(1, &a, &b, &c, &d) && (c & bit_F16C);
+  return __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma") &&
+         __get_cpuid(1, &a, &b, &c, &d) && (c & bit_F16C);
 }
 
 }  // namespace esoc

@@ -4,6 +4,8 @@
 #include <cstddef>
 #include <cstdint>
 
+#include "conic_task.h"
+
 namespace esoc {
 
 enum class Operation {
@@ -102,6 +104,7 @@ struct Routines {
 struct Variant {
   const char* name;
   const Routines *for_floats, *for_doubles;
+  ConicRoutine* conic;
 
   const Routines& For(const Task& task) const {
     return *(task.storage == Storage::kFloat64 ? for_doubles : for_floats);

@@ -9,10 +9,11 @@
 
 namespace esoc {
 
-#define ESOC_DECLARE_VARIANT(name)                                 \
-  namespace name {                                                 \
-  extern const Routines kFor_float, kFor_double;                   \
-  constexpr Variant kVariant = {#name, &kFor_float, &kFor_double}; \
+#define ESOC_DECLARE_VARIANT(name)                                           \
+  namespace name {                                                           \
+  extern const Routines kFor_float, kFor_double;                             \
+  ConicRoutine RunConic;                                                     \
+  constexpr Variant kVariant = {#name, &kFor_float, &kFor_double, RunConic}; \
   }
 
 #ifdef ESOC_HAS_avx512

@@ -1,0 +1,150 @@
+// Newton steps on the optimality conditions in x and v = y - s, as in _polish.py.
+//
+// They take a point near a solution to within rounding of it, and so name the active set.
+#pragma once
+
+#include "face_system.h"
+#include "referee.h"
+
+namespace esoc {
+namespace {
+
+class Polish {
+ public:
+  Polish(Memory& memory, const StandardForm& form, FaceSystem& system, Referee& referee)
+      : form_(form),
+        system_(system),
+        referee_(referee),
+        point_(memory, form.n, form.m),
+        x_(memory, form.n),
+        v_(memory, form.m),
+        dv_(memory, form.m),
+        moved_v_(memory, form.m),
+        primal_(memory, form.m),
+        rhs_(memory, form),
+        step_(memory, form) {}
+
+  // Of an inequality's y and s, the one that has shrunk less since `earlier` is kept.
+  // Unlike a comparison of the two, that does not depend on their units.
+  void StartAt(const Iterate& point, const Iterate* earlier = nullptr) {
+    Copy(point.x, x_);
+    Assign(v_, [&](int i) { return point.y.Lanes(i) - point.s.Lanes(i); });
+    for (int i = 0; earlier && i < form_.lifting.inequalities; i += kStep) {
+      const V y = point.y.Lanes(i), s = point.s.Lanes(i);
+      v_.Set(i, y * earlier->s.Lanes(i) > s * earlier->y.Lanes(i) ? y : -s);
+    }
+  }
+
+  // Full steps, for as long as they converge. Returns the steps taken, up to `allowed`.
+  int Quickly(int most_steps, int allowed) {
+    double size = ResidualAt(0), least = size;
+    int steps = 0;
+    for (int setbacks = 0; steps < Min(most_steps, allowed) && !IsRounding();) {
+      FindStep(false), ++steps;
+      size = ResidualAt(1), Move();
+      if (!(size < kConverging * least) && ++setbacks > kMaxSetbacks) break;
+      least = Min(least, size);
+    }
+    // Slow convergence shows ill conditioning, with which a slight residual still matters.
+    const bool is_final = referee_.IsFinal(referee_.Judge(point_));
+    return is_final && !IsRounding() ? steps + Carefully(allowed - steps) : steps;
+  }
+
+  // For degenerate and ill-conditioned problems, and for rows that are nearly active.
+  int Carefully(int most_steps) {
+    double size = ResidualAt(0);
+    int steps = 0;
+    for (int stalls = 0, finals = 0;
+         steps < most_steps && stalls < kMaxStalls && size < kInf;) {
+      FindStep(true), ++steps;
+      const double length = PastFirstKink(size, stalls == 1 && !finals ? kLongest : 1),
+                   before = size;
+      size = ResidualAt(length), Move();
+      // An ill-conditioned problem gains from one step more than the rule can tell.
+      if (length <= 1 && referee_.IsFinal(referee_.Judge(point_)) && ++finals == 2) break;
+      const bool has_stalled =
+          length == 1 && 2 * size >= before && size <= kGrowth * before;
+      stalls = size > kSlight ? 0 : stalls + (has_stalled || stalls == 1);
+    }
+    return steps;
+  }
+
+ private:
+  static constexpr double kConverging = 0.25;  // the residual's fall in a good step
+  static constexpr int kMaxSetbacks = 1;       // a change of the active set is one
+  static constexpr int kMaxStalls = 3;         // full steps that leave a slight residual
+  static constexpr double kGrowth = 4;  // of the residual, when the active set has changed
+  static constexpr double kSlight =
+      0.03;  // a residual that a cone's curve can cause as well
+  // After a stall a step may be longer than the full one, in search of a kink.
+  static constexpr double kShortest = 1e-15, kLongest = 0x1p24;
+  static constexpr double kNoise = 4;  // in eps
+  static constexpr double kInexact =
+      1e-4;  // the share of the residual that a step may leave
+
+  bool IsRounding() const {
+    const double x = Largest(point_.x), noise = kNoise * kEpsilon;
+    return Largest(primal_) <= noise * x &&
+           Largest(rhs_.x) <= noise * Max(x, Largest(point_.y));
+  }
+
+  // Sets the point and the residuals there, and returns their size.
+  double ResidualAt(double length) {
+    Copy(x_, point_.x), Copy(v_, moved_v_);
+    if (length > 0)
+      AddMultiple(length, step_.x, point_.x), AddMultiple(length, dv_, moved_v_);
+    form_.Decompose(moved_v_, point_.y, point_.s);
+    form_.Residuals(point_, rhs_.x, primal_);
+    // A loose bound's row holds nothing but its own rounding error, which may be huge.
+    Assign(primal_, [&](int i) {
+      const V miss = primal_.Lanes(i);
+      return Abs(miss) <= 4 * kEpsilon * Abs(form_.h.Lanes(i)) ? V{} : miss;
+    });
+    return Max(Largest(rhs_.x), Largest(primal_));
+  }
+
+  void Move() { Copy(point_.x, x_), Copy(moved_v_, v_); }
+
+  void FindStep(bool exactly) {
+    const Face& face = system_.face;
+    system_.Linearize(v_);
+    face.Restrict(primal_, rhs_.z);
+    const Array used = rhs_.z.Part(0, face.F.rows);
+    SetMultiple(-1, rhs_.x, rhs_.x), SetMultiple(-1, used, used);
+    if (exactly) {
+      system_.Solve(rhs_, step_, kInexact);
+    } else {
+      system_.SolveRoughly(rhs_, step_);
+    }
+    // dv is dy - ds, and s does not move along the rigid rows.
+    Multiply(form_.G, step_.x, dv_);
+    AddMultiple(1, primal_, dv_);
+    face.Restrict(dv_, rhs_.z);
+    for (int i = 0; i < face.F.rows; ++i)
+      step_.z[i] -= face.compliances[i] == 0 ? rhs_.z[i] : 0;
+    face.AddExtended(step_.z, dv_);
+  }
+
+  // A step that ends just after the active set has changed, or else the longest. With too
+  // many active rows the direction moves only their multipliers. The first one that it
+  // takes through zero tells which row to drop.
+  double PastFirstKink(double size, double longest) {
+    const double bound = Max(kGrowth * size, kSlight);
+    double chosen = longest;
+    for (double length = longest; length > kShortest && ResidualAt(length) > bound;
+         length /= 2) {
+      chosen = length;
+    }
+    return chosen;
+  }
+
+  const StandardForm& form_;
+  FaceSystem& system_;
+  Referee& referee_;
+  const Iterate point_;
+  const Array x_, v_, dv_, moved_v_, primal_;
+  const FaceSystem::Pair rhs_, step_;
+};
+
+}  // namespace
+}  // namespace esoc

@@ -1,0 +1,126 @@
+// Turns lifted points into the user's, judges them by the rule, and keeps the best.
+#pragma once
+
+#include "rule.h"
+#include "standard_form.h"
+
+namespace esoc {
+namespace {
+
+struct Verdict {
+  double error = kInf;  // the gap follows from the residuals, but has far more rounding
+  bool passes = false;
+};
+
+// A point in the user's data, and its root [x, y - s] in these units.
+struct Answer {
+  Iterate point;
+  Units units;
+  Array v;
+  Verdict verdict;
+
+  Answer(Memory& memory, int n, int m)
+      : point(memory, n, m), units(memory, n, m), v(memory, m) {}
+};
+
+class Referee {
+ public:
+  Rule rule;
+  Answer best;
+
+  Referee(Memory& memory, const StandardForm& form)
+      : rule(memory, form.problem),
+        best(memory, form.problem.n, form.problem.m),
+        form_(form),
+        problem_(form.problem),
+        trial_(memory, problem_.n, problem_.m) {}
+
+  // With `rows_only`, any feasible point will do.
+  void Begin(double tolerance, bool rows_only) {
+    tolerance_ = tolerance, rows_only_ = rows_only;
+    best.verdict = {};
+  }
+
+  // Whether no other point could be better by more than rounding.
+  bool IsFinal(const Verdict& verdict) const {
+    return verdict.passes && (rows_only_ || verdict.error <= Rounding());
+  }
+
+  double Rounding() const { return Max(2 * problem_.eps, kPolished); }
+
+  Verdict Judge(const Iterate& lifted) {
+    Lower(lifted, trial_);
+    const Errors errors = rule.Of(trial_.point);
+    const double error = rows_only_ ? errors.primal : Max(errors.primal, errors.dual);
+    const Verdict verdict = trial_.verdict = {
+        error, error <= tolerance_ && (rows_only_ || errors.gap <= tolerance_)};
+    const bool is_better = verdict.passes != best.verdict.passes
+                               ? verdict.passes
+                               : error < best.verdict.error || error <= 2 * problem_.eps;
+    if (is_better) {
+      const Answer former = best;
+      best = trial_, trial_ = former;
+    }
+    return verdict;
+  }
+
+  // Makes the best point a certificate of infeasibility, from lifted multipliers.
+  void KeepObstacle(Array lifted) {
+    const Iterate& point = best.point;
+    const Array rows = best.units.rows;
+    form_.UsersUnits(best.units);
+    form_.LowerMultipliers(lifted, best.v);
+    for (int i = 0; i < problem_.m; ++i) {
+      best.v[i] = problem_.IsMasked(i) ? -kInf : best.v[i] / rows[i];
+    }
+    problem_.Decompose(rows, best.v, point.y, point.s);
+    const double size = Largest(point.y);
+    for (int i = 0; i < problem_.m; ++i) point.y[i] *= rows[i] / size;
+    Fill(point.x, 0), Fill(point.s, 0);
+  }
+
+ private:
+  static constexpr double kPolished = 1e-14;
+
+  void Lower(const Iterate& lifted, Answer& answer) const {
+    const Array x = answer.point.x, y = answer.point.y, s = answer.point.s;
+    const Units& units = answer.units;
+    form_.UsersUnits(answer.units);
+    for (int j = 0; j < problem_.n; ++j)
+      x[j] = lifted.x[j] * units.columns[j] * units.primal;
+    form_.LowerMultipliers(lifted.y, y), form_.LowerSlacks(lifted.s, s);
+    RestoreUnliftedSlacks(x, s);
+    const double to_y = 1 / units.dual, to_s = 1 / units.primal;
+    for (int i = 0; i < problem_.m; ++i) {
+      const double v = y[i] * to_y / units.rows[i] - s[i] * to_s * units.rows[i];
+      answer.v[i] = problem_.IsMasked(i) ? Min(v, -StandardForm::kNoBound) : v;
+    }
+    problem_.Decompose(units.rows, answer.v, y, s);
+    for (int i = 0; i < problem_.m; ++i) {
+      y[i] *= units.rows[i] * units.dual;
+      s[i] = problem_.IsMasked(i) ? kInf : s[i] * units.primal / units.rows[i];
+    }
+    if (!problem_.task.is_single) return;
+    for (int j = 0; j < problem_.n; ++j) x[j] = float(x[j]);
+    for (int i = 0; i < problem_.m; ++i) y[i] = float(y[i]), s[i] = float(s[i]);
+  }
+
+  // Free rows are not lifted, and partial sums lose whatever follows a loose bound.
+  void RestoreUnliftedSlacks(Array x, Array s) const {
+    for (const Place& place : form_.lifting) {
+      if (place.kind != Kind::kFree && place.kind != Kind::kMonotoneDual) continue;
+      for (int i = place.entry; i < place.entry + place.p; ++i) {
+        s[i] = problem_.IsMasked(i) ? 0 : problem_.b[i] - Dot(x, problem_.A[i]);
+      }
+    }
+  }
+
+  const StandardForm& form_;
+  const Problem& problem_;
+  Answer trial_;
+  double tolerance_ = 0;
+  bool rows_only_ = false;
+};
+
+}  // namespace
+}  // namespace esoc

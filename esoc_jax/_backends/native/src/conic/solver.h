@@ -1,0 +1,195 @@
+// Solves one problem after another.
+#pragma once
+
+#include "certificates.h"
+#include "interior_point.h"
+#include "polish.h"
+
+namespace esoc {
+namespace {
+
+class Solver {
+ public:
+  Solver(Memory& memory, const ConicTask& task, const Lifting& lifting)
+      : task_(task),
+        problem_(memory, task, lifting),
+        form_(memory, problem_),
+        weighted_system_(memory, form_),
+        method_(memory, form_, weighted_system_),
+        face_system_(memory, form_, weighted_system_),
+        referee_(memory, form_),
+        polish_(memory, form_, face_system_, referee_),
+        certificates_(memory, form_, face_system_.face, weighted_system_),
+        guess_(memory, form_.n, form_.m),
+        earlier_(memory, form_.n, form_.m),
+        ray_(memory, task.n),
+        memory_(memory) {}
+
+  bool has_run_out() const { return weighted_system_.has_run_out(); }
+
+  void Run(const Item& item) {
+    memory_.Clear();
+    steps_ = 0;
+    problem_.Read(item);
+    Write(item, Solve(item));
+  }
+
+ private:
+  static constexpr int kMaxSteps = 100;  // of one run of the interior point method
+  static constexpr int kWarmSteps = 4, kQuickSteps = 6, kCarefulSteps = 20;  // of a polish
+  // The progress at which a polish is first tried, and how much more each other try awaits.
+  static constexpr double kFirstPolish = 1e-5, kNextPolish = 1e-2;
+  static constexpr double kCareful = 1e-8;     // progress, from which a polish is careful
+  static constexpr double kExhausted = 1e-18;  // progress
+
+  int StepsLeft(int most) const {
+    return int(Min<int64_t>(task_.max_steps - steps_, most));
+  }
+  bool IsDone() const { return referee_.IsFinal(referee_.best.verdict); }
+
+  Status Solve(const Item& item) {
+    if (!problem_.IsFinite()) return Status::kNonFiniteInput;
+    if (task_.checks_convexity && !problem_.IsConvex(weighted_system_.cholesky, ray_)) {
+      return Status::kNotConvex;
+    }
+    form_.Build();
+    referee_.rule.Prepare();
+    const double tolerance = item.Read(task_.tolerance);
+    referee_.Begin(tolerance, false);
+    Status status = ReadGuess(item) ? FromGuess() : Status::kOutOfSteps;
+    if (status == Status::kOutOfSteps && StepsLeft(1)) method_.Start(), status = Follow();
+    if (status != Status::kUnbounded) return status;
+
+    // A direction of descent proves a problem unbounded only if some point is feasible.
+    for (int j = 0; j < task_.n; ++j) ray_[j] = certificates_.ray[j];
+    Fill(form_.c, 0);
+    referee_.Begin(tolerance, true);
+    method_.Start();
+    status = Follow();
+    return status == Status::kSolved ? Status::kUnbounded : status;
+  }
+
+  // Zeros mean no guess.
+  bool ReadGuess(const Item& item) {
+    if (!task_.start_x.data) return false;
+    const Iterate& given = referee_.best.point;
+    item.Read(task_.start_x, given.x), item.Read(task_.start_y, given.y);
+    item.Read(task_.start_s, given.s);
+    if (Largest(given.x) + Largest(given.y) + Largest(given.s) == 0) return false;
+    for (int i = 0; i < task_.m; ++i) given.s[i] = problem_.IsMasked(i) ? kInf : given.s[i];
+    form_.From(given, guess_);
+    // The guess may come from other slopes, and so lie outside these cones.
+    AddMultiple(-1, guess_.s, guess_.y);
+    Copy(guess_.y, earlier_.y);
+    form_.Decompose(earlier_.y, guess_.y, guess_.s);
+    return true;
+  }
+
+  // If the active set has hardly changed, a Newton step or two suffice.
+  Status FromGuess() {
+    polish_.StartAt(guess_);
+    steps_ +=
+        polish_.Quickly(kWarmSteps, Min<int64_t>(kCarefulSteps, (task_.max_steps + 1) / 2));
+    if (IsDone()) return Status::kSolved;
+    method_.StartNear(guess_);
+    return Follow();
+  }
+
+  Status Follow() {
+    const Iterate& point = method_.point;
+    certificates_.Begin();
+    double polishes_at = kFirstPolish;
+    for (int left = kMaxSteps; StepsLeft(left); --left) {
+      point.CopyTo(earlier_);
+      ++steps_;
+      const bool has_moved = method_.Step();
+      if (has_moved && !referee_.best.verdict.passes) {
+        if (certificates_.IsObstacle(point.y)) return Status::kInfeasible;
+        if (certificates_.FindRay(point.x)) return Status::kUnbounded;
+      }
+      const bool is_last = !has_moved || left == 1 || method_.Remaining() < kExhausted;
+      if (!is_last && method_.Remaining() > polishes_at) continue;
+      polishes_at = method_.Remaining() * kNextPolish;
+      polish_.StartAt(point, has_moved ? &earlier_ : nullptr);
+      steps_ += polish_.Quickly(kQuickSteps, StepsLeft(kCarefulSteps));
+      if (!IsDone() && (is_last || method_.Remaining() < kCareful)) {
+        referee_.Judge(point);
+        polish_.StartAt(point, has_moved ? &earlier_ : nullptr);
+        steps_ += polish_.Carefully(StepsLeft(kCarefulSteps));
+      }
+      if (IsDone()) return Status::kSolved;
+      if (is_last) break;
+    }
+    referee_.Judge(point);
+    return referee_.best.verdict.passes ? Status::kSolved : Status::kOutOfSteps;
+  }
+
+  // Leaves the point to return in referee_.best.
+  void Conclude(Status status) {
+    Answer& answer = referee_.best;
+    const Iterate& point = answer.point;
+    const bool is_refused =
+        status == Status::kNonFiniteInput || status == Status::kNotConvex;
+    if (status == Status::kSolved) return;
+    if (status == Status::kUnbounded) {
+      SetMultiple(1 / Largest(ray_), ray_, point.x);
+      for (int j = 0; j < task_.n; ++j) point.x[j] *= answer.units.columns[j];
+    } else if (status == Status::kInfeasible) {
+      referee_.KeepObstacle(method_.point.y);
+    }
+    bool is_finite = !is_refused && Largest(point.x) + Largest(point.y) < kInf;
+    for (int i = 0; i < task_.m; ++i)
+      is_finite &= problem_.IsMasked(i) || Abs(point.s[i]) < kInf;
+    if (!is_finite) Fill(point.x, 0), Fill(point.y, 0), Fill(point.s, 0);
+    for (int i = 0; i < task_.m && !is_refused; ++i) {
+      if (problem_.IsMasked(i)) point.s[i] = kInf;
+    }
+    Fill(answer.units.rows, 1), Fill(answer.units.columns, 1), Fill(answer.v, 0);
+    answer.units.curvature = answer.units.primal = answer.units.dual = 1;
+  }
+
+  double ObjectiveFor(Status status) const {
+    if (status == Status::kInfeasible) return kInf;
+    if (status == Status::kUnbounded) return -kInf;
+    if (status != Status::kSolved && status != Status::kOutOfSteps) return kNan<double>;
+    return referee_.rule.Objective(referee_.best.point.x);
+  }
+
+  void Write(const Item& item, Status status) {
+    Conclude(status);
+    const auto& [point, units, v, verdict] = referee_.best;
+    item.Write(point.x, task_.x), item.Write(point.y, task_.y),
+        item.Write(point.s, task_.s);
+    item.Write(ObjectiveFor(status), task_.objective);
+    *(Status*)item.Of(task_.status) = status, *(int32_t*)item.Of(task_.steps) = steps_;
+
+    const BatchedScaling& scaling = task_.scaling;
+    item.Write(units.rows, scaling.rows), item.Write(units.columns, scaling.columns);
+    item.Write(units.curvature, scaling.curvature);
+    item.Write(units.primal, scaling.primal), item.Write(units.dual, scaling.dual);
+    const double most = (task_.is_single ? __FLT_MAX__ : __DBL_MAX__) / 2;
+    for (int j = 0; j < task_.n; ++j) {
+      ray_[j] =
+          status == Status::kSolved ? point.x[j] / (units.columns[j] * units.primal) : 0;
+    }
+    for (int i = 0; i < task_.m; ++i) v[i] = Max(Min(v[i], most), -most);
+    item.Write(ray_, task_.root), item.Write(v, task_.root, task_.n);
+  }
+
+  const ConicTask& task_;
+  Problem problem_;
+  StandardForm form_;
+  WeightedSystem weighted_system_;
+  InteriorPoint method_;
+  FaceSystem face_system_;
+  Referee referee_;
+  Polish polish_;
+  Certificates certificates_;
+  const Iterate guess_, earlier_;
+  const Array ray_;
+  Memory& memory_;
+  int steps_ = 0;
+};
+
+}  // namespace
+}  // namespace esoc

@@ -1,0 +1,76 @@
+// The XLA binding of the conic solver. _conic/native.py sends the buffers in the order they
+// are read here, each with the same number of batch axes.
+#pragma once
+
+#include "conic_task.h"
+#include "threads.h"
+#include "xla/ffi/api/ffi.h"
+
+namespace esoc {
+
+// Bits of the `flags` attribute.
+enum ConicFlag { kHasP = 1, kHasSlopes = 2, kHasStart = 4, kChecksConvexity = 8 };
+
+// An axis of length 1 is shared by all problems along it.
+inline Batched AsBatched(xla::ffi::AnyBuffer buffer, int axes) {
+  Batched array{buffer.untyped_data()};
+  const auto dimensions = buffer.dimensions();
+  int64_t stride = xla::ffi::ByteWidth(buffer.element_type());
+  for (int axis = int(dimensions.size()) - 1; axis >= 0; stride *= dimensions[axis--]) {
+    if (axis < axes && dimensions[axis] > 1) array.strides[axis] = stride;
+  }
+  return array;
+}
+
+inline xla::ffi::Error CallConic(const Variant& variant, xla::ffi::ThreadPool pool,
+                                 xla::ffi::RemainingArgs args,
+                                 xla::ffi::RemainingRets results, int64_t operation,
+                                 xla::ffi::Span<const int32_t> blocks, int64_t flags,
+                                 int64_t max_steps) {
+  namespace ffi = xla::ffi;
+  ConicTask task;
+  task.operation = static_cast<ConicOperation>(operation);
+  task.blocks = reinterpret_cast<const Block*>(blocks.begin());
+  task.block_count = blocks.size() * sizeof(int32_t) / sizeof(Block);
+  task.max_steps = max_steps;
+  task.checks_convexity = flags & kChecksConvexity;
+
+  const ffi::AnyBuffer c = *args.get<ffi::AnyBuffer>(0), b = *args.get<ffi::AnyBuffer>(1);
+  const ffi::AnyBuffer first_result = **results.get<ffi::AnyBuffer>(0);
+  task.is_single = c.element_type() == ffi::F32;
+  task.n = c.dimensions().back(), task.m = b.dimensions().back();
+  task.axes = c.dimensions().size() - 1;
+  if (task.axes > kMaxBatchAxes) {
+    return ffi::Error::InvalidArgument(
+        "solve_conic is under too many vmaps. Merge some axes.");
+  }
+  for (int axis = 0; axis < task.axes; ++axis)
+    task.batch[axis] = first_result.dimensions()[axis];
+
+  size_t next_arg = 0, next_result = 0;
+  const auto arg = [&] {
+    return AsBatched(*args.get<ffi::AnyBuffer>(next_arg++), task.axes);
+  };
+  const auto result = [&] {
+    return AsBatched(**results.get<ffi::AnyBuffer>(next_result++), task.axes);
+  };
+  task.c = arg(), task.b = arg(), task.A = arg();
+  if (flags & kHasP) task.P = arg();
+  if (flags & kHasSlopes) task.slopes = arg();
+  if (task.operation == ConicOperation::kSolve) {
+    task.tolerance = arg();
+    if (flags & kHasStart) task.start_x = arg(), task.start_y = arg(), task.start_s = arg();
+    task.x = result(), task.y = result(), task.s = result();
+    task.objective = result(), task.status = result(), task.steps = result();
+    task.scaling = {result(), result(), result(), result(), result()};
+    task.root = result();
+  } else {
+    task.scaling = {arg(), arg(), arg(), arg(), arg()};
+    task.root = arg(), task.rhs = arg(), task.solution = result();
+  }
+  if (RunInParallel(variant, task, pool)) return ffi::Error::Success();
+  return ffi::Error(ffi::ErrorCode::kResourceExhausted,
+                    "No memory for the conic solver's working space.");
+}
+
+}  // namespace esoc

@@ -1,0 +1,86 @@
+// The interface between the XLA binding and the per-instruction-set conic solvers.
+#pragma once
+
+#include <cstdint>
+
+namespace esoc {
+
+// As BlockKind in cones/_blocks.py. A cone and its dual differ in the last bit.
+enum class Kind : int32_t {
+  kZero,
+  kFree,
+  kExtended,
+  kExtendedDual,
+  kMonotone,
+  kMonotoneDual,
+  kNonnegative,
+};
+
+// A factor of the cone, with p + q entries.
+struct Block {
+  Kind kind;
+  int32_t p, q;
+};
+
+// As in _solution.py.
+enum class Status : int32_t {
+  kSolved,
+  kInfeasible,
+  kUnbounded,
+  kOutOfSteps,
+  kNonFiniteInput,
+  kNotConvex,
+};
+
+constexpr int kMaxBatchAxes = 16;
+
+// An array with one item for each problem. Problems share it along an axis of stride 0.
+struct Batched {
+  void* data = nullptr;                 // null if there is no such array
+  int64_t strides[kMaxBatchAxes] = {};  // in bytes
+};
+
+// As Scaling in equilibration.py.
+struct BatchedScaling {
+  Batched rows, columns, curvature, primal, dual;
+};
+
+enum class ConicOperation { kSolve, kInvert, kInvertTransposed };
+
+// Problems of the form: minimize x'Px / 2 + c'x, with b - Ax in the cone. P is symmetric.
+struct ConicTask {
+  ConicOperation operation = ConicOperation::kSolve;
+  bool is_single = false;  // the arrays hold floats; the arithmetic is always in doubles
+  int n = 0, m = 0;
+  const Block* blocks = nullptr;
+  int block_count = 0;
+  int axes = 0;
+  int64_t batch[kMaxBatchAxes] = {};
+  Batched P, c, A, b, slopes;  // a slope for each row
+
+  // These two are results of kSolve, and arguments of the other operations.
+  BatchedScaling scaling;
+  Batched root;
+
+  // For kSolve.
+  int64_t max_steps = 0;
+  bool checks_convexity = false;
+  Batched tolerance, start_x, start_y, start_s;
+  Batched x, y, s, objective, status, steps;
+
+  // For the others, which solve with the Jacobian of Optimality in derivative.py.
+  Batched rhs, solution;
+};
+
+// Hands out ranges of problems to the threads that share a task.
+struct ProblemQueue {
+  virtual bool Take(int64_t& begin, int64_t& end) = 0;
+
+ protected:
+  ~ProblemQueue() = default;
+};
+
+// Works until the queue is empty. Returns false if memory ran out.
+using ConicRoutine = bool(const ConicTask&, ProblemQueue&);
+
+}  // namespace esoc
