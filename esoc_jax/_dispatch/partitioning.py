@@ -40,8 +40,13 @@ def lower_per_device(
     platform: str | None,
     ctx: context.Context,
     values: Sequence[ir.Value],
+    batch_axes: Sequence[tuple[int, ...]] | None = None,
 ) -> Sequence[ir.Value]:
-    """`opaque` says that XLA could not split the kernel well by itself."""
+    """`opaque` says that XLA could not split the kernel well by itself.
+
+    `batch_axes` lists, for each operand, which of the results' leading axes it begins with.
+    By default those are all but its last.
+    """
     # Under shard_map the types have been checked, and a kernel has no collective. So it
     # need not track which of its values vary over devices, as Pallas's interpreter cannot.
     inputs: Any = ctx.avals_in
@@ -63,16 +68,18 @@ def lower_per_device(
         and (automatic := context.for_custom_partitioning(ctx, inputs))
     ):
         ctx, mesh_is_known = automatic
-        kernel = _split_by_rows(kernel, inputs, outputs, mesh_is_known)
+        batch_axes = batch_axes or [tuple(range(each.ndim - 1)) for each in inputs]
+        kernel = _split_by_rows(kernel, inputs, outputs, batch_axes, mesh_is_known)
     return mlir.lower_fun(kernel)(ctx, *values)
 
 
-def _by_rows(mesh: Mesh, array: Any) -> Any:
-    """The array's sharding, with its rows made whole."""
+def _along(mesh: Mesh, array: Any, axes: tuple[int, ...], wanted: tuple[int, ...]) -> Any:
+    """How `array`, which begins with these batch axes, is split along the wanted ones."""
     sharding, shape = array.sharding, array.shape
     if isinstance(sharding, NamedSharding):
-        return NamedSharding(mesh, PartitionSpec(*sharding.spec[: len(shape) - 1]))
-    if sharding.shard_shape(shape)[-1] == shape[-1]:
+        names = dict(zip(axes, sharding.spec, strict=False))
+        return NamedSharding(mesh, PartitionSpec(*map(names.get, wanted)))
+    if wanted == axes and sharding.shard_shape(shape)[len(axes) :] == shape[len(axes) :]:
         return sharding
     return NamedSharding(mesh, PartitionSpec())
 
@@ -81,23 +88,27 @@ def _split_by_rows(
     kernel: Kernel,
     inputs: Sequence[ShapedArray],
     outputs: Sequence[ShapedArray],
+    batch_axes: Sequence[tuple[int, ...]],
     mesh_is_known: bool,
 ) -> Any:
+    every = tuple(sorted(set().union(*batch_axes)))
+
     def partition(mesh: Mesh, operands: Any, results: Any) -> Any:
-        rows = _by_rows(mesh, results[0])
-        shared = NamedSharding(mesh, PartitionSpec())
-        placed = tuple(rows if a.ndim == operands[0].ndim else shared for a in operands)
-        return mesh, kernel, [rows] * len(results), placed
+        placed = tuple(_along(mesh, results[0], every, axes) for axes in batch_axes)
+        return mesh, kernel, [_along(mesh, results[0], every, every)] * len(results), placed
 
     def infer(mesh: Mesh, operands: Any, results: Any) -> Any:
         """For the GSPMD partitioner, which does not read the rule below."""
-        return [_by_rows(mesh, operands[0])] * len(results)
+        i = batch_axes.index(max(batch_axes, key=len))
+        return [_along(mesh, operands[i], batch_axes[i], every)] * len(results)
 
-    # Batch axes are shared. Each last axis is a factor of its own, and stays whole.
-    terms = [
-        " ".join([*(f"b{axis}" for axis in range(each.ndim - 1)), f"row{i}"])
-        for i, each in enumerate((*inputs, *outputs))
-    ]
+    # Batch axes are shared. Each other axis is a factor of its own, and stays whole.
+    terms, whole = [], []
+    arrays = zip((*inputs, *outputs), (*batch_axes, *[every] * len(outputs)), strict=True)
+    for i, (array, axes) in enumerate(arrays):
+        own = [f"own{i}_{axis}" for axis in range(len(axes), array.ndim)]
+        terms.append(" ".join([*(f"b{axis}" for axis in axes), *own]))
+        whole += own
     split = custom_partitioning(kernel)
     split.def_partition(
         partition,
@@ -106,6 +117,6 @@ def _split_by_rows(
         sharding_rule=(
             f"{', '.join(terms[: len(inputs)])} -> {', '.join(terms[len(inputs) :])}"
         ),
-        need_replication_factors=tuple(f"row{i}" for i in range(len(terms))),
+        need_replication_factors=tuple(whole),
     )
     return split
