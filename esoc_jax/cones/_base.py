@@ -15,6 +15,7 @@ from .._arguments.checks import as_real_array, floating_dtype, is_traced
 from .._base.numerics import norm, widen
 from .._base.shapes import Bool, Float, Packed
 from .._functions.membership import Tolerance, as_tolerance, tolerances
+from ._blocks import Blocks, dual_blocks
 from ._constant import Constant
 from ._overrides import as_seen_here, is_from_library, over_leading_axes
 from ._value import Value
@@ -28,6 +29,7 @@ _DERIVED = (
     "_contains",
     "_rows",
     "_rescaled",
+    "_blocks",
 )
 
 
@@ -146,9 +148,9 @@ class Cone(Value):
         for child in self._held_values():
             child._check_for(dtype)
 
-    def _names_pallas(self) -> bool:
-        """Whether some part insists on the kernels that have no float64."""
-        return any(child._names_pallas() for child in self._held_values())
+    def _implementations(self) -> set[str | None]:
+        """Those that its parts ask for."""
+        return set().union(*(child._implementations() for child in self._held_values()))
 
     def _project(self, s: Packed, dual: bool) -> Packed:
         if type(self).project is Cone.project:
@@ -176,6 +178,14 @@ class Cone(Value):
     def _rescaled(self, factors: Array) -> "Cone":
         """The cone of all `factors * s`, for positive factors constant on each block."""
         return self
+
+    def _blocks(self) -> Blocks | None:
+        """None if some part has a projection of the user's."""
+        return None
+
+    def _row_slopes(self, dtype: np.dtype) -> Float[Array, " dim"] | None:
+        """For a cone with blocks, 1 where an entry has no slope. None if none has."""
+        return None
 
 
 class Dual(Cone):
@@ -210,6 +220,13 @@ class Dual(Cone):
 
     def _rescaled(self, factors: Array) -> Cone:
         return self._cone._rescaled(1 / factors).dual
+
+    def _blocks(self) -> Blocks | None:
+        blocks = self._cone._blocks()
+        return None if blocks is None else dual_blocks(blocks)
+
+    def _row_slopes(self, dtype: np.dtype) -> Float[Array, " dim"] | None:
+        return self._cone._row_slopes(dtype)
 
 
 class Frozen(Cone):
@@ -252,8 +269,8 @@ class Frozen(Cone):
     def _check_for(self, dtype: np.dtype) -> None:
         self._constant.cone._check_for(dtype)
 
-    def _names_pallas(self) -> bool:
-        return self._constant.cone._names_pallas()
+    def _implementations(self) -> set[str | None]:
+        return self._constant.cone._implementations()
 
     def _project(self, s: Packed, dual: bool) -> Packed:
         return self._thawed()._project(s, dual)
@@ -271,6 +288,12 @@ class Frozen(Cone):
 
     def _rescaled(self, factors: Packed) -> Cone:
         return self._thawed()._rescaled(factors)
+
+    def _blocks(self) -> Blocks | None:
+        return self._constant.cone._blocks()
+
+    def _row_slopes(self, dtype: np.dtype) -> Float[Array, " dim"] | None:
+        return self._thawed()._row_slopes(dtype)
 
 
 def check_cone(cone: object, name: str) -> None:

@@ -22,6 +22,7 @@ from .._dispatch import check_implementation, resolve
 from .._functions.derivative import run_differentiably
 from .._functions.membership import Tolerance, is_member
 from ._base import Cone, Rows
+from ._blocks import BlockKind, Blocks, one_block
 from ._value import as_written
 
 
@@ -53,8 +54,8 @@ class PairCone(Cone):
         cone._inner_axes = -1 - axis
         return cone
 
-    def _names_pallas(self) -> bool:
-        return resolve(self.implementation) == "pallas"
+    def _implementations(self) -> set[str | None]:
+        return {resolve(self.implementation)}
 
     def _operation(self, kind: Kind, part: Part) -> Operation:
         name = resolve(self.implementation)
@@ -149,6 +150,15 @@ class ExtendedSecondOrder(PairCone):
         return ExtendedSecondOrder(
             self.p, self.q, slopes, implementation=self.implementation
         )
+
+    def _blocks(self) -> Blocks:
+        return one_block(BlockKind.EXTENDED, self.p, self.q)
+
+    def _row_slopes(self, dtype: np.dtype) -> Float[Array, " dim"] | None:
+        if self.slopes is None:
+            return None
+        slopes = jnp.broadcast_to(jnp.asarray(self.slopes, dtype), self.p)
+        return jnp.pad(slopes, (0, self.q), constant_values=1)
 
 
 class SecondOrder(ExtendedSecondOrder):

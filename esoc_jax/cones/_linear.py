@@ -8,10 +8,11 @@ from .._arguments.checks import as_count
 from .._base.numerics import widen
 from .._functions.membership import Tolerance, tolerances
 from ._base import Cone, Rows
+from ._blocks import BlockKind, Blocks, one_block
 
 
 class Entrywise(Cone):
-    _rigidity = 0
+    _rigidity, _kind = 0, BlockKind.NONNEGATIVE
 
     def __init__(self, dim: int) -> None:
         self.dim = as_count(dim, "dim", 0)
@@ -28,11 +29,14 @@ class Entrywise(Cone):
         every = np.ones(self.dim, bool)
         return Rows(np.arange(self.dim) == 0, every, every, rigidity)
 
+    def _blocks(self) -> Blocks:
+        return one_block(self._kind, self.dim)
+
 
 class Zero(Entrywise):
     r"""$\{0\}$, for equations. Its dual is the whole space, for free variables."""
 
-    _rigidity = 1
+    _rigidity, _kind = 1, BlockKind.ZERO
 
     def _project(self, s: Array, dual: bool) -> Array:
         return s if dual else jnp.where(jnp.isnan(s), s, 0)

@@ -7,6 +7,7 @@ from .._algorithms import Operands, Part
 from .._base.numerics import power_of_two_scale, row_max, row_sum, widen
 from .._functions.derivative import run_differentiably
 from .._functions.membership import Tolerance, is_member, tolerances
+from ._blocks import BlockKind, Blocks, one_block
 from ._extended import PairCone
 
 
@@ -55,3 +56,6 @@ class MonotoneExtendedSecondOrder(PairCone):
         sums = lax.associative_scan(jnp.add, room, axis=y.ndim - 1)
         r = jnp.sqrt(row_sum(jnp.square(widen(u) * scale)))[..., 0]
         return (sums >= 0).all(-1) & (sums[..., -1] >= r * (1 - rtol)) & (r < jnp.inf)
+
+    def _blocks(self) -> Blocks:
+        return one_block(BlockKind.MONOTONE, self.p, self.q)

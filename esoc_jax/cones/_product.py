@@ -14,6 +14,7 @@ from .._base.shapes import Packed
 from .._functions.export import register_static
 from .._functions.membership import Tolerance
 from ._base import Cone, Rows, check_cone
+from ._blocks import Blocks
 
 
 class _Arrangement:
@@ -166,4 +167,25 @@ class Product(Cone):
         rescale = jax.vmap(lambda cone, part: cone._rescaled(part))
         return self._with_groups(
             map(rescale, self._groups, self._arrangement.split(factors))
+        )
+
+    def _blocks(self) -> Blocks | None:
+        by_group = [group._blocks() for group in self._groups]
+        if any(blocks is None for blocks in by_group):
+            return None
+        return np.concatenate([by_group[index] for index in self._arrangement.groups])
+
+    def _row_slopes(self, dtype: np.dtype) -> Array | None:
+        def of_group(group: Cone, count: int) -> Array | None:
+            return jax.vmap(lambda cone: cone._row_slopes(dtype), axis_size=count)(group)
+
+        counts = self._arrangement.counts
+        parts = list(map(of_group, self._groups, counts))
+        if all(part is None for part in parts):
+            return None
+        return self._arrangement.join(
+            [
+                jnp.ones((count, group.dim), dtype) if part is None else part
+                for part, group, count in zip(parts, self._groups, counts, strict=True)
+            ]
         )

@@ -30,6 +30,12 @@ class System(Protocol):
     def polished(self, root: Vector, solved: Bool[Array, ""]) -> Vector:
         """A root that names the right active set. It is not differentiated."""
 
+    def unmasked(self, masked: Any, whole: Any) -> Any:
+        """`masked`, with the parts of `whole` that the system shields from NaNs itself.
+
+        Both have its structure. A mask would copy such a part for each problem of a batch.
+        """
+
     def solve(self, root: Vector, rhs: Vector, transpose: bool) -> Vector:
         """Inverts the residual's Jacobian. It is not differentiated."""
 
@@ -65,7 +71,7 @@ def _prepared(system: System, found: _Found) -> tuple[System, _Found]:
         found = found._replace(root=root, is_polished=True)
     parameters = eqx.filter(system, eqx.is_inexact_array)
     gated = select(found.solved, parameters, lax.stop_gradient(parameters))
-    return eqx.combine(gated, system), found
+    return system.unmasked(eqx.combine(gated, system), system), found
 
 
 def _inverse_times(
@@ -97,7 +103,7 @@ def _push_forward(primals: tuple[System, _Found], tangents: Any) -> Any:
     with Settings(*primals[1].settings).restored():  # type: ignore[arg-type]
         system, found = _prepared(*primals)
         root, outputs = _in_both_modes(system, found)
-        change = _if_solved(found.solved, tangents[0])
+        change = system.unmasked(_if_solved(found.solved, tangents[0]), tangents[0])
         _, push = eqx.filter_jvp(lambda s: s.residual(root), (system,), (change,))
         d_root = _inverse_times(
             lambda tangent: jax.jvp(system.residual, (root,), (tangent,))[1],

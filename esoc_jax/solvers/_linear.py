@@ -25,11 +25,11 @@ Linear: TypeAlias = Callable[[Vector], Vector]
 
 # The shifts are these powers of eps. The last is near eps², since an equation that is
 # thin by σ gives the optimality conditions an eigenvalue of σ².
-_SHIFT_POWERS = (0.7, 1.05, 1.4, 1.75)
-_MAX_REFINEMENTS = 12
-_SLOWEST_RATE = 0.3  # of refinement; a slower one is left to the next shift
-_SETTLED = 1e-2  # a step of refinement, relative to the solution
-_ROUNDING = 8  # in eps times the size of a row's terms, the most that rounding explains
+SHIFT_POWERS = (0.7, 1.05, 1.4, 1.75)
+MAX_REFINEMENTS = 12
+SLOWEST_RATE = 0.3  # of refinement; a slower one is left to the next shift
+SETTLED = 1e-2  # a step of refinement, relative to the solution
+ROUNDING = 8  # in eps times the size of a row's terms, the most that rounding explains
 
 
 @jax.custom_batching.custom_vmap
@@ -52,13 +52,13 @@ def _refined(apply: Linear, inverse: Linear, rhs: Vector, eps: float) -> Refinem
     def improve(old: Refinement) -> Refinement:
         step = inverse(rhs - apply(old.x))
         x, size = old.x + step, largest(step)
-        goes_on = (size < _SLOWEST_RATE * old.last_step) & (size > eps * largest(x))
+        goes_on = (size < SLOWEST_RATE * old.last_step) & (size > eps * largest(x))
         return Refinement(old.steps + 1, x, size, goes_on)
 
     infinity = jnp.array(jnp.inf, rhs.dtype)
     start = Refinement(jnp.int32(0), jnp.zeros_like(rhs), infinity, jnp.array(True))
     return while_loop(
-        lambda state: state.goes_on & (state.steps < _MAX_REFINEMENTS), improve, start
+        lambda state: state.goes_on & (state.steps < MAX_REFINEMENTS), improve, start
     )
 
 
@@ -120,12 +120,12 @@ def solve_dense(
         _, x, last_step, _ = refined
         sizes = product(jnp.abs(matrix), jnp.abs(x)) + jnp.abs(rhs)
         # Once x has settled, rows with small terms hold the rounding of the last step.
-        noise = jnp.where(last_step < _SETTLED * largest(x), last_step, 0)
+        noise = jnp.where(last_step < SETTLED * largest(x), last_step, 0)
         sizes += jnp.maximum(noise, eps * largest(sizes))
         misses = jnp.abs(rhs - product(matrix, x))
-        return jnp.all((misses <= _ROUNDING * eps * sizes) & jnp.isfinite(sizes))
+        return jnp.all((misses <= ROUNDING * eps * sizes) & jnp.isfinite(sizes))
 
-    shifts = [eps**power for power in _SHIFT_POWERS]
+    shifts = [eps**power for power in SHIFT_POWERS]
     apply = partial(product, matrix)
     return solve_with_shifts(apply, inverse_with, shifts, is_exact, rhs, eps)[0]
 
@@ -136,7 +136,7 @@ def transposed(apply: Linear) -> Linear:
 
 def solve_matrix_free(apply: Linear, rhs: Vector, tolerance: float | None = None) -> Vector:
     """The least-squares solution of least norm, or NaN if the iteration fails."""
-    tolerance = tolerance or _ROUNDING * float(jnp.finfo(rhs.dtype).eps)
+    tolerance = tolerance or ROUNDING * float(jnp.finfo(rhs.dtype).eps)
     method = lx.LSMR(tolerance, tolerance, max_steps=20 * rhs.size + 1000, conlim=1e30)
     size = largest(rhs)
     unit = quotient(rhs, size)

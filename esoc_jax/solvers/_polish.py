@@ -14,7 +14,7 @@ from .._base.shapes import Bool, Int, Scalar
 from ._common import largest, select, while_loop
 from ._linear import Vector
 
-_MAX_STEPS = 20
+MAX_STEPS = 20
 _MAX_STALLS = 3  # full steps that leave a slight residual about as it was
 _GROWTH = 4  # of the residual, which shows that a step has changed the active set
 _SLIGHT = 0.03  # a residual that the curve of a cone can cause as well
@@ -70,6 +70,7 @@ def polish(
     root: Vector,
     enough: float,
     is_wanted: Bool[Array, ""],
+    max_steps: Int[Array, ""] | int = MAX_STEPS,
 ) -> tuple[Vector, Bool[Array, ""]]:
     """The best root found, and whether it is a new one that passes.
 
@@ -97,7 +98,7 @@ def polish(
         stalls = old.stalls + (stalled | (old.stalls == 1)).astype(jnp.int32)
         stalls = jnp.where(after > _SLIGHT, 0, stalls)
         goes_on = (verdict.error > enough) | ~is_new
-        goes_on &= (stalls < _MAX_STALLS) & (old.steps < _MAX_STEPS)
+        goes_on &= (stalls < _MAX_STALLS) & (old.steps < max_steps)
         return _State(root, step.residual, *best, old.steps + 1, stalls, goes_on)
 
     # The first pass has no residual, and so only judges the root. That way each function is

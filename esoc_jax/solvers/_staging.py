@@ -31,17 +31,24 @@ T = TypeVar("T")
 Program = Callable[..., list[Array]]
 
 WITH_FLOAT64 = ("cpu", "cuda", "rocm")
-_CHUNK_SIZE = 1 << 14  # matrix entries of all the problems in a chunk
+_LARGE = 1 << 13  # matrix entries, of a problem that keeps a CPU busy by itself
 
 
 class Target(NamedTuple):
     """What a staged function is being lowered for."""
 
     platform: str | None
+    is_exporting: bool = False
+    has_mixed_mesh: bool = False  # with automatic axes beside others
 
     @property
     def has_float64(self) -> bool:
         return self.platform in WITH_FLOAT64
+
+    @property
+    def is_host(self) -> bool:
+        """Whether the program can call C++ and Python, which work in float64."""
+        return self.platform == "cpu" and self.has_float64
 
 
 class _Call(NamedTuple):
@@ -50,6 +57,7 @@ class _Call(NamedTuple):
     others: tuple[object, ...]  # their leaves, with None in place of each array
     results: tuple[tuple[tuple[int, ...], DTypeLike], ...]  # of one problem
     size: int
+    is_kernel: Callable[..., bool] | None
     settings: Settings
     # For each vmap from the inside out, which arrays it maps. It does so along axis 0.
     maps: tuple[tuple[bool, ...], ...] = ()
@@ -65,14 +73,22 @@ _staged_p = Primitive("esoc_staged")
 _staged_p.multiple_results = True
 
 
-def staged(function: Callable[..., T], *arguments: object, like: T, size: int) -> T:
+def staged(
+    function: Callable[..., T],
+    *arguments: object,
+    like: T,
+    size: int,
+    is_kernel: Callable[..., bool] | None = None,
+) -> T:
     """`function(target, *arguments)`, hidden from differentiation.
 
     Args:
         function: It is traced with 64-bit types on if the target has them.
         arguments: Pytrees. What they hold besides arrays must be hashable.
         like: Has the structure, shapes and dtypes of the result.
-        size: The matrix entries of one problem, by which a CPU divides a batch.
+        size: The matrix entries of one problem, which tell a CPU how to run a batch.
+        is_kernel: Tells from the same arguments' types whether the function is a call of a
+            kernel, which takes a whole batch and which XLA cannot partition.
     """
     leaves, structure = jax.tree.flatten(stop_gradient(arguments))
     call = _Call(
@@ -81,6 +97,7 @@ def staged(function: Callable[..., T], *arguments: object, like: T, size: int) -
         tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves),
         tuple((a.shape, a.dtype) for a in jax.tree.leaves(like)),
         size,
+        is_kernel,
         Settings.current(),
     )
     results = _staged_p.bind(*filter(eqx.is_array, leaves), call=call)
@@ -142,42 +159,37 @@ def _batch(
     return results, [0] * len(results)
 
 
-def _map(
-    program: Program, mapped: Sequence[bool], width: int | None, *arrays: Array
-) -> list[Array]:
-    """A vmapped loop runs every problem until the slowest is done.
-
-    One CPU gains little from so wide a batch, so there the problems go `width` at a time.
-    """
-    count = arrays[mapped.index(True)].shape[0]
-    if width is None or not isinstance(count, int) or count <= width:
-        return jax.vmap(program, tuple(0 if each else None for each in mapped))(*arrays)
-
+def _in_turn(program: Program, mapped: Sequence[bool], *arrays: Array) -> list[Array]:
     def one(i: Array) -> list[Array]:
         return program(
             *(a[i] if each else a for a, each in zip(arrays, mapped, strict=True))
         )
 
-    if width == 1:
-        return lax.map(one, jnp.arange(count))
-    # The last problem is repeated to fill the last chunk.
-    indices = jnp.minimum(jnp.arange(count + -count % width), count - 1)
-    chunks = lax.map(jax.vmap(one), indices.reshape(-1, width))
-    return [a.reshape(indices.size, *a.shape[2:])[:count] for a in chunks]
+    return lax.map(one, jnp.arange(arrays[mapped.index(True)].shape[0]))
 
 
-def _batched(call: _Call, target: Target, is_local: bool) -> Program:
+def _batched(call: _Call, target: Target, takes_turns: bool) -> Program:
+    """Unless they take turns, all problems of a batch run until the slowest is done."""
+
     def single(*arrays: Array) -> list[Array]:
         return jax.tree.leaves(call.function(target, *call.arguments(arrays)))
 
     program: Program = single
-    width = max(_CHUNK_SIZE // call.size, 1)
     for mapped in call.maps:
         # A map of the last array alone is one of right-hand sides, which share their work.
-        may_divide = target.platform == "cpu" and is_local and any(mapped[:-1])
-        program = partial(_map, program, mapped, width if may_divide else None)
-        width = 1
+        if takes_turns and any(mapped[:-1]):
+            program = partial(_in_turn, program, mapped)
+        else:
+            program = jax.vmap(program, tuple(0 if each else None for each in mapped))
     return program
+
+
+def _maps_of(call: _Call) -> list[tuple[int, ...]]:
+    """For each array, which of the results' batch axes it has."""
+    return [
+        tuple(axis for axis, is_mapped in enumerate(flags) if is_mapped)
+        for flags in zip(*reversed(call.maps), strict=True)
+    ]
 
 
 def _gathered(program: Program, types: Sequence[Any], *arrays: Array) -> list[Array]:
@@ -191,15 +203,21 @@ def _gathered(program: Program, types: Sequence[Any], *arrays: Array) -> list[Ar
 def _lower(
     platform: str | None, ctx: context.Context, *values: ir.Value, call: _Call
 ) -> Sequence[ir.Value]:
-    target, mesh = Target(platform), _mesh_of(ctx.avals_in)
+    mesh = _mesh_of(ctx.avals_in)
+    is_mixed = bool(mesh.auto_axes and (mesh.explicit_axes or mesh.manual_axes))
+    target = Target(platform, context.may_be_exporting(ctx), is_mixed)
+    arguments = call.arguments(ctx.avals_in)
     # Each device gets its own problems, unless a user's function expects the whole mesh.
-    keeps_mesh = bool(mesh.explicit_axes and programs_in(call.arguments(ctx.avals_in)))
+    keeps_mesh = bool(mesh.explicit_axes and programs_in(arguments))
     is_local = math.prod(axes_left_to_xla(None, ctx)) == 1 and not keeps_mesh
-    program = _batched(call, target, is_local)
     with call.settings._replace(x64=call.settings.x64 or target.has_float64).restored():
+        is_kernel = bool(call.is_kernel and call.is_kernel(target, *arguments))
+        is_large = platform == "cpu" and is_local and call.size >= _LARGE
+        program = _batched(call, target, is_large and not is_kernel)
         ctx = context.with_sizes_in_default_type(ctx)
         if not keeps_mesh:
-            return lower_per_device(program, False, platform, ctx, values)
+            splits = is_kernel and bool(call.maps)
+            return lower_per_device(program, splits, platform, ctx, values, _maps_of(call))
         with jax.sharding.use_abstract_mesh(mesh):
             return mlir.lower_fun(partial(_gathered, program, ctx.avals_out))(ctx, *values)
 

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._base.shapes import Bool
-from .._common import largest, quotient
+from .._common import T, largest, quotient
 from .._linear import solve_dense, solve_matrix_free, transposed
 from .._polish import Verdict, polish
 from .problem import Problem, Vector
@@ -31,6 +31,9 @@ class NaturalResidual(eqx.Module):
             x - cone._nearest(x - value),
             value - cone._nearest_in_dual(value - x),
         )
+
+    def unmasked(self, masked: T, _: T) -> T:
+        return masked
 
     def polished(self, x: Vector, solved: Bool[Array, ""]) -> Vector:
         self.problem.require_derivative("a derivative of the solution")

@@ -15,11 +15,9 @@ from ..._base.shapes import Bool
 from ...cones import Cone
 from .._common import all_finite, as_dynamic_cone, as_vector, select
 from .._solution import ConicSolution
-from .matrices import Sparse, as_operator, read_matrix
+from .matrices import Matrix, Sparse, as_operator, read_matrix
+from .methods import SMALL
 from .problem import Iterate, Problem
-
-# A sparse problem up to this size is made dense, for Newton's method.
-_MAX_DENSE_COLUMNS, _MAX_DENSE_ENTRIES = 1000, 3_000_000
 
 
 def with_margin(P: Any, xp: ModuleType) -> Any:
@@ -35,12 +33,20 @@ def with_margin(P: Any, xp: ModuleType) -> Any:
     )
 
 
-def is_convex(P: Array) -> Bool[Array, ""]:
+def is_convex(P: Matrix | None) -> Bool[Array, ""]:
+    """An operator or a large sparse matrix is taken on trust."""
+    if isinstance(P, Sparse) and P.shape[0] <= SMALL.columns:
+        P = P.todense()
+    if not isinstance(P, Array):
+        return jnp.array(True)
     return jnp.isfinite(jnp.linalg.cholesky(with_margin(P, jnp))).all()
 
 
-def _refuse_indefinite(P: Array | Sparse) -> None:
+def _refuse_indefinite(P: Any) -> None:
     """Of a large sparse matrix, only the diagonal is looked at."""
+    if isinstance(P, Sparse) and P.shape[0] <= SMALL.columns:
+        with jax.ensure_compile_time_eval():
+            P = P.todense()
     if isinstance(P, Sparse):
         on_diagonal = np.asarray(P.rows) == np.asarray(P.columns)
         diagonal = np.bincount(
@@ -82,9 +88,6 @@ def as_problem(P: object, c: object, A: object, b: object, cone: Cone) -> Proble
     dtype = working_dtype(
         floating_dtype(c, b, *(a for each in matrices.values() for a in _ends(each)[1]))
     )
-    is_small = (
-        c.size <= _MAX_DENSE_COLUMNS and (b.size + c.size) * c.size <= _MAX_DENSE_ENTRIES
-    )
     for name, matrix in matrices.items():
         (shape, ends), expected = _ends(matrix), (b.size if name == "A" else c.size, c.size)
         if shape != expected:
@@ -105,7 +108,6 @@ def as_problem(P: object, c: object, A: object, b: object, cone: Cone) -> Proble
                 matrix = Sparse(
                     matrix.values.astype(dtype), matrix.rows, matrix.columns, shape
                 )
-                matrix = matrix.todense() if is_small else matrix
             else:
                 matrix = matrix.astype(dtype)
         if name == "P" and not is_traced(matrix):
@@ -137,11 +139,10 @@ def check_start(solution: ConicSolution | None, problem: Problem) -> None:
         )
 
 
-def as_start(solution: ConicSolution | None, problem: Problem) -> Iterate:
+def as_start(solution: ConicSolution, problem: Problem) -> Iterate:
+    """Zeros, if the solution is of no use."""
     cold = Iterate(*map(jnp.zeros_like, (problem.c, problem.b, problem.b)))
-    if solution is None:
-        return cold
     x, y, s = (jnp.asarray(a, cold.x.dtype) for a in (solution.x, solution.y, solution.s))
-    warm = Iterate(x, y, jnp.where(s == jnp.inf, problem.b, s))
+    warm = Iterate(x, y, jnp.where(s == jnp.inf, problem.with_finite_bounds().b, s))
     # A certificate is no place to start.
     return select(all_finite((warm, solution.objective)), warm, cold)

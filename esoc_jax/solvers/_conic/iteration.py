@@ -3,20 +3,26 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from ..._base.shapes import Bool, Scalar
-from .._common import RUNNING, cast, select, while_loop
+from ..._base.numerics import nan_unless
+from ..._base.shapes import Bool, Int, Scalar
+from .._common import RUNNING, all_finite, cast, select, while_loop
 from .._solution import Status
 from .._staging import Target, staged
 from .._traced import Traced
+from . import native
 from .admm import admm
+from .arguments import is_convex
+from .by_clarabel import by_clarabel
 from .derivative import Optimality, polish_root, widened, within_range
 from .equilibration import Scaling, equilibrate
 from .matrices import Vector
+from .methods import CLARABEL, INTERIOR_POINT, NEWTON, SPLITTING, Request
 from .newton import newton
 from .normal_equations import by_conjugate_gradients
 from .problem import Iterate, Problem, Progress
@@ -27,23 +33,121 @@ _FIRST, _RESUMED, _SEEKING_A_POINT, _DONE = range(4)
 _PATIENCE = 100  # Newton steps in float32, after which a ray is sought
 
 
+class Options(NamedTuple):
+    request: Request
+    max_steps: int
+    checks_convexity: bool
+
+
+class Outcome(NamedTuple):
+    """What the user gets, then the units and the root that the derivative needs."""
+
+    point: Iterate
+    objective: Scalar
+    status: Int[Array, ""]
+    steps: Int[Array, ""]
+    scaling: Scaling
+    root: Vector  # zero, unless the problem is solved
+
+    @classmethod
+    def types(cls, problem: Problem) -> "Outcome":
+        n, m = problem.c.size, problem.b.size
+        kinds: list[Any] = [
+            jax.ShapeDtypeStruct(shape, problem.c.dtype)
+            for shape in [(n,), (m,), (), (n + m,)]
+        ]
+        x, y, real, root = kinds
+        count: Any = jax.ShapeDtypeStruct((), jnp.int32)
+        scaling = Scaling(y, x, None, real, real, real)  # type: ignore[arg-type]
+        return cls(Iterate(x, y, y), real, count, count, scaling, root)
+
+
 def iterate(
     problem: Problem,
-    start: Progress,
+    start: Iterate | None,
     tolerance: Scalar,
-    max_steps: int,
+    options: Options,
     factorize: Traced | None,
-) -> tuple[Progress, Scaling, Vector]:
-    """Also returns the units and the root that the derivative needs."""
+) -> Outcome:
     n, m = problem.c.size, problem.b.size
-    scaling = Scaling(problem.b, problem.c, None, *[tolerance] * 3)  # type: ignore[arg-type]
-    root = jnp.concatenate([problem.c, problem.b])
-    arguments = problem, tolerance, max_steps, factorize, start
-    return staged(_iterate, *arguments, like=(start, scaling, root), size=n * (n + m))
+    return staged(
+        _run,
+        *(problem, options, factorize, tolerance, start),
+        like=Outcome.types(problem),
+        size=n * (n + m),
+        is_kernel=_is_native,
+    )
+
+
+def _is_native(target: Target, problem: Problem, options: Options, *_: object) -> bool:
+    return options.request.choose(target, problem) == INTERIOR_POINT
+
+
+def _run(
+    target: Target,
+    problem: Problem,
+    options: Options,
+    factorize: Traced | None,
+    tolerance: Scalar,
+    start: Iterate | None,
+) -> Outcome:
+    request, max_steps, checks_convexity = options
+    chosen = request._replace(method=request.choose(target, problem))
+
+    def natively(problem: Problem) -> Outcome:
+        like = Outcome.types(problem)
+        return native.solve(problem, start, tolerance, max_steps, checks_convexity, like)
+
+    if chosen.method == INTERIOR_POINT:
+        return natively(problem)
+    first = _in_jax(
+        target, problem, options._replace(request=chosen), factorize, tolerance, start
+    )
+    if not request.has_second_try(target, problem):
+        return first
+    is_open = (first.status == int(Status.OUT_OF_STEPS)) & (first.steps < max_steps)
+    # Under vmap both branches run. A NaN has the kernel refuse a problem at once.
+    again = replace(problem, c=jnp.where(is_open, problem.c, jnp.nan))
+    return lax.cond(is_open, partial(natively, again), lambda: first)
+
+
+def _in_jax(
+    target: Target,
+    problem: Problem,
+    options: Options,
+    factorize: Traced | None,
+    tolerance: Scalar,
+    start: Iterate | None,
+) -> Outcome:
+    request, max_steps, checks_convexity = options
+    is_finite = all_finite(problem.cone._nearest_in_dual(-problem.b))
+    problem = request.prepared(problem)
+    is_finite &= all_finite(problem)
+    status = jnp.where(is_finite, RUNNING, int(Status.NON_FINITE_INPUT))
+    if checks_convexity:
+        status = jnp.where(
+            is_finite & ~is_convex(problem.P), int(Status.NOT_CONVEX), status
+        )
+    is_accepted = status == RUNNING
+    zeros = Iterate(*map(jnp.zeros_like, (problem.c, problem.b, problem.b)))
+    progress = Progress(start or zeros, status.astype(jnp.int32), jnp.int32(0))
+
+    (point, status, steps), scaling, root = _iterate(
+        target, request, problem, tolerance, max_steps, factorize, progress
+    )
+    status = jnp.where(status == RUNNING, int(Status.OUT_OF_STEPS), status)
+    x, y, s = select(is_accepted & all_finite(point), point, zeros)
+    objective = problem.objective(x) + nan_unless(is_accepted, x.dtype)
+    objective = jnp.where(status == int(Status.INFEASIBLE), jnp.inf, objective)
+    objective = jnp.where(status == int(Status.UNBOUNDED), -jnp.inf, objective)
+    point = Iterate(x, y, jnp.where(problem.masked & is_accepted, jnp.inf, s))
+    root = jnp.where(status == int(Status.SOLVED), root, 0)
+    return Outcome(point, objective, status, steps, scaling, root)
 
 
 def _iterate(
     target: Target,
+    request: Request,
     problem: Problem,
     tolerance: Scalar,
     max_steps: int,
@@ -52,12 +156,18 @@ def _iterate(
 ) -> tuple[Progress, Scaling, Vector]:
     dtype = problem.c.dtype
     info = jnp.finfo(dtype)
-    method: Callable[..., Progress] = newton
-    if factorize is not None:
-        method = partial(admm, lambda *pair: factorize(pair))
-    elif not problem.is_dense:
-        method = partial(admm, partial(by_conjugate_gradients, problem))
-    else:  # Newton's matrices use up float32's digits
+    methods: dict[str | None, Callable[..., Progress]] = {
+        NEWTON: newton,
+        CLARABEL: partial(by_clarabel, request),
+        SPLITTING: partial(
+            admm,
+            (lambda *pair: factorize(pair))
+            if factorize
+            else partial(by_conjugate_gradients, problem),
+        ),
+    }
+    method = methods[request.method]
+    if request.method != SPLITTING:  # factorizations use up float32's digits
         problem, start, tolerance = widened(target, problem, (problem, start, tolerance))
     scaling = equilibrate(problem, float(info.eps))
     rule = Rule.of(problem, tolerance, info.bits)
@@ -73,7 +183,7 @@ def _iterate(
         return seek_ray(problem, scaling, info.bits, progress, is_early, max_steps)
 
     point, status, steps = _in_phases(attempt, start, max_steps)
-    system = Optimality(problem, scaling._replace(cone=None))  # type: ignore[arg-type]
+    system = Optimality(problem, scaling._replace(cone=None), request)  # type: ignore[arg-type]
     wide, rule, point = widened(target, problem, (system, rule, point))
     root = wide.root(point)
     if wide.is_cheap_to_polish:

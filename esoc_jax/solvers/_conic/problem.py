@@ -1,14 +1,18 @@
 """A conic problem, and the state of an attempt at it."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from ..._base.shapes import Bool, Float, Int, Scalar
 from ...cones import Cone
-from .matrices import Matrix, Vector, is_dense, multiply
+from .matrices import Matrix, Operator, Sparse, Vector, is_dense, multiply
+
+_NO_BOUND = 1e30  # stands in for +inf, unless b holds something larger
 
 
 class Problem(eqx.Module):
@@ -19,11 +23,36 @@ class Problem(eqx.Module):
     A: Matrix
     b: Float[Array, " m"]
     cone: Cone
-    masked: Bool[Array, " m"]  # b was +inf here; the solver puts a huge number in its place
+    masked: Bool[Array, " m"]  # the user's b is +inf here
+
+    # These two also hold for the types of a batch of problems.
+    @property
+    def n(self) -> int:
+        return self.c.shape[-1]
+
+    @property
+    def m(self) -> int:
+        return self.b.shape[-1]
 
     @property
     def is_dense(self) -> bool:
         return is_dense(self.A) and is_dense(self.P)
+
+    @property
+    def has_operator(self) -> bool:
+        return isinstance(self.A, Operator) or isinstance(self.P, Operator)
+
+    def densified(self) -> "Problem":
+        return jax.tree.map(
+            lambda a: a.todense() if isinstance(a, Sparse) else a,
+            self,
+            is_leaf=lambda a: isinstance(a, Sparse),
+        )
+
+    def with_finite_bounds(self) -> "Problem":
+        """A huge number takes the place of each mask."""
+        loosest = jnp.max(self.b, initial=_NO_BOUND, where=~self.masked)
+        return replace(self, b=jnp.where(self.masked, loosest, self.b))
 
     @property
     def arrays(self) -> tuple[Float[Array, "n n"] | None, Float[Array, "m n"]]:

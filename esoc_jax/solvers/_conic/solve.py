@@ -4,28 +4,25 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import jax
-import jax.numpy as jnp
 import lineax as lx
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 from ..._arguments.checks import as_count, is_traced
-from ..._base.numerics import nan_unless
 from ..._base.shapes import Scalar
 from ...cones import Cone
-from .._common import RUNNING, all_finite, as_positive, select, stop_gradient
+from .._common import as_positive
 from .._entry import entry_point
 from .._implicit import with_derivatives
 from .._solution import ConicSolution, Status
 from .._traced import Traced
-from .arguments import as_problem, as_start, check_start, is_convex
+from .arguments import as_problem, as_start, check_start
 from .derivative import Optimality
-from .iteration import iterate
+from .iteration import Options, iterate
 from .matrices import Operator, symmetric_part
+from .methods import Request
 from .normal_equations import trace_factorize
-from .problem import Problem, Progress
-
-_NO_BOUND = 1e30  # stands in for +inf, unless b holds something larger
+from .problem import Problem
 
 
 def solve_conic(
@@ -35,6 +32,7 @@ def solve_conic(
     b: ArrayLike,
     cone: Cone,
     *,
+    method: str | None = None,
     tolerance: ArrayLike | None = None,
     max_steps: int = 20_000,
     warm_start: ConicSolution | None = None,
@@ -55,6 +53,8 @@ def solve_conic(
             operator. Operators and large sparse matrices are never made dense.
         b: Shape `(m,)`. `+inf` means no constraint, where the cone takes it as a mask.
         cone: A cone with `dim == m`.
+        method: `"interior_point"`, `"clarabel"`, `"newton"` or `"splitting"`. A name
+            insists or raises. `None` chooses by size, structure, cone and platform.
         tolerance: The bound on the residual of each row and each column, relative to the
             size of its own terms, and on the gap. The default is 1e-6 in float64 and 1e-4
             in float32.
@@ -79,12 +79,13 @@ def solve_conic(
     check_start(warm_start, problem)
     dtype = problem.c.dtype
     if tolerance is None:
-        tolerance = 1e-6 if dtype == jnp.float64 else 1e-4
+        tolerance = 1e-6 if dtype == "float64" else 1e-4
     tolerance = as_positive(tolerance, "tolerance", dtype)
     with jax.default_matmul_precision("highest"):
         traced = factorize and trace_factorize(factorize, problem.b, problem.c)
-        steps = as_count(max_steps, "max_steps", 1)
-        return _solve(problem, warm_start, tolerance, steps, traced, is_traced(P))
+        request = Request.of(method, problem, factorize is not None)
+        options = Options(request, as_count(max_steps, "max_steps", 1), is_traced(P))
+        return _solve(problem, warm_start, tolerance, options, traced)
 
 
 @entry_point
@@ -92,39 +93,18 @@ def _solve(
     problem: Problem,
     warm_start: ConicSolution | None,
     tolerance: Scalar,
-    max_steps: int,
+    options: Options,
     factorize: Traced | None,
-    checks_convexity: bool,
 ) -> ConicSolution:
-    is_masked = problem.masked
-    finite = all_finite(problem.cone._nearest_in_dual(-lax.stop_gradient(problem.b)))
-    b = jnp.where(
-        is_masked, jnp.max(problem.b, initial=_NO_BOUND, where=~is_masked), problem.b
-    )
-    P = problem.P if isinstance(problem.P, Operator | None) else symmetric_part(problem.P)
-    problem = replace(problem, P=P, b=jnp.where(is_masked, lax.stop_gradient(b), b))
-    finite &= all_finite(problem)
-    status = jnp.where(finite, RUNNING, int(Status.NON_FINITE_INPUT))
-    if checks_convexity and isinstance(P, Array):
-        status = jnp.where(
-            finite & ~is_convex(stop_gradient(P)), int(Status.NOT_CONVEX), status
-        )
-    accepted = status == RUNNING
-
-    start = Progress(as_start(warm_start, problem), status.astype(jnp.int32), jnp.int32(0))
-    (point, status, steps), scaling, root = iterate(
-        problem, start, tolerance, max_steps, factorize
-    )
-    status = jnp.where(status == RUNNING, int(Status.OUT_OF_STEPS), status)
-    point = select(accepted & all_finite(point), point, jax.tree.map(jnp.zeros_like, point))
-
+    if not isinstance(problem.P, Operator | None):
+        problem = replace(problem, P=symmetric_part(problem.P))
+    start = None if warm_start is None else as_start(warm_start, problem)
+    found = iterate(problem, start, tolerance, options, factorize)
+    solved = found.status == int(Status.SOLVED)
     (x, y, s), objective = with_derivatives(
-        Optimality(problem, scaling),
-        jnp.where(status == int(Status.SOLVED), root, 0),
-        (point, problem.objective(point.x)),
-        status == int(Status.SOLVED),
+        Optimality(problem, found.scaling, options.request, solved),
+        found.root,
+        (found.point, found.objective),
+        solved,
     )
-    objective = jnp.where(status == int(Status.INFEASIBLE), jnp.inf, objective)
-    objective = jnp.where(status == int(Status.UNBOUNDED), -jnp.inf, objective)
-    s = jnp.where(is_masked & accepted, jnp.inf, s)
-    return ConicSolution(x, status, steps, y, s, objective + nan_unless(accepted, x.dtype))
+    return ConicSolution(x, found.status, found.steps, y, s, objective)

@@ -1,6 +1,6 @@
 """Decides whether a point solves a conic problem, or proves that nothing does.
 
-`docs/solvers.md` states the rule for a solution, in NumPy.
+`tests/solvers/stopping_rule.py` states the rule for a solution in NumPy.
 """
 
 from typing import NamedTuple
@@ -39,12 +39,25 @@ class Rule(NamedTuple):
 
     def errors(self, problem: Problem, point: Iterate) -> tuple[Scalar, Scalar, Scalar]:
         """Of the worst row, the worst column, and the duality gap."""
-        P, c, A, b = problem.P, problem.c, problem.A, problem.b
-        x, y, s = (
-            (lax.reduce_precision(a, 8, 23) for a in point) if self.bits == 32 else point
-        )
+        if self.bits == 32:
+            point = Iterate(*(lax.reduce_precision(a, 8, 23) for a in point))
+        P, c, A, b, (x, y, s) = problem.P, problem.c, problem.A, problem.b, point
+        rows, columns, gap = self.sizes(problem, point)
         Px = multiply(P, x)
-        curved, linear, bounded = jnp.sum(x * Px), jnp.sum(c * x), jnp.sum(b * y)
+        return (
+            largest(quotient(multiply(A, x) + s - b, rows)),
+            largest(quotient(Px + c + multiply(A, y, True), columns)),
+            jnp.abs(quotient(jnp.sum(x * Px) + jnp.sum(c * x) + jnp.sum(b * y), gap)),
+        )
+
+    def sizes(self, problem: Problem, point: Iterate) -> tuple[Vector, Vector, Scalar]:
+        """What each row, each column and the gap are measured against."""
+        P, c, A, b, (x, y, s) = problem.P, problem.c, problem.A, problem.b, point
+        curved, linear, bounded = (
+            jnp.sum(x * multiply(P, x)),
+            jnp.sum(c * x),
+            jnp.sum(b * y),
+        )
 
         # A loose bound changes neither x nor a minimum, and a huge penalty's x_j is zero.
         x_unit = unit(largest(x), quotient(b, self.a_norms), quotient(c, self.p_norms))
@@ -58,11 +71,7 @@ class Rule(NamedTuple):
             + jnp.abs(bounded)
             + with_floor(0 * cost, x_unit * c_unit)
         )
-        return (
-            largest(quotient(multiply(A, x) + s - b, rows)),
-            largest(quotient(Px + c + multiply(A, y, True), columns)),
-            jnp.abs(quotient(curved + linear + bounded, gap)),
-        )
+        return rows, columns, gap
 
     def is_met(
         self, errors: tuple[Scalar, Scalar, Scalar], share: float = 1
@@ -104,7 +113,11 @@ def as_ray(
     moved = jnp.where(problem.masked, -jnp.inf, scaling.rows * multiply(problem.A, dx))
     bend = quotient(largest(scaling.columns * multiply(problem.P, dx)), scaling.curvature)
     leak = jnp.maximum(largest(scaling.cone._nearest_in_dual(moved)), bend)
-    return (gain > _noise(bits) * reach) & _is_proof(gain, reach, leak, bits), dx
+    # Under a huge penalty, a tiny leak could buy the whole gain.
+    is_earned = leak * largest(scaling.columns * problem.c) <= _LENIENCE * gain
+    return (gain > _noise(bits) * reach) & is_earned & _is_proof(
+        gain, reach, leak, bits
+    ), dx
 
 
 def decide(

@@ -1,0 +1,112 @@
+"""Calls Clarabel on a lifted problem."""
+
+from typing import NamedTuple
+
+import clarabel
+import numpy as np
+import scipy.sparse as sp
+
+from ..._common import RUNNING
+from ..._solution import Status
+from .lifting import Lifted, Numbers
+
+_CLAIMS = {
+    "Solved": Status.SOLVED,
+    "AlmostSolved": Status.SOLVED,
+    "PrimalInfeasible": Status.INFEASIBLE,
+    "AlmostPrimalInfeasible": Status.INFEASIBLE,
+    "DualInfeasible": Status.UNBOUNDED,
+    "AlmostDualInfeasible": Status.UNBOUNDED,
+}
+_MAX_STEPS = 200  # of one call
+_LOOSE = 1e3  # a bound beyond this many units has its row scaled down to match
+_NO_BOUND = 1e19
+_SINGLE_ROUNDING = 1e-6
+
+
+class _Effort(NamedTuple):
+    gap: float
+    residuals: float
+    certificate: float
+    regularization: float
+
+
+# Our rule holds each row to its own terms, which takes more digits than Clarabel's norms
+# show. They cost few steps. The later efforts run until rounding stops them.
+_EFFORTS = (
+    _Effort(1e-15, 1e-12, 1e-10, 1e-8),
+    _Effort(1e-22, 1e-22, 1e-16, 1e-8),
+    _Effort(1e-22, 1e-22, 1e-22, 1e-11),
+)
+
+
+def _settings(effort: _Effort, max_steps: int) -> clarabel.DefaultSettings:
+    settings = clarabel.DefaultSettings()
+    settings.verbose = False
+    settings.max_iter = min(max_steps, _MAX_STEPS)
+    settings.tol_gap_abs = settings.tol_gap_rel = effort.gap
+    settings.tol_feas, settings.tol_infeas_rel = effort.residuals, effort.certificate
+    settings.static_regularization_constant = effort.regularization
+    return settings
+
+
+def _posed(lifted: Lifted, margin: float) -> tuple[sp.csr_array, Numbers, list[object]]:
+    """The combinations of lifted rows that Clarabel gets, their constants, and their cones.
+
+    A margin widens the feasible set, and makes two inequalities of each equation.
+    """
+    h, sizes = lifted.h, lifted.cone_sizes
+    linear = lifted.equations + lifted.inequalities
+    heads = linear + sizes.cumsum() - sizes
+    # A row is as loose as its bound, and a cone as its head's.
+    bounds = np.concatenate(
+        [
+            0 * h[: lifted.equations],
+            h[lifted.equations : linear],
+            np.repeat(h[heads], sizes),
+        ]
+    )
+    rows = np.flatnonzero(bounds < _NO_BOUND)
+    factors = 1 / np.maximum(bounds[rows] / _LOOSE, 1)
+    equations, inequalities = np.diff(np.searchsorted(rows, [0, lifted.equations, linear]))
+    if margin:
+        rows, factors = (
+            np.append(rows[:equations], rows),
+            np.append(-factors[:equations], factors),
+        )
+        equations, inequalities = 0, inequalities + 2 * equations
+    constants = factors * h[rows]
+    if margin:
+        constants += (
+            margin * (abs(constants) + 1) * ((rows < linear) | np.isin(rows, heads))
+        )
+    cones = [
+        clarabel.ZeroConeT(int(equations)),
+        clarabel.NonnegativeConeT(int(inequalities)),
+        *map(clarabel.SecondOrderConeT, sizes[h[heads] < _NO_BOUND].tolist()),
+    ]
+    combinations = sp.csr_array(
+        (factors, rows, np.arange(len(rows) + 1)), (len(rows), len(h))
+    )
+    return combinations, constants, cones
+
+
+def solve(
+    lifted: Lifted, effort: Numbers, max_steps: Numbers, bits: int
+) -> tuple[tuple[Numbers, ...], int, int]:
+    """A `Progress` with b - Ax in the place of s. `bits` are those of the data."""
+    P = sp.triu(lifted.P, format="csc")
+    # Rounding leaves a singular P indefinite, and may empty a set that has no interior.
+    if bits == 32:
+        P += sp.diags_array(_SINGLE_ROUNDING * P.diagonal())
+    combinations, constants, cones = _posed(
+        lifted, _SINGLE_ROUNDING if bits == 32 and effort else 0
+    )
+    G, settings = (
+        (combinations @ lifted.G).tocsc(),
+        _settings(_EFFORTS[effort], int(max_steps)),
+    )
+    solution = clarabel.DefaultSolver(P, lifted.c, G, constants, cones, settings).solve()
+    x, y = np.array(solution.x), np.array(solution.z) @ combinations
+    point = x[: lifted.n], y @ lifted.map, lifted.b - lifted.A @ x
+    return point, _CLAIMS.get(str(solution.status), RUNNING), solution.iterations
