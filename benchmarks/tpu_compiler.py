@@ -122,6 +122,8 @@ def meshes_of(chip: str, solvers: bool) -> Iterator[Row]:
 
     if solvers:
         for each, solver in SOLVERS.items():
+            if each.endswith(("newton", "clarabel")):
+                continue  # a TPU's default is Newton's method, and it has no Clarabel
             spreads = (Spread(style, devices) for style in ("automatic", "shard_map"))
             yield {"solver": each} | {a.style: outcome(solver, a, None) for a in spreads}
         return

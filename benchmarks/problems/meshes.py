@@ -64,13 +64,13 @@ OPERATIONS = {
 }
 
 
-def _conic(z, w):
+def _conic(z, w, method=None):
     cone, identity = (
         cones.ExtendedSecondOrder(z.size, w.size),
         np.eye(z.size + w.size, dtype=z.dtype),
     )
     target = jnp.concatenate([z, w])
-    return solve_conic(identity, -target, -identity, 0 * target, cone).x
+    return solve_conic(identity, -target, -identity, 0 * target, cone, method=method).x
 
 
 def _splitting(z, w):
@@ -97,6 +97,10 @@ def _complementarity(z, w):
 SOLVERS = {
     "solve_conic": jax.vmap(_conic),
     "solve_conic, operators": jax.vmap(_splitting),
+    **{
+        f"solve_conic, {name}": jax.vmap(partial(_conic, method=name))
+        for name in ("newton", "clarabel")
+    },
     "solve_complementarity": jax.vmap(_complementarity),
 }
 

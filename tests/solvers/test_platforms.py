@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from jax.sharding import PartitionSpec
 from problems.conic import seeded_problem, without_float64
-from problems.meshes import COLLECTIVE, MESHES, SOLVERS, Spread, gradient_of
+from problems.meshes import COLLECTIVE, MESHES, MIXED_MESHES, SOLVERS, Spread, gradient_of
 from reference import assert_close, mixed_points
 
 import esoc_jax as esoc
@@ -31,9 +31,11 @@ def with_gradient(function):
     return lambda z, w: (function(z, w), gradient_of(function)(z, w))
 
 
-# The meshes that have types of their own. Each case compiles for seconds.
+# But for the native method each case compiles for seconds, so only the meshes that have
+# types of their own always run.
 _ALWAYS = {
-    ("solve_conic", "explicit"),
+    *(("solve_conic", style) for style in MESHES),
+    ("solve_conic, newton", "explicit"),
     ("solve_conic, operators", "shard_map"),
     ("solve_complementarity", "explicit and automatic"),
 }
@@ -44,6 +46,7 @@ _ALWAYS = {
     [
         pytest.param(*case, marks=() if case in _ALWAYS else pytest.mark.exhaustive)
         for case in itertools.product(SOLVERS, MESHES)
+        if not (case[0].endswith("clarabel") and case[1] in MIXED_MESHES)
     ],
 )
 def test_on_cpu(name, style):
@@ -53,8 +56,19 @@ def test_on_cpu(name, style):
         program = step.lower(*spread.types(*POINT)).compile()
         results = program(*jax.device_put(POINT, spread.rows))
     assert_close(results, jax.jit(with_gradient(projection))(*POINT), 1e-4)
-    if style in ("shard_map", "pmap") or (style, name) == ("explicit", "solve_conic"):
+    has_own_problems = {"solve_conic": ("explicit", "automatic", "automatic, current")}
+    has_own_problems["solve_conic, newton"] = has_own_problems["solve_conic, clarabel"] = (
+        "explicit",
+    )
+    if style in ("shard_map", "pmap", *has_own_problems.get(name, ())):
         assert not re.findall(COLLECTIVE, program.as_text())
+
+
+@pytest.mark.parametrize("style", MIXED_MESHES)
+def test_clarabel_refuses_a_mesh_that_is_partly_automatic(style):
+    spread = Spread(style, jax.devices("cpu"))
+    with spread.current(), pytest.raises(ValueError, match="partly automatic"):
+        spread.trace(SOLVERS["solve_conic, clarabel"], False, *POINT).lower()
 
 
 @pytest.mark.sweep
@@ -80,10 +94,7 @@ def test_a_cone_that_names_pallas_is_not_widened_on_a_gpu():
         assert dtype_for(cones.SecondOrder(3)) == np.float32
 
 
-@pytest.mark.parametrize(
-    "name",
-    [pytest.param("solve_conic", marks=pytest.mark.exhaustive), "solve_complementarity"],
-)
+@pytest.mark.parametrize("name", ["solve_conic", "solve_complementarity"])
 def test_an_explicit_mesh_that_is_not_current(name):
     rows = jax.NamedSharding(jax.make_mesh((4,), ("a",)), PartitionSpec("a"))
     solved = SOLVERS[name](*jax.device_put(POINT, rows))

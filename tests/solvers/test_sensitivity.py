@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse
+from every_method import on_methods
 from problems.conic import as_operator, without_float64
 from reference import assert_close
 from thin_wedges import CONE, exact_jvp, thin_problem
@@ -29,11 +30,25 @@ def splitting(P, c, A, b, cone):
     return conic(P, c, as_operator(A), b, cone)
 
 
-def tall(P, c, A, b, cone):
+def newton(*problem):
+    return conic(*problem, method="newton")
+
+
+def clarabel(*problem):
+    return conic(*problem, method="clarabel")
+
+
+def tall(P, c, A, b, cone, method=None):
     """So many rows that never bind, that the derivative is solved for in x alone."""
     loose = np.random.default_rng(0).standard_normal((300, len(c))).astype(c.dtype)
     b = jnp.concatenate([b, jnp.full(300, 1e3, b.dtype)])
-    return conic(P, c, jnp.concatenate([A, loose]), b, Product(cone, Nonnegative(300)))
+    return conic(
+        P, c, jnp.concatenate([A, loose]), b, Product(cone, Nonnegative(300)), method=method
+    )
+
+
+def tall_by_newton(*problem):
+    return tall(*problem, method="newton")
 
 
 def complementarity(P, c, A, b, cone):
@@ -57,8 +72,9 @@ def arithmetic_of(solver):
 
 
 def on_every_solver(*always):
-    """Each case compiles for seconds, so the default run takes those that are named."""
-    solvers = conic, tall, splitting, complementarity
+    """Most compile for seconds, so the default run takes the native and the named ones."""
+    always += tuple(itertools.product((conic, tall), ("float32", "float64")))
+    solvers = conic, tall, newton, tall_by_newton, clarabel, splitting, complementarity
     cases = [*itertools.product(solvers, ("float32", "float64")), (as_on_a_tpu, "float32")]
     return pytest.mark.parametrize(
         ("solver", "dtype"),
@@ -82,7 +98,9 @@ def wedges(dtype):
     return *jax.tree.map(lambda *each: np.stack(each), *cases), widths
 
 
-@on_every_solver((tall, "float64"), (complementarity, "float32"), (as_on_a_tpu, "float32"))
+@on_every_solver(
+    (tall_by_newton, "float64"), (complementarity, "float32"), (as_on_a_tpu, "float32")
+)
 def test_both_modes_against_high_precision(solver, dtype):
     data, tangents, expected, widths = wedges(dtype)
 
@@ -101,7 +119,10 @@ def test_both_modes_against_high_precision(solver, dtype):
     is_right = errors <= 30 * np.finfo(dtype).eps / widths  # an LU's bound, with a margin
     is_resolved = widths >= 100 * TOLERANCES[solver is complementarity][dtype]
     assert is_right[solved & is_resolved].all() and solved[widths > 1e-2].all()
-    if solver is not complementarity:  # the polish finds nearly all the thinner ones too
+    if solver not in (
+        complementarity,
+        clarabel,
+    ):  # nearly all the thinner ones are right too
         assert np.sum(solved & is_right) >= len(widths) - 2
 
 
@@ -109,7 +130,9 @@ def _equations(A, b):
     return np.eye(3, dtype=A.dtype), np.zeros(3, A.dtype), A, b, Zero(len(A))
 
 
-@on_every_solver((conic, "float32"), (splitting, "float64"), (complementarity, "float64"))
+@on_every_solver(
+    (clarabel, "float32"), (splitting, "float64"), (complementarity, "float64")
+)
 def test_nearly_dependent_and_repeated_equations(solver, dtype):
     """The least-norm solution of A x = b, whose derivative is the pseudoinverse."""
     thin = [1.002, 1.004, 1.008] if dtype == "float32" else [1, 1.0003, 0.9997]
@@ -140,7 +163,12 @@ def test_nearly_dependent_and_repeated_equations(solver, dtype):
 
 
 @pytest.mark.parametrize(
-    "solver", [pytest.param(conic, marks=pytest.mark.exhaustive), as_on_a_tpu]
+    "solver",
+    [
+        conic,
+        as_on_a_tpu,
+        *(pytest.param(a, marks=pytest.mark.exhaustive) for a in (newton, clarabel)),
+    ],
 )
 def test_nearly_active_rows_at_a_loose_tolerance(solver, rng):
     """The slacks of some rows and the multipliers of others are below the tolerance."""
@@ -164,14 +192,15 @@ def test_nearly_active_rows_at_a_loose_tolerance(solver, rng):
         assert_close(actual, -np.linalg.inv(kkt)[0, :n], 2e-4)
 
 
-def test_more_active_rows_than_the_formed_matrix_holds(rng):
+@on_methods("newton", but="splitting")
+def test_more_active_rows_than_the_formed_matrix_holds(method, rng):
     """Least squares, as the shortest t with t >= ‖b - A x‖."""
     A, b = rng.standard_normal((300, 3)), rng.standard_normal(300)
     lifted = np.block([[np.zeros((1, 3)), -np.ones((1, 1))], [A, np.zeros((300, 1))]])
 
     def solve(b):
         return solve_conic(
-            None, np.eye(4)[3], lifted, jnp.pad(b, (1, 0)), SecondOrder(301)
+            None, np.eye(4)[3], lifted, jnp.pad(b, (1, 0)), SecondOrder(301), method=method
         ).x[:3]
 
     for jacobian in jax.jit(lambda b: (jax.jacfwd(solve)(b), jax.jacrev(solve)(b)))(b):
@@ -184,28 +213,37 @@ def test_a_tall_problem_forms_no_square_matrix_for_its_value_on_a_tpu():
     assert "20002x20002" not in solve.trace(b).lower(lowering_platforms=("tpu",)).as_text()
 
 
-def test_a_slack_that_overflows_in_equilibrated_units():
+@on_methods()
+def test_a_slack_that_overflows_in_equilibrated_units(method):
     def first(c):
         A, b = np.float32([[1], [-1]]), np.float32([1e-12, 1e38])
-        return conic(np.eye(1, dtype="f4"), c, A, b, Nonnegative(2))[0][0]
+        return conic(np.eye(1, dtype="f4"), c, A, b, Nonnegative(2), method=method)[0][0]
 
     assert_close(jax.grad(first)(np.float32([1e-12])), -1, 1e-6)
 
 
-def test_a_large_sparse_problem_is_polished_for_its_derivative(rng):
+@pytest.mark.parametrize("method", [None, "splitting"])
+def test_a_large_sparse_problem_is_polished_for_its_derivative(method, rng):
     n = 1500
     target = rng.choice([-1, 1], n) * 10 ** rng.uniform(-7, 0, n)
     identity = scipy.sparse.eye_array(n)
 
     def total(target):
         return solve_conic(
-            identity, -target, -identity, np.zeros(n), Nonnegative(n)
+            identity, -target, -identity, np.zeros(n), Nonnegative(n), method=method
         ).x.sum()
 
     assert_close(jax.grad(total)(target), np.float64(target > 0), 1e-9)
 
 
-@pytest.mark.parametrize("solver", [conic, complementarity])
+@pytest.mark.parametrize(
+    "solver",
+    [
+        conic,
+        complementarity,
+        *(pytest.param(a, marks=pytest.mark.exhaustive) for a in (newton, clarabel)),
+    ],
+)
 def test_refused_problems_spoil_no_second_derivative(solver):
     """Minimize k x² / 2 + c x with a x <= b. Where that binds, x = b / a."""
     nan, inf = np.nan, np.inf

@@ -6,10 +6,12 @@ import lineax as lx
 import numpy as np
 import pytest
 import scipy.sparse
+from every_method import on_methods
 from jax.experimental.sparse import BCOO
 from problems.conic import as_operator
 from problems.traps import TRAP_CONE, trapped_complementarity, trapped_problem
-from reference import assert_close, manual_function
+from reference import assert_close
+from stopping_rule import complementarity_error, conic_error
 
 from esoc_jax import cones
 from esoc_jax.cones import Nonnegative, Product, Zero
@@ -35,13 +37,20 @@ IN_A_BOX = [
 
 
 @pytest.mark.parametrize(
-    ("dtype", "wrap"), [("f8", np.asarray), ("f4", np.asarray), ("f8", as_operator)]
+    ("method", "dtype", "wrap"),
+    [
+        *((method, "f8", np.asarray) for method in ("interior_point", "clarabel")),
+        *((method, "f4", np.asarray) for method in ("interior_point", "newton")),
+        pytest.param("newton", "f8", np.asarray, marks=pytest.mark.exhaustive),
+        pytest.param("clarabel", "f4", np.asarray, marks=pytest.mark.exhaustive),
+        ("splitting", "f8", as_operator),
+    ],
 )
-def test_loose_bounds(dtype, wrap):
+def test_loose_bounds(method, dtype, wrap):
     for *data, expected in IN_A_BOX:
         P, c, b, A = (np.asarray(a, dtype) for a in (*data, BOX))
         with jax.enable_x64(dtype == "f8"):
-            solution = solve_conic(P, c, wrap(A), b, Nonnegative(5))
+            solution = solve_conic(P, c, wrap(A), b, Nonnegative(5), method=method)
         if isinstance(expected, Status):
             assert int(solution.status) == expected, (c, b)
         else:
@@ -54,10 +63,11 @@ def test_loose_bounds(dtype, wrap):
 
 
 @pytest.mark.parametrize(("bound", "dtype"), [(1e6, "f8"), (np.inf, "f8"), (1e30, "f4")])
-def test_the_gradient_beside_a_loose_bound(bound, dtype):
+@on_methods()
+def test_the_gradient_beside_a_loose_bound(bound, dtype, method):
     def total(c, b):
         return solve_conic(
-            I2.astype(dtype), c, BOX.astype(dtype), b, Nonnegative(5)
+            I2.astype(dtype), c, BOX.astype(dtype), b, Nonnegative(5), method=method
         ).x.sum()
 
     data = np.array([1, -2], dtype), np.array([0, 0, *[bound] * 3], dtype)
@@ -80,23 +90,26 @@ def test_the_gradient_beside_a_loose_bound(bound, dtype):
         ),
     ],
 )
-def test_small_traps(P, c, A, b, equations, dtype, expected):
+@on_methods()
+def test_small_traps(P, c, A, b, equations, dtype, expected, method):
     cone = Product(Zero(equations), Nonnegative(len(b) - equations))
-    solution = solve_conic(P, *(np.array(a, dtype) for a in (c, A, b)), cone)
+    solution = solve_conic(P, *(np.array(a, dtype) for a in (c, A, b)), cone, method=method)
     assert solution.success
     assert_close(solution.x, np.array(expected), 1e-5)
 
 
 @pytest.mark.usefixtures("optimized")
-def test_no_wrong_status_in_a_thousand_conic_problems(dtype):
-    conic_error = manual_function("solvers.md", "conic_error")
+@on_methods(but="splitting")
+def test_no_wrong_status_in_a_thousand_conic_problems(dtype, method):
     *data, statuses, minimizers = map(
         np.array, zip(*map(trapped_problem, range(1000)), strict=True)
     )
     data = [a.astype(dtype) for a in data]
     with jax.enable_x64(dtype == np.float64):
         solution = jax.device_get(
-            jax.vmap(lambda *a: solve_conic(*a, TRAP_CONE, max_steps=500))(*data)
+            jax.vmap(lambda *a: solve_conic(*a, TRAP_CONE, max_steps=500, method=method))(
+                *data
+            )
         )
     undecided = solution.status == Status.OUT_OF_STEPS
     assert (solution.status == statuses)[~undecided].all() and undecided.mean() < 0.01
@@ -111,7 +124,6 @@ def test_no_wrong_status_in_a_thousand_conic_problems(dtype):
 
 
 def test_no_wrong_status_in_a_thousand_complementarity_problems(dtype):
-    error = manual_function("solvers.md", "complementarity_error")
     J, q, answers = map(
         np.array, zip(*map(trapped_complementarity, range(1000)), strict=True)
     )
@@ -124,7 +136,10 @@ def test_no_wrong_status_in_a_thousand_complementarity_problems(dtype):
     x, solved = np.asarray(solution.x), np.flatnonzero(solution.success)
     tolerance = 1e-10 if dtype == np.float64 else 1e-5
     assert len(solved) >= 990 and np.abs(x - answers)[solved].max() <= 200 * tolerance
-    assert max(error(J[i] @ x[i] + q[i], J[i], x[i]) for i in solved) <= 1.3 * tolerance
+    assert (
+        max(complementarity_error(J[i] @ x[i] + q[i], J[i], x[i]) for i in solved)
+        <= 1.3 * tolerance
+    )
 
 
 @pytest.mark.parametrize(
@@ -186,25 +201,32 @@ def test_new_closures_for_factorize_and_operators_compile_once(compilations):
     assert compilations() == before
 
 
-def test_sparse_matrices():
+@on_methods()
+def test_sparse_matrices(method):
     P, c, b = np.array([[1, 1], [-1, 1.0]]), [1.0, -2], [0, 0, 9, 9, 1.0]
     for wrap in (scipy.sparse.csr_array, scipy.sparse.csc_matrix, BCOO.fromdense):
         assert_close(
-            solve_conic(wrap(P), c, wrap(BOX), b, Nonnegative(5)).x, np.array([0, 1]), 1e-6
+            solve_conic(wrap(P), c, wrap(BOX), b, Nonnegative(5), method=method).x,
+            np.array([0, 1]),
+            1e-6,
         )
 
 
-def test_a_sparse_matrix_too_large_to_be_dense(rng):
+@pytest.mark.parametrize("method", [None, "splitting"])
+def test_a_sparse_matrix_too_large_to_be_dense(method, rng):
     n = 100_000
     target, identity = rng.standard_normal(n), scipy.sparse.eye_array(n)
-    solution = solve_conic(identity, -target, -identity, np.zeros(n), Nonnegative(n))
+    solution = solve_conic(
+        identity, -target, -identity, np.zeros(n), Nonnegative(n), method=method
+    )
     assert solution.success
     assert_close(solution.x, np.maximum(target, 0), 1e-5)
 
 
-def test_an_indefinite_p():
+@on_methods("newton")
+def test_an_indefinite_p(method):
     def solve(P):
-        return solve_conic(P, [0.0, 0], BOX, np.ones(5), Nonnegative(5))
+        return solve_conic(P, [0.0, 0], BOX, np.ones(5), Nonnegative(5), method=method)
 
     bad = np.array([[[1, 2], [2, 1]], [[1e6, 0], [0, -1e-3]], [[0, 1], [1, 0]]])
     for P in bad:
@@ -216,9 +238,23 @@ def test_an_indefinite_p():
     assert statuses.tolist() == [Status.NOT_CONVEX] * 3 + [Status.SOLVED] * 2
 
 
-def test_masks_in_b():
+@on_methods()
+def test_masks_in_b(method):
     cone, identity = cones.ExtendedSecondOrder(2, 2), np.eye(4)
-    solution = solve_conic(identity, [-1.0, 9, -3, -4], -identity, [0, np.inf, 0, 0], cone)
+    solution = solve_conic(
+        identity, [-1.0, 9, -3, -4], -identity, [0, np.inf, 0, 0], cone, method=method
+    )
     assert_close(solution.x, np.array([3, -9, 1.8, 2.4]), 1e-6)
-    refused = solve_conic(identity, np.ones(4), -identity, [0, 0, np.inf, 0], cone)
+    refused = solve_conic(
+        identity, np.ones(4), -identity, [0, 0, np.inf, 0], cone, method=method
+    )
     assert int(refused.status) == Status.NON_FINITE_INPUT
+
+
+@on_methods(but="splitting")
+def test_a_huge_penalty_makes_no_ray(method):
+    """Here a slack of -1e-5 would pay for a whole unit of the other variables."""
+    *data, _, x = trapped_problem(1132)
+    solution = solve_conic(*map(np.float32, data), TRAP_CONE, method=method)
+    assert solution.success
+    assert_close(solution.x, np.float32(x), 1e-3)
