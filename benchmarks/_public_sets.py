@@ -1,9 +1,11 @@
 """Readers for two public sets of problems. `docs/performance.md` says where to get them."""
 
 import warnings
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import clarabel
 import jax.numpy as jnp
 import numpy as np
 import scipy.io
@@ -31,6 +33,16 @@ def maros_meszaros(
     count = int(equal.sum())
     cone = cones.Product(cones.Zero(count), cones.Nonnegative(len(b) - count))
     return (P, q, rows, b, cone), count, float(data["r"].item())
+
+
+def clarabel_on(path: Path) -> Callable[[], Any]:
+    """Sets up and solves a Maros-Meszaros problem, without its huge bounds."""
+    (P, q, A, b, _), equations, _ = maros_meszaros(path, False)
+    settings = clarabel.DefaultSettings()
+    settings.verbose = False
+    kinds = [clarabel.ZeroConeT(equations), clarabel.NonnegativeConeT(len(b) - equations)]
+    P, A = map(scipy.sparse.csc_matrix, (scipy.sparse.triu(P), A))
+    return lambda: clarabel.DefaultSolver(P, q, A, b, kinds, settings).solve()
 
 
 def relaxed_law(r: Any, args: Any) -> Any:

@@ -2,9 +2,9 @@
 
     python benchmarks/conic_suite.py
 
-Each problem's status and optimum are known by construction. Fails on a wrong status, or
-if any is undecided in float64. float32 data is solved twice: in float64 arithmetic, as on
-CPU and GPU, and in float32 throughout, as on TPU.
+Each problem's status and optimum are known by construction. Fails on a wrong status, or if
+the default on a CPU or a GPU leaves one undecided. float32 data is solved in float64, as on
+CPU and GPU, and once in float32 throughout, as on TPU.
 """
 
 import sys
@@ -26,6 +26,18 @@ from problems.conic import (
 from esoc_jax._selfcheck.timing import timed
 from esoc_jax.solvers import Status, solve_complementarity, solve_conic
 
+# A method and the data's dtype, or Clarabel by itself.
+SOLVERS = (
+    *(
+        f"{method} float{bits}"
+        for method in ("interior_point", "newton")
+        for bits in (64, 32)
+    ),
+    "newton as on TPU float32",
+    "clarabel float64",
+    "splitting float64",
+    "Clarabel",
+)
 CLARABEL_STATUS = {
     "optimal": Status.SOLVED,
     "infeasible": Status.INFEASIBLE,
@@ -38,19 +50,20 @@ def attempt(solver: str, problem: Problem) -> tuple[int, float, float]:
     if solver == "Clarabel":
         (status, value), seconds = timed(partial(solve_with_clarabel, problem))
         return CLARABEL_STATUS.get(status, Status.OUT_OF_STEPS), value, seconds
-    P, c, A, b, cone = problem.arguments("float64" if solver == "float64" else "float32")
-    solve_conic(P, c, A, b, cone).x.block_until_ready()
-    solution, seconds = timed(partial(solve_conic, P, c, A, b, cone))
+    P, c, A, b, cone = problem.arguments(solver.split()[-1])
+    solve = partial(solve_conic, P, c, A, b, cone, method=solver.split()[0])
+    solve().x.block_until_ready()
+    solution, seconds = timed(solve)
     return int(solution.status), float(solution.objective), seconds
 
 
 def run_conic() -> bool:
     problems = [seeded_problem(seed) for seed in range(200)]
-    print("solver    kind          right undecided wrong  worst error  median ms")
+    print(f"{'solver':24} kind          right undecided wrong  worst error  median ms")
     passed = True
-    for solver in ("float64", "float32", "as on TPU", "Clarabel"):
+    for solver in SOLVERS:
         decided = 0
-        with without_float64() if solver == "as on TPU" else nullcontext():
+        with without_float64() if "TPU" in solver else nullcontext():
             outcomes = np.array([attempt(solver, each[0]) for each in problems])
         for kind in KINDS:
             chosen = [each for each in problems if each[1] == kind]
@@ -63,13 +76,13 @@ def run_conic() -> bool:
             )
             error = np.abs(value[solved] / optimum[solved] - 1).max(initial=0)
             print(
-                f"{solver:9} {kind:13} {right.sum():5} {undecided.sum():9} {wrong:5} "
+                f"{solver:24} {kind:13} {right.sum():5} {undecided.sum():9} {wrong:5} "
                 f"{error:12.1e} {1e3 * np.median(seconds):10.1f}",
                 flush=True,
             )
             decided += right.sum()
             passed &= solver == "Clarabel" or not wrong
-        passed &= solver != "float64" or decided == len(problems)
+        passed &= solver not in SOLVERS[:4] or decided == len(problems)
     return passed
 
 

@@ -1,30 +1,29 @@
 """Times batches of conic problems, forward and backward, beside Moreau.
 
-    python benchmarks/layers.py
+    python benchmarks/layers.py [--method NAME]
 
-Each problem has its own c, A and b. Moreau gets the model that an expert would write: one
-more variable t, with x_i >= t and t >= ‖u‖. The errors are those of x, against Moreau at
-a tolerance of 1e-12. Gradients agree if those in c, A and b all do, to 1 %.
+Each problem has its own P, c, A, b and slopes, and the gradient is taken in all of them.
+"Curved" is the share of solutions on the curved part of the cone. The errors are those of
+x, and of the gradient relative to its largest entry, against a point that is checked by the
+optimality conditions. Moreau runs at its default tolerance.
 """
 
+import argparse
 import sys
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
+import _moreau
 import jax
 import jax.numpy as jnp
-import moreau
 import numpy as np
-import scipy.sparse
-from moreau.jax import Solver
+from problems.layers import Rows, checked_solution, curved_problems
 
-from esoc_jax import cones
 from esoc_jax._selfcheck.timing import best_times, timed
 from esoc_jax.solvers import solve_conic
 
 Layer = Callable[..., Any]
-MOREAU_METHODS = ("qdldl", "faer")
 
 
 class Family(NamedTuple):
@@ -34,29 +33,22 @@ class Family(NamedTuple):
     quadratic: bool
 
     @property
-    def sizes(self) -> tuple[int, int, int, int]:
-        """Equations, inequalities, p and q."""
+    def rows(self) -> Rows:
         m = self.n * self.rows_each
         equations, inequalities, q = self.n // 5, 2 * m // 5, 2 * self.n // 5
-        return equations, inequalities, m - equations - inequalities - q, q
+        return Rows(equations, inequalities, m - equations - inequalities - q, q)
 
-    @property
-    def cone(self) -> cones.Cone:
-        equations, inequalities, p, q = self.sizes
-        linear = cones.Zero(equations), cones.Nonnegative(inequalities)
-        return cones.Product(*linear, cones.ExtendedSecondOrder(p, q))
+    def ours(self, method: str | None) -> Layer:
+        return lambda *data: (
+            solve_conic(*data[:4], self.rows.cone(data[4]), method=method).x
+        )
 
-    def data(self) -> tuple[np.ndarray, ...]:
-        """c, A and b, from strictly feasible primal and dual points."""
-        rng, (equations, _, p, q) = np.random.default_rng(0), self.sizes
-        A = rng.standard_normal((self.batch, self.cone.dim, self.n))
-        s, y = rng.uniform(0.1, 1, (2, self.batch, self.cone.dim))
-        s[:, :equations] = 0
-        s[:, -p - q : -q] += np.linalg.norm(s[:, -q:], axis=1, keepdims=True)
-        y[:, -p - q : -q] += np.linalg.norm(y[:, -q:], axis=1, keepdims=True) / p
-        x = rng.standard_normal((self.batch, self.n))
-        c = -np.einsum("km,kmn->kn", y, A) - x * self.quadratic
-        return c, A, np.einsum("kmn,kn->km", A, x) + s
+    def theirs(self, method: str, tolerance: float) -> Layer:
+        patterns = (
+            np.full((self.n, self.n), self.quadratic),
+            np.ones((sum(self.rows), self.n)),
+        )
+        return _moreau.layer(self.rows, *patterns, self.batch, method, tolerance)
 
 
 FAMILIES = [
@@ -72,45 +64,6 @@ FAMILIES = [
 ]
 
 
-def ours(family: Family) -> Layer:
-    P = np.eye(family.n) if family.quadratic else None
-    return lambda c, A, b: solve_conic(P, c, A, b, family.cone).x
-
-
-def theirs(family: Family, method: str, tolerance: float) -> Layer:
-    (equations, inequalities, p, q), n = family.sizes, family.n
-    linear = equations + inequalities + p
-    in_t = np.concatenate([np.zeros(linear - p), np.ones(p), [-1], np.zeros(q)])[:, None]
-
-    def lifted(A: Any) -> Any:
-        return jnp.hstack([jnp.insert(A, linear, 0, axis=0), in_t])
-
-    pattern = scipy.sparse.csr_array(np.asarray(lifted(np.ones((linear + q, n)))))
-    P = scipy.sparse.csr_array(np.diag([float(family.quadratic)] * n + [0]))
-    accuracy = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), tolerance)
-    solver = Solver(
-        n + 1,
-        linear + q + 1,
-        *(P.indptr, P.indices, pattern.indptr, pattern.indices),
-        moreau.Cones(
-            num_zero_cones=equations,
-            num_nonneg_cones=inequalities + p,
-            so_cone_dims=[q + 1],
-        ),
-        moreau.Settings(
-            device="cpu",
-            batch_size=family.batch,
-            ipm_settings=moreau.IPMSettings(direct_solve_method=method, **accuracy),
-        ),
-    )
-    return lambda c, A, b: solver.solve(
-        jnp.asarray(P.data),
-        lifted(A)[pattern.nonzero()],
-        jnp.append(c, 0),
-        jnp.insert(b, linear, 0),
-    ).x[:n]
-
-
 def with_gradient(layer: Layer) -> Layer:
     def both(*data: Any) -> Any:
         x, pull = jax.vjp(jax.vmap(layer), *data)
@@ -119,45 +72,58 @@ def with_gradient(layer: Layer) -> Layer:
     return jax.jit(both)
 
 
-def compare(family: Family) -> bool:
-    """Moreau runs at its default tolerance, where it is the less accurate of the two."""
-    data = jax.device_put(family.data())
-    layers = {"esoc": ours(family)} | {m: theirs(family, m, 1e-8) for m in MOREAU_METHODS}
+def _sizes(tree: Any) -> np.ndarray:
+    """The largest entry of each problem."""
+    return np.max(
+        [np.abs(a).reshape(len(a), -1).max(1) for a in jax.tree.leaves(tree)], axis=0
+    )
+
+
+def compare(family: Family, method: str | None) -> bool:
+    data = jax.device_put(
+        curved_problems(family.batch, family.n, family.rows, family.quadratic)
+    )
+    layers = {"esoc": family.ours(method)} | {
+        m: family.theirs(m, 1e-8) for m in _moreau.METHODS
+    }
     rivals = {name: partial(with_gradient(layer), *data) for name, layer in layers.items()}
     first = {name: timed(rival) for name, rival in rivals.items()}
-    times = best_times(rivals, least=2)
-    peer = min(MOREAU_METHODS, key=times.__getitem__)
-    exact, gradients = with_gradient(theirs(family, peer, 1e-12))(*data)
-    errors = {name: np.abs(x - exact).max(axis=1) for name, ((x, _), _) in first.items()}
-
-    def sizes(a: Any) -> np.ndarray:
-        return np.abs(a).reshape(family.batch, -1).max(axis=1)
-
-    # A linear objective has no say in a vertex, so some gradients are zero.
-    scale = np.max([sizes(each) for each in gradients], axis=0)
-    pairs = zip(first["esoc"][0][1], gradients, strict=True)
-    agree = np.mean(np.max([sizes(a - b) for a, b in pairs], axis=0) < 1e-2 * scale)
-    costs = (
-        f"{times[name]:8.3f} {first[name][1] - times[name]:8.1f} "
-        f"{np.median(errors[name]):7.0e} {errors[name].max():7.0e}"
-        for name in ("esoc", peer)
+    times = best_times(rivals, least=3)
+    peer = min(_moreau.METHODS, key=times.__getitem__)
+    pairs = data, first["esoc"][0][0]
+    exact, gradients, is_curved = jax.lax.map(
+        lambda a: checked_solution(family.rows, *a), pairs
     )
+    columns, agrees = [], {}
+    for name in ("esoc", peer):
+        (x, found), seconds = first[name]
+        errors = (
+            _sizes(x - exact),
+            _sizes(jax.tree.map(np.subtract, found, gradients)) / _sizes(gradients),
+        )
+        columns.append(f"{1e3 * times[name]:8.1f} {seconds - times[name]:7.1f}")
+        columns += [f"{np.median(each):7.0e} {each.max():6.0e}" for each in errors]
+        agrees[name] = np.max(errors) < 1e-4
     print(
-        f"{family.batch:5} {family.n:3} {family.cone.dim:4}",
+        f"{family.batch:5} {family.n:3} {sum(family.rows):4}",
         "  QP" if family.quadratic else "  LP",
-        *costs,
-        f"{times[peer] / times['esoc']:6.1f} {agree:10.0%}",
+        f"{is_curved.mean():6.0%}",
+        *columns,
+        f"{times[peer] / times['esoc']:6.1f}",
         flush=True,
     )
-    return np.median(errors["esoc"]) < 1e-4 and agree > 0.9
+    return agrees["esoc"]
 
 
 if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--method")
+    method = parser.parse_args().method
     jax.config.update("jax_enable_x64", True)
-    print(f"{'':19} {'esoc-jax':^33} {'Moreau':^33}")
+    print(f"{'':26} {'esoc-jax':^46} {'Moreau':^46}")
     print(
-        "batch   n    m kind"
-        + "  seconds  compile  median   worst" * 2
-        + "  ratio  gradients agree"
+        "batch   n    m kind curved"
+        + "       ms compile  x: med  worst grad: med worst" * 2
+        + "  ratio"
     )
-    sys.exit(not all([compare(family) for family in FAMILIES]))
+    sys.exit(not all([compare(family, method) for family in FAMILIES]))

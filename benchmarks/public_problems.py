@@ -11,23 +11,12 @@ import sys
 from functools import partial
 from pathlib import Path
 
-import clarabel
 import jax
 import numpy as np
-import scipy.sparse
-from _public_sets import coulombs_law, friction, maros_meszaros, relaxed_law
+from _public_sets import clarabel_on, coulombs_law, friction, maros_meszaros, relaxed_law
 
 from esoc_jax._selfcheck.timing import timed
 from esoc_jax.solvers import Status, solve_complementarity, solve_conic
-
-
-def clarabel_optimum(path: Path) -> float:
-    (P, q, A, b, _), equations, constant = maros_meszaros(path, False)
-    settings = clarabel.DefaultSettings()
-    settings.verbose = False
-    cones = [clarabel.ZeroConeT(equations), clarabel.NonnegativeConeT(len(b) - equations)]
-    P, A = map(scipy.sparse.csc_matrix, (scipy.sparse.triu(P), A))
-    return clarabel.DefaultSolver(P, q, A, b, cones, settings).solve().obj_val + constant
 
 
 def report(name: str, solve: partial, error: partial, bound: float) -> bool:
@@ -44,7 +33,7 @@ def report(name: str, solve: partial, error: partial, bound: float) -> bool:
 def run(path: Path) -> list[bool]:
     passed = []
     if path.suffix == ".mat":
-        optimum = clarabel_optimum(path)
+        optimum = clarabel_on(path)().obj_val + maros_meszaros(path, False)[2]
         for keep in (False, True):
             problem, _, constant = maros_meszaros(path, keep)
             error = partial(
