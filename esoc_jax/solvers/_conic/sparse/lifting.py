@@ -54,6 +54,7 @@ def _counts(kind: BlockKind, p: int, q: int) -> tuple[int, int, int, int]:
 def _groups(blocks: Blocks) -> tuple[list[_Group], Numbers]:
     """Also returns the totals of `_counts`."""
     shapes, which = np.unique(blocks, axis=0, return_inverse=True)
+    which = which.ravel()  # NumPy 2.0 gives it a second axis
     counts = np.array([_counts(*shape) for shape in shapes.tolist()])[which]
     totals, dims = counts.sum(0), blocks[:, 1:].sum(1)
     starts = counts.cumsum(0) - counts + [0, totals[0], totals[0] + totals[1], 0]
