@@ -1,5 +1,7 @@
 """The methods of solve_conic: the choice among them, and what the CPU's two must do."""
 
+import sys
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -71,6 +73,11 @@ def sparse(matrix):
 )
 def test_the_choice(arguments, expected):
     assert chosen(*arguments) == expected
+
+
+def test_the_choice_without_clarabel(monkeypatch):
+    monkeypatch.setitem(sys.modules, "clarabel", None)
+    assert chosen(5000, Nonnegative(5000), sparse) == "splitting"
 
 
 def test_the_choice_with_no_kernel_or_another_default(monkeypatch):

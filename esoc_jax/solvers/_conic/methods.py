@@ -1,5 +1,6 @@
 """Which method solves a problem. The choice is made when the program is lowered."""
 
+import importlib.util
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -127,6 +128,8 @@ def _against_interior_point(target: Target, problem: Problem) -> str | None:
 
 
 def _against_clarabel(target: Target, problem: Problem) -> str | None:
+    if not all(map(importlib.util.find_spec, ("clarabel", "qdldl"))):
+        return 'needs two more packages: run `pip install "esoc-jax[solvers]"`'
     if target.is_exporting:
         return "calls back into Python, which an exported program cannot"
     if target.has_mixed_mesh:
