@@ -19,7 +19,7 @@ class Status(enum.IntEnum):
     UNBOUNDED = 2
     """Some point meets the constraints, and from it the objective falls without limit."""
     OUT_OF_STEPS = 3
-    """Nothing was decided in `max_steps`. The solution holds the last iterate."""
+    """Nothing was decided in `max_steps`, or the method could get no further."""
     NON_FINITE_INPUT = 4
     """The input holds a NaN, a bad slope, or an infinity that is no mask. x is zero."""
     NOT_CONVEX = 5

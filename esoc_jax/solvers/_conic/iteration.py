@@ -1,4 +1,4 @@
-"""Runs the method that suits a problem, in the best arithmetic that the platform has."""
+"""Runs a method whose loop is in JAX, in the best arithmetic that the platform has."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -7,22 +7,21 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from ..._base.numerics import nan_unless
 from ..._base.shapes import Bool, Int, Scalar
 from .._common import RUNNING, all_finite, cast, select, while_loop
 from .._solution import Status
-from .._staging import Target, staged
+from .._staging import Target
 from .._traced import Traced
-from . import native
 from .admm import admm
 from .arguments import is_convex
 from .by_clarabel import by_clarabel
 from .derivative import Optimality, polish_root, widened, within_range
 from .equilibration import Scaling, equilibrate
 from .matrices import Vector
-from .methods import CLARABEL, INTERIOR_POINT, NEWTON, SPLITTING, Request
+from .methods import CLARABEL, NEWTON, SPLITTING, Request
 from .newton import newton
 from .normal_equations import by_conjugate_gradients
 from .problem import Iterate, Problem, Progress
@@ -62,56 +61,7 @@ class Outcome(NamedTuple):
         return cls(Iterate(x, y, y), real, count, count, scaling, root)
 
 
-def iterate(
-    problem: Problem,
-    start: Iterate | None,
-    tolerance: Scalar,
-    options: Options,
-    factorize: Traced | None,
-) -> Outcome:
-    n, m = problem.c.size, problem.b.size
-    return staged(
-        _run,
-        *(problem, options, factorize, tolerance, start),
-        like=Outcome.types(problem),
-        size=n * (n + m),
-        is_kernel=_is_native,
-    )
-
-
-def _is_native(target: Target, problem: Problem, options: Options, *_: object) -> bool:
-    return options.request.choose(target, problem) == INTERIOR_POINT
-
-
-def _run(
-    target: Target,
-    problem: Problem,
-    options: Options,
-    factorize: Traced | None,
-    tolerance: Scalar,
-    start: Iterate | None,
-) -> Outcome:
-    request, max_steps, checks_convexity = options
-    chosen = request._replace(method=request.choose(target, problem))
-
-    def natively(problem: Problem) -> Outcome:
-        like = Outcome.types(problem)
-        return native.solve(problem, start, tolerance, max_steps, checks_convexity, like)
-
-    if chosen.method == INTERIOR_POINT:
-        return natively(problem)
-    first = _in_jax(
-        target, problem, options._replace(request=chosen), factorize, tolerance, start
-    )
-    if not request.has_second_try(target, problem):
-        return first
-    is_open = (first.status == int(Status.OUT_OF_STEPS)) & (first.steps < max_steps)
-    # Under vmap both branches run. A NaN has the kernel refuse a problem at once.
-    again = replace(problem, c=jnp.where(is_open, problem.c, jnp.nan))
-    return lax.cond(is_open, partial(natively, again), lambda: first)
-
-
-def _in_jax(
+def solve_in_jax(
     target: Target,
     problem: Problem,
     options: Options,

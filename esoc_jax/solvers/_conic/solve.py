@@ -18,7 +18,8 @@ from .._solution import ConicSolution, Status
 from .._traced import Traced
 from .arguments import as_problem, as_start, check_start
 from .derivative import Optimality
-from .iteration import Options, iterate
+from .dispatch import run_chosen_method
+from .iteration import Options
 from .matrices import Operator, symmetric_part
 from .methods import Request
 from .normal_equations import trace_factorize
@@ -99,7 +100,7 @@ def _solve(
     if not isinstance(problem.P, Operator | None):
         problem = replace(problem, P=symmetric_part(problem.P))
     start = None if warm_start is None else as_start(warm_start, problem)
-    found = iterate(problem, start, tolerance, options, factorize)
+    found = run_chosen_method(problem, start, tolerance, options, factorize)
     solved = found.status == int(Status.SOLVED)
     (x, y, s), objective = with_derivatives(
         Optimality(problem, found.scaling, options.request, solved),
