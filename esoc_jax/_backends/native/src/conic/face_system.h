@@ -85,7 +85,8 @@ class FaceSystem {
       Assign(system_.R[i], [&](int j) { return weight * F[i].Lanes(j); });
     }
     Fill(system_.shifts, shift);
-    rung ? system_.Pivot(F.rows) : void(system_.Eliminate(F.rows));
+    if (rung > 0) return system_.Pivot(F.rows);
+    system_.Eliminate(F.rows);
   }
 
   void Invert(const Pair& rhs, const Pair& out) const {

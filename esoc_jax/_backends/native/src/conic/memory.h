@@ -28,7 +28,8 @@ class Memory {
     if (!last_ || last_->used + bytes > last_->capacity) {
       const size_t capacity = bytes > kChunkBytes ? bytes : kChunkBytes;
       auto* const chunk = (Chunk*)std::malloc(sizeof(Chunk) + kAlignment + capacity);
-      if (!chunk) return has_run_out_ = true, nullptr;
+      has_run_out_ |= !chunk;
+      if (!chunk) return nullptr;
       *chunk = {last_, 0, capacity};
       last_ = chunk;
     }

@@ -40,8 +40,10 @@ class Polish {
     double size = ResidualAt(0), least = size;
     int steps = 0;
     for (int setbacks = 0; steps < Min(most_steps, allowed) && !IsRounding();) {
-      FindStep(false), ++steps;
-      size = ResidualAt(1), Move();
+      FindStep(false);
+      ++steps;
+      size = ResidualAt(1);
+      Move();
       if (!(size < kConverging * least) && ++setbacks > kMaxSetbacks) break;
       least = Min(least, size);
     }
@@ -56,10 +58,12 @@ class Polish {
     int steps = 0;
     for (int stalls = 0, finals = 0;
          steps < most_steps && stalls < kMaxStalls && size < kInf;) {
-      FindStep(true), ++steps;
-      const double length = PastFirstKink(size, stalls == 1 && !finals ? kLongest : 1),
-                   before = size;
-      size = ResidualAt(length), Move();
+      FindStep(true);
+      ++steps;
+      const double length = PastFirstKink(size, stalls == 1 && !finals ? kLongest : 1);
+      const double before = size;
+      size = ResidualAt(length);
+      Move();
       // An ill-conditioned problem gains from one step more than the rule can tell.
       if (length <= 1 && referee_.IsFinal(referee_.Judge(point_)) && ++finals == 2) break;
       const bool has_stalled =
@@ -74,13 +78,11 @@ class Polish {
   static constexpr int kMaxSetbacks = 1;       // a change of the active set is one
   static constexpr int kMaxStalls = 3;         // full steps that leave a slight residual
   static constexpr double kGrowth = 4;  // of the residual, when the active set has changed
-  static constexpr double kSlight =
-      0.03;  // a residual that a cone's curve can cause as well
+  static constexpr double kSlight = 0.03;  // a residual that a cone's curve can cause too
   // After a stall a step may be longer than the full one, in search of a kink.
   static constexpr double kShortest = 1e-15, kLongest = 0x1p24;
-  static constexpr double kNoise = 4;  // in eps
-  static constexpr double kInexact =
-      1e-4;  // the share of the residual that a step may leave
+  static constexpr double kNoise = 4;       // in eps
+  static constexpr double kInexact = 1e-4;  // the share of the residual that a step leaves
 
   bool IsRounding() const {
     const double x = Largest(point_.x), noise = kNoise * kEpsilon;
@@ -91,8 +93,10 @@ class Polish {
   // Sets the point and the residuals there, and returns their size.
   double ResidualAt(double length) {
     Copy(x_, point_.x), Copy(v_, moved_v_);
-    if (length > 0)
-      AddMultiple(length, step_.x, point_.x), AddMultiple(length, dv_, moved_v_);
+    if (length > 0) {
+      AddMultiple(length, step_.x, point_.x);
+      AddMultiple(length, dv_, moved_v_);
+    }
     form_.Decompose(moved_v_, point_.y, point_.s);
     form_.Residuals(point_, rhs_.x, primal_);
     // A loose bound's row holds nothing but its own rounding error, which may be huge.

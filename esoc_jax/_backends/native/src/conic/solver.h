@@ -57,7 +57,10 @@ class Solver {
     const double tolerance = item.Read(task_.tolerance);
     referee_.Begin(tolerance, false);
     Status status = ReadGuess(item) ? FromGuess() : Status::kOutOfSteps;
-    if (status == Status::kOutOfSteps && StepsLeft(1)) method_.Start(), status = Follow();
+    if (status == Status::kOutOfSteps && StepsLeft(1)) {
+      method_.Start();
+      status = Follow();
+    }
     if (status != Status::kUnbounded) return status;
 
     // A direction of descent proves a problem unbounded only if some point is feasible.
@@ -95,6 +98,7 @@ class Solver {
     return Follow();
   }
 
+  // Takes interior point steps, and tries to finish with a polish from time to time.
   Status Follow() {
     const Iterate& point = method_.point;
     certificates_.Begin();
@@ -158,8 +162,9 @@ class Solver {
   void Write(const Item& item, Status status) {
     Conclude(status);
     const auto& [point, units, v, verdict] = referee_.best;
-    item.Write(point.x, task_.x), item.Write(point.y, task_.y),
-        item.Write(point.s, task_.s);
+    item.Write(point.x, task_.x);
+    item.Write(point.y, task_.y);
+    item.Write(point.s, task_.s);
     item.Write(ObjectiveFor(status), task_.objective);
     *(Status*)item.Of(task_.status) = status, *(int32_t*)item.Of(task_.steps) = steps_;
 
@@ -186,7 +191,7 @@ class Solver {
   Polish polish_;
   Certificates certificates_;
   const Iterate guess_, earlier_;
-  const Array ray_;
+  const Array ray_;  // also serves as n numbers of working space
   Memory& memory_;
   int steps_ = 0;
 };

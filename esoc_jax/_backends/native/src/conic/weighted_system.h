@@ -43,7 +43,11 @@ class WeightedSystem {
     pivoted_memory_.Release();
     lu_ = pivoted_memory_.Take<PivotedLu>(1);
     if (lu_) new (lu_) PivotedLu(pivoted_memory_, n + kept);
-    if (pivoted_memory_.has_run_out()) return has_run_out_ = true, void(Eliminate(rows));
+    if (pivoted_memory_.has_run_out()) {
+      has_run_out_ = true;
+      Eliminate(rows);
+      return;
+    }
     const Matrix M = lu_->matrix, H = cholesky.matrix;
     for (int i = 0, row = n, first_light = 0; i <= rows; ++i) {
       if (i < rows && !IsKept(i)) continue;
