@@ -32,7 +32,8 @@ USES = {
 
 
 def is_native(function, *arguments):
-    return "esoc_jax_kernel" in jax.jit(function).lower(*arguments).as_text()
+    text = jax.jit(function).lower(*arguments).as_text()
+    return "esoc_jax_kernel" in text or "esoc_jax_conic" in text
 
 
 def test_the_default_is_part_of_the_cache_key():

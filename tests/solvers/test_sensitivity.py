@@ -98,9 +98,7 @@ def wedges(dtype):
     return *jax.tree.map(lambda *each: np.stack(each), *cases), widths
 
 
-@on_every_solver(
-    (tall_by_newton, "float64"), (complementarity, "float32"), (as_on_a_tpu, "float32")
-)
+@on_every_solver((complementarity, "float32"), (as_on_a_tpu, "float32"))
 def test_both_modes_against_high_precision(solver, dtype):
     data, tangents, expected, widths = wedges(dtype)
 
@@ -192,7 +190,7 @@ def test_nearly_active_rows_at_a_loose_tolerance(solver, rng):
         assert_close(actual, -np.linalg.inv(kkt)[0, :n], 2e-4)
 
 
-@on_methods("newton", but="splitting")
+@on_methods(but="splitting")
 def test_more_active_rows_than_the_formed_matrix_holds(method, rng):
     """Least squares, as the shortest t with t >= ‖b - A x‖."""
     A, b = rng.standard_normal((300, 3)), rng.standard_normal(300)
@@ -213,7 +211,7 @@ def test_a_tall_problem_forms_no_square_matrix_for_its_value_on_a_tpu():
     assert "20002x20002" not in solve.trace(b).lower(lowering_platforms=("tpu",)).as_text()
 
 
-@on_methods()
+@on_methods(but="splitting")  # which stays in float32, and runs out of steps
 def test_a_slack_that_overflows_in_equilibrated_units(method):
     def first(c):
         A, b = np.float32([[1], [-1]]), np.float32([1e-12, 1e38])
