@@ -8,7 +8,7 @@ from .._solution import Status
 from . import sparse
 from .derivative import Optimality, polish_root
 from .equilibration import Scaling
-from .matrices import term_sizes
+from .matrices import multiply, term_sizes
 from .methods import Request
 from .problem import Iterate, Problem, Progress
 from .termination import Rule, as_obstacle, as_ray
@@ -20,7 +20,7 @@ _POLISH_STEPS = 3, 1, 3, 20  # of each attempt
 def _complementary(problem: Problem, rule: Rule, point: Iterate) -> Iterate:
     """Of each inequality's y and s, drops the one that the rule will miss less."""
     layout, (x, y, s) = problem.cone._rows(), point
-    rows, columns, _ = rule.sizes(problem, point)
+    rows, columns, _ = rule.sizes(problem, point, multiply(problem.P, x))
     is_active = s <= y * rows * term_sizes(problem.A, quotient(jnp.ones_like(x), columns))
     is_inequality = layout.entrywise & (layout.rigidity == 0)
     return Iterate(

@@ -42,22 +42,20 @@ class Rule(NamedTuple):
         if self.bits == 32:
             point = Iterate(*(lax.reduce_precision(a, 8, 23) for a in point))
         P, c, A, b, (x, y, s) = problem.P, problem.c, problem.A, problem.b, point
-        rows, columns, gap = self.sizes(problem, point)
         Px = multiply(P, x)
+        rows, columns, gap = self.sizes(problem, point, Px)
         return (
             largest(quotient(multiply(A, x) + s - b, rows)),
             largest(quotient(Px + c + multiply(A, y, True), columns)),
             jnp.abs(quotient(jnp.sum(x * Px) + jnp.sum(c * x) + jnp.sum(b * y), gap)),
         )
 
-    def sizes(self, problem: Problem, point: Iterate) -> tuple[Vector, Vector, Scalar]:
+    def sizes(
+        self, problem: Problem, point: Iterate, Px: Vector
+    ) -> tuple[Vector, Vector, Scalar]:
         """What each row, each column and the gap are measured against."""
         P, c, A, b, (x, y, s) = problem.P, problem.c, problem.A, problem.b, point
-        curved, linear, bounded = (
-            jnp.sum(x * multiply(P, x)),
-            jnp.sum(c * x),
-            jnp.sum(b * y),
-        )
+        curved, linear, bounded = jnp.sum(x * Px), jnp.sum(c * x), jnp.sum(b * y)
 
         # A loose bound changes neither x nor a minimum, and a huge penalty's x_j is zero.
         x_unit = unit(largest(x), quotient(b, self.a_norms), quotient(c, self.p_norms))
