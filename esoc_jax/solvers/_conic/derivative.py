@@ -121,7 +121,7 @@ def _is_native(target: Target, system: Optimality, *_: object) -> bool:
 
 def _as_solved(target: Target, system: Optimality) -> Optimality:
     """The system as the chosen method saw it."""
-    request = system.request._replace(method=system.request.choose(target, system.problem))
+    request = system.request.settled(target, system.problem)
     return Optimality(request.prepared(system.problem), system.scaling, request)
 
 

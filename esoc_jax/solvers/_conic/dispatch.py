@@ -46,7 +46,7 @@ def _run(
     start: Iterate | None,
 ) -> Outcome:
     request, max_steps, checks_convexity = options
-    chosen = request._replace(method=request.choose(target, problem))
+    chosen = request.settled(target, problem)
 
     def natively(problem: Problem) -> Outcome:
         like = Outcome.types(problem)

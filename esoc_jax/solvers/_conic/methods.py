@@ -75,6 +75,10 @@ class Request(NamedTuple):
             )
         return self.method
 
+    def settled(self, target: Target, problem: Problem) -> "Request":
+        """The same request, with the chosen method named."""
+        return self._replace(method=self.choose(target, problem))
+
     def has_second_try(self, target: Target, problem: Problem) -> bool:
         """Whether the native method takes over where Clarabel decides nothing."""
         return (
