@@ -63,7 +63,10 @@ struct Problems {
   Problems(std::vector<Block> blocks, int n, int m) : blocks(blocks), n(n), m(m) {
     for (int k = 0; k < kRoles; ++k) {
       tolerance[k][0] = sizeof(T) == 4 ? 1e-4 : 1e-8;
-      for (int j = 0; j < n; ++j) P[k][j * n + j] = 1, c[k][j] = 9 * Normal();
+      for (int j = 0; j < n; ++j) {
+        P[k][j * n + j] = 1;
+        c[k][j] = 9 * Normal();
+      }
       std::generate_n(A[k], m * n, Normal);
       int entry = 0;
       for (const Block& block : blocks) {  // b is inside the cone, so x = 0 is feasible
@@ -80,9 +83,12 @@ struct Problems {
       A[kDegenerate][n + j] = A[kInfeasible][n + j] =
           -(A[kInfeasible][j] = A[kDegenerate][j]);
     }
-    b[kDegenerate][0] = b[kDegenerate][1] = 0, b[kInfeasible][1] = -9;
+    b[kDegenerate][0] = b[kDegenerate][1] = 0;
+    b[kInfeasible][1] = -9;
     for (int i = 0; i < m; ++i) A[kUnbounded][i * n] = 0;
-    P[kUnbounded][0] = 0, c[kUnbounded][0] = 1, c[kNan][0] = NAN;
+    P[kUnbounded][0] = 0;
+    c[kUnbounded][0] = 1;
+    c[kNan][0] = NAN;
     const int range = std::numeric_limits<T>::max_exponent - 4;
     for (Batch<T>* data : {&A, &b, &c}) {
       for (int i = 0; i < data->width; ++i) {
@@ -93,13 +99,28 @@ struct Problems {
 
   esoc::ConicTask Task() {
     esoc::ConicTask task;
-    task.is_single = sizeof(T) == 4, task.n = n, task.m = m;
-    task.blocks = blocks.data(), task.block_count = blocks.size();
-    task.axes = 1, task.batch[0] = kRoles, task.max_steps = 1000,
+    task.is_single = sizeof(T) == 4;
+    task.n = n;
+    task.m = m;
+    task.blocks = blocks.data();
+    task.block_count = blocks.size();
+    task.axes = 1;
+    task.batch[0] = kRoles;
+    task.max_steps = 1000;
     task.checks_convexity = true;
-    task.P = P, task.c = c, task.A = A, task.b = b, task.slopes = slopes;
-    task.tolerance = tolerance, task.x = x, task.y = y, task.s = s, task.root = root;
-    task.objective = objective, task.status = status, task.steps = steps;
+    task.P = P;
+    task.c = c;
+    task.A = A;
+    task.b = b;
+    task.slopes = slopes;
+    task.tolerance = tolerance;
+    task.x = x;
+    task.y = y;
+    task.s = s;
+    task.root = root;
+    task.objective = objective;
+    task.status = status;
+    task.steps = steps;
     task.scaling = {rows, columns, curvature, primal, dual};
     return task;
   }
@@ -112,9 +133,11 @@ struct Problems {
       if (b[k][i] == INFINITY) continue;
       double miss = s[k][i] - b[k][i];
       for (int j = 0; j < n; ++j) {
-        miss += A[k][i * n + j] * x[k][j], gradient[j] += A[k][i * n + j] * y[k][i];
+        miss += A[k][i * n + j] * x[k][j];
+        gradient[j] += A[k][i * n + j] * y[k][i];
       }
-      worst = std::max(worst, std::abs(miss)), gap += s[k][i] * y[k][i];
+      worst = std::max(worst, std::abs(miss));
+      gap += s[k][i] * y[k][i];
       size += std::abs(y[k][i]) + std::abs(s[k][i]);
     }
     for (const double entry : gradient) worst = std::max(worst, std::abs(entry));
@@ -144,7 +167,8 @@ bool CheckInverses(const esoc::Variant& variant, Problems<T>& problems) {
     std::generate(rhs[side].numbers.begin(), rhs[side].numbers.end(), Normal);
     task.operation =
         side ? esoc::ConicOperation::kInvertTransposed : esoc::ConicOperation::kInvert;
-    task.rhs = rhs[side], task.solution = solutions[side];
+    task.rhs = rhs[side];
+    task.solution = solutions[side];
     good &= Run(variant, task);
   }
   double difference = 0, terms = 0;
@@ -173,7 +197,11 @@ bool Check(const esoc::Variant& variant, int n) {
   bool good = true;
   for (const bool is_warm : {false, true}) {
     Batch<T> x = problems.x, y = problems.y, s = problems.s;
-    if (is_warm) task.start_x = x, task.start_y = y, task.start_s = s;
+    if (is_warm) {
+      task.start_x = x;
+      task.start_y = y;
+      task.start_s = s;
+    }
     good &= Run(variant, task);
     const auto has = [&](int k, Status status) {
       return problems.status[k][0] == int(status);

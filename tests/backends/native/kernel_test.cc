@@ -123,9 +123,13 @@ Row Project(Row s, const Row& a) {
   for (long double before = INFINITY; t < before;) {
     long double top = r, bottom = 1;
     for (size_t i = 0; i < p; ++i) {
-      if (s[i] < a[i] * t) top += a[i] * s[i], bottom += a[i] * a[i];
+      if (s[i] < a[i] * t) {
+        top += a[i] * s[i];
+        bottom += a[i] * a[i];
+      }
     }
-    before = t, t = std::min(t, top / bottom);
+    before = t;
+    t = std::min(t, top / bottom);
   }
   t = std::max(t, 0.0L);
   for (size_t i = 0; i < s.size(); ++i) {
@@ -181,7 +185,8 @@ long double Margin(const Row& s, const Row& a, bool dual) {
   const long double r = NormFrom(s, a.size());
   long double least = INFINITY, sum = 0;
   for (size_t i = 0; i < a.size(); ++i) {
-    least = std::min(least, s[i] - (dual ? 0 : a[i] * r)), sum += a[i] * s[i];
+    least = std::min(least, s[i] - (dual ? 0 : a[i] * r));
+    sum += a[i] * s[i];
   }
   return dual ? std::min(least, sum - r) : least;
 }
@@ -195,7 +200,10 @@ Row ProjectMonotone(Row s, size_t p) {
     long double sum = 0, best = -INFINITY;
     for (size_t i = start; i <= p; ++i) {
       const long double mean = (sum += h[i]) / (i + 1 - start);
-      if (mean >= best) best = mean, stop = i + 1;
+      if (mean >= best) {
+        best = mean;
+        stop = i + 1;
+      }
     }
     std::fill(h.begin() + start, h.begin() + stop, std::max(best, 0.0L));
   }
@@ -207,9 +215,13 @@ Row ProjectMonotone(Row s, size_t p) {
 bool Check(const esoc::Variant& variant, Storage storage, int64_t rows, int64_t p,
            int64_t q, int64_t inner) {
   esoc::Task task;
-  task.inner = inner, task.streams = random_bits() % 2;
-  task.storage = storage, task.p = p, task.q = q;
-  task.packed = random_bits() % 2, task.negate = random_bits() % 3 == 0;
+  task.inner = inner;
+  task.streams = random_bits() % 2;
+  task.storage = storage;
+  task.p = p;
+  task.q = q;
+  task.packed = random_bits() % 2;
+  task.negate = random_bits() % 3 == 0;
   task.slopes.is_shared = random_bits() % 2;
   const bool sloped = random_bits() % 2;
   const Storage wide = storage == Storage::kFloat64 ? storage : Storage::kFloat32;
@@ -249,18 +261,22 @@ bool Check(const esoc::Variant& variant, Storage storage, int64_t rows, int64_t 
   good &= run();
 
   task.primal = task.dual = {};
-  task.operation = Operation::kSlopePullback, task.value = pullback.data();
+  task.operation = Operation::kSlopePullback;
+  task.value = pullback.data();
   if (sloped) good &= run();
 
   task.active_set = {};
   if (!task.negate) task.gradient = gradient.point();
-  task.operation = Operation::kDistance, task.value = distance.data();
+  task.operation = Operation::kDistance;
+  task.value = distance.data();
   good &= run();
 
-  task.operation = Operation::kContains, task.value = member.data();
+  task.operation = Operation::kContains;
+  task.value = member.data();
   good &= run();
 
-  task.operation = Operation::kSmoothed, task.smoothing = smoothing.data();
+  task.operation = Operation::kSmoothed;
+  task.smoothing = smoothing.data();
   for (int64_t row = 0; row < rows; ++row) smoothing.Set(row, 1 + Draw() / 4);
   (task.negate ? task.dual : task.primal) = smoothed.point();
   task.root = {scale.data(), cut.data()};
@@ -271,7 +287,10 @@ bool Check(const esoc::Variant& variant, Storage storage, int64_t rows, int64_t 
   good &= run();
 
   Buffer lower(wide, rows * p), upper(wide, rows * p), max_norm(wide, rows);
-  for (int64_t i = 0; i < rows * p; ++i) lower.Set(i, Draw() / 4), upper.Set(i, 3 + Draw());
+  for (int64_t i = 0; i < rows * p; ++i) {
+    lower.Set(i, Draw() / 4);
+    upper.Set(i, 3 + Draw());
+  }
   for (int64_t row = 0; row < rows; ++row) max_norm.Set(row, 2 + Draw());
   Points bounded(task, rows), bounded_product(task, rows);
   esoc::Task limited = task;
@@ -286,14 +305,16 @@ bool Check(const esoc::Variant& variant, Storage storage, int64_t rows, int64_t 
     if (!task.negate) good &= esoc::RunInParallel(variant, limited, rows, threads);
   }
 
-  task.operation = Operation::kMonotone, task.slopes.data = task.value = nullptr;
+  task.operation = Operation::kMonotone;
+  task.slopes.data = task.value = nullptr;
   const bool ordering = p < 1000 && inner == 1;  // the reference is quadratic
   (task.negate ? task.dual : task.primal) = monotone.point();
   if (inner == 1) good &= run();
 
   const bool pooling = inner == 1 && !task.negate && storage == wide;
   task.operation = Operation::kMonotoneProduct;
-  task.projected = monotone.point(), task.primal = monotone_product.point();
+  task.projected = monotone.point();
+  task.primal = monotone_product.point();
   if (pooling) good &= run();
 
   const double tolerance = storage == Storage::kFloat64   ? 1e-14

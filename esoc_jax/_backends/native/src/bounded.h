@@ -66,8 +66,11 @@ ESOC_INLINE auto Looker(const Tiles<T>& strip, int tile, Vector<T> scale) {
   if constexpr (kSloped) strip.Transpose(strip.slopes, tile, weights, kItself);
   for (int64_t i = 0; i < p; ++i) {
     b[i] = Max(moments[i], b[i]);
-    if constexpr (kSloped)
-      b[i] /= weights[i], moments[i] *= weights[i], weights[i] *= weights[i];
+    if constexpr (kSloped) {
+      b[i] /= weights[i];
+      moments[i] *= weights[i];
+      weights[i] *= weights[i];
+    }
   }
   return [=](V c) ESOC_LAMBDA {
     return SumBlocks(p, [=](int64_t i) ESOC_LAMBDA {
@@ -112,7 +115,8 @@ void ProjectBounded(Rows& rows) {
       const auto look = Looker<kSloped>(rows, i, norm.scale);
       const Crossing<T> found =
           AcrossJumps<T>(look, r, low, Min(high, limits.last_jump), is_held);
-      t = is_held ? found.t : t, is_level = is_held ? found.is_level : is_level;
+      t = is_held ? found.t : t;
+      is_level = is_held ? found.is_level : is_level;
     }
     const V zero_or_nan = Where(~valid, Splat(kNan<T>));
     const V lift = Where(~is_clear, t) + zero_or_nan;

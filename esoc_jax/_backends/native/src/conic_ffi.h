@@ -38,7 +38,8 @@ inline xla::ffi::Error CallConic(const Variant& variant, xla::ffi::ThreadPool po
   const ffi::AnyBuffer c = *args.get<ffi::AnyBuffer>(0), b = *args.get<ffi::AnyBuffer>(1);
   const ffi::AnyBuffer first_result = **results.get<ffi::AnyBuffer>(0);
   task.is_single = c.element_type() == ffi::F32;
-  task.n = c.dimensions().back(), task.m = b.dimensions().back();
+  task.n = c.dimensions().back();
+  task.m = b.dimensions().back();
   task.axes = c.dimensions().size() - 1;
   if (task.axes > kMaxBatchAxes) {
     return ffi::Error::InvalidArgument(
@@ -54,19 +55,31 @@ inline xla::ffi::Error CallConic(const Variant& variant, xla::ffi::ThreadPool po
   const auto result = [&] {
     return AsBatched(**results.get<ffi::AnyBuffer>(next_result++), task.axes);
   };
-  task.c = arg(), task.b = arg(), task.A = arg();
+  task.c = arg();
+  task.b = arg();
+  task.A = arg();
   if (flags & kHasP) task.P = arg();
   if (flags & kHasSlopes) task.slopes = arg();
   if (task.operation == ConicOperation::kSolve) {
     task.tolerance = arg();
-    if (flags & kHasStart) task.start_x = arg(), task.start_y = arg(), task.start_s = arg();
-    task.x = result(), task.y = result(), task.s = result();
-    task.objective = result(), task.status = result(), task.steps = result();
+    if (flags & kHasStart) {
+      task.start_x = arg();
+      task.start_y = arg();
+      task.start_s = arg();
+    }
+    task.x = result();
+    task.y = result();
+    task.s = result();
+    task.objective = result();
+    task.status = result();
+    task.steps = result();
     task.scaling = {result(), result(), result(), result(), result()};
     task.root = result();
   } else {
     task.scaling = {arg(), arg(), arg(), arg(), arg()};
-    task.root = arg(), task.rhs = arg(), task.solution = result();
+    task.root = arg();
+    task.rhs = arg();
+    task.solution = result();
   }
   if (RunInParallel(variant, task, pool)) return ffi::Error::Success();
   return ffi::Error(ffi::ErrorCode::kResourceExhausted,

@@ -125,7 +125,9 @@ ffi::Error Call(ffi::ThreadPool pool, ffi::RemainingArgs args, ffi::RemainingRet
   }
   if (task.operation == Operation::kBounded ||
       task.operation == Operation::kBoundedProduct) {
-    task.lower = parameter(), task.upper = parameter(), task.max_norm = parameter();
+    task.lower = parameter();
+    task.upper = parameter();
+    task.max_norm = parameter();
   }
   if (next_arg < args.size()) {  // the operation is linear
     read_residuals(arg);

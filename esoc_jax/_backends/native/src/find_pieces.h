@@ -87,7 +87,10 @@ struct FewColumns {
       if constexpr (kSloped) {
         V a[kP + G];
         Read<kP, false>(strip.slopes, tile, Splat<T>(1), a);
-        for (int i = 0; i < kP; ++i) b[i] /= CheckedSlope<T>(a[i]), a[i] *= a[i];
+        for (int i = 0; i < kP; ++i) {
+          b[i] /= CheckedSlope<T>(a[i]);
+          a[i] *= a[i];
+        }
         pieces[tile] = TryEveryBreakpoint<T, kP>(b, a, norms[tile].value);
       } else {
         pieces[tile] = SortAndWalk<T, kP>(b, norms[tile].value);
@@ -119,7 +122,10 @@ void FindPieces(const Tiles<T>& strip, const Norm<T>* norms, Piece<T>* pieces) {
     if constexpr (kSloped) {
       strip.Transpose(strip.slopes, tile, weights,
                       [](V a) ESOC_LAMBDA { return CheckedSlope<T>(a); });
-      for (int64_t i = 0; i < p; ++i) b[i] /= weights[i], weights[i] *= weights[i];
+      for (int64_t i = 0; i < p; ++i) {
+        b[i] /= weights[i];
+        weights[i] *= weights[i];
+      }
     }
     const auto sum = [=](auto term) ESOC_LAMBDA {
       return SumBlocks(p, [=](int64_t i) ESOC_LAMBDA {

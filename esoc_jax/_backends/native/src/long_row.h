@@ -156,10 +156,12 @@ class LongRow {
         field = WithTail(LikeSlopes(given.data, given.is_shared ? 0 : row), fill);
     };
     read(task.slopes, slopes, 1);
-    read(task.lower, lower, -kInfinity<T>), read(task.upper, upper, kInfinity<T>);
+    read(task.lower, lower, -kInfinity<T>);
+    read(task.upper, upper, kInfinity<T>);
     if (task.storage != kPlain<T> && task.p <= kMaxDecoded) {  // z takes many passes
       Decode(task.storage, input.z.data, task.p, decoded_);
-      input.z.data = (char*)decoded_, input.z.storage = kPlain<T>;
+      input.z.data = (char*)decoded_;
+      input.z.storage = kPlain<T>;
     }
   }
 

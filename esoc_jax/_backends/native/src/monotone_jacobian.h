@@ -73,7 +73,8 @@ class MonotoneProduct {
       V sum = d[0], count = counts_[0] = Splat<T>(1);
       for (int64_t i = 1; i < p_; ++i) {
         const M joins = ties(i - 1);
-        d[i] = sum = Where(joins, sum) + d[i], counts_[i] = count = Where(joins, count) + 1;
+        d[i] = sum = Where(joins, sum) + d[i];
+        counts_[i] = count = Where(joins, count) + 1;
       }
       const M last_joins = pooling.ratio < 1;
       V mean = (Where(last_joins, sum) + pooling.dr) / (Where(last_joins, count) + 1);
@@ -151,7 +152,8 @@ class MonotoneProduct {
   template <int kTiles>
   static ESOC_INLINE void SetForW(const Pooling<T>& pooling, V last_mean,
                                   V (&for_w)[kForW][kTiles], int tile) {
-    for_w[kScale][tile] = pooling.scale, for_w[kRatio][tile] = pooling.ratio;
+    for_w[kScale][tile] = pooling.scale;
+    for_w[kRatio][tile] = pooling.ratio;
     for_w[kRadial][tile] = pooling.Radial(last_mean);
   }
 

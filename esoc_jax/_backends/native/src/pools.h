@@ -84,7 +84,8 @@ ESOC_INLINE bool PushRuns(const float* z, int32_t p, Pools<float>& pools, PoolSp
   V total{}, size{};
   for (int32_t i = 0; i < p; i += L) {
     const V v = Where(LaneNumbers<float>() < p - i, Load(z + i));
-    total += v, size += Max(v, -v);
+    total += v;
+    size += Max(v, -v);
   }
   const auto add = [](V a, V b) ESOC_LAMBDA { return a + b; };
   const double mean = ReduceLanes<float>(total, add)[0] / p,

@@ -162,7 +162,8 @@ struct Solution {
       const Root<T> root(norms[i], pieces[i]);
       for_w[kRatio][i] = root.ByCase(root.NormOfV() / root.r, V{}, Splat<T>(1));
       for_z[kScale][i] = for_w[kScaleOfV][i] = lengths[i].scale;
-      for_z[kFactor][i] = -factor, for_w[kFactorOfV][i] = factor;
+      for_z[kFactor][i] = -factor;
+      for_w[kFactorOfV][i] = factor;
     }
     const auto of_z = [](const V* row, auto... entry) ESOC_LAMBDA {
       return Where(row[kFactor] != 0, EntryOfY(row, entry...) * row[kScale] * row[kFactor]);

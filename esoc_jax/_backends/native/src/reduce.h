@@ -91,7 +91,10 @@ template <class Term>
 ESOC_INLINE auto SumBlocks(int64_t count, const Term& term) {
   decltype(term(count)) total, part;
   for (int64_t i = 0; i < count; i += kSumBlock) {
-    if (i > 0 && i % kSumPart == 0) total = total + part, part = {};
+    if (i > 0 && i % kSumPart == 0) {
+      total = total + part;
+      part = {};
+    }
     part = part + SumBlock(i, Min(i + kSumBlock, count), term);
   }
   return count > kSumPart ? total + part : part;

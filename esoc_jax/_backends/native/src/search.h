@@ -37,7 +37,8 @@ struct Network {
         for (int i = gap % run; i + gap < count; ++i) {
           const bool compares = (i - gap % run) % (2 * gap) < gap;
           if (compares && i / (2 * run) == (i + gap) / (2 * run)) {
-            low[size] = i, high[size++] = i + gap;
+            low[size] = i;
+            high[size++] = i + gap;
           }
         }
       }
@@ -58,7 +59,8 @@ ESOC_INLINE Piece<T> SortAndWalk(Vector<T>* b, Vector<T> r) {
   Unroll<kNetwork<kCount>.size>([&](auto step) ESOC_LAMBDA {
     constexpr int i = kNetwork<kCount>.low[step], j = kNetwork<kCount>.high[step];
     const V lower = Min(b[i], b[j]);
-    b[j] = Max(b[i], b[j]), b[i] = lower;
+    b[j] = Max(b[i], b[j]);
+    b[i] = lower;
   });
   Piece<T> piece{V{}, excess, V{}, b[0] >= r};
   bool is_walking = true;

@@ -43,7 +43,8 @@ class Slab : public Tiles<T> {
     Slab slab(task, static_cast<T*>(scratch));
     const int64_t inner = task.inner, capacity = Capacity(task);
     if (slab.is_block_) {  // a slice belongs to the range in which it begins
-      begin = (begin + inner - 1) / inner * inner, end = (end + inner - 1) / inner * inner;
+      begin = (begin + inner - 1) / inner * inner;
+      end = (end + inner - 1) / inner * inner;
     }
     while (begin < end) {
       const int64_t most =
@@ -135,7 +136,8 @@ class Slab : public Tiles<T> {
 
   void Begin(int64_t first, int64_t count, bool is_last) {
     this->Take(first, count);
-    is_last_ = is_last, within_ = first % task.inner;
+    is_last_ = is_last;
+    within_ = first % task.inner;
     this->input = Read(task.input, 0);
     this->ForParameters([&](const Parameter& given, Field& field) ESOC_LAMBDA {
       if (!given.is_shared) field = Gather(given.data, kPlain<T>, task.p);
@@ -156,7 +158,10 @@ class Slab : public Tiles<T> {
     const int64_t p = task.p, q = task.q;
     if (!task.packed) return {get(point.z, p), get(point.w, q)};
     Field z = get(point.z, p + q), w = z;
-    z.width = p, w.width = q, w.data += p * w.pitch, w.far += p * w.far_pitch;
+    z.width = p;
+    w.width = q;
+    w.data += p * w.pitch;
+    w.far += p * w.far_pitch;
     return {z, w};
   }
 
@@ -183,7 +188,8 @@ class Slab : public Tiles<T> {
     T* const to = free_;
     free_ += width * pitch_;
     if (is_block_) {
-      field.far += count_ * width * bytes, field.far_pitch = tiles * L * bytes;
+      field.far += count_ * width * bytes;
+      field.far_pitch = tiles * L * bytes;
       if (storage != kPlain<T> || is_last_) {  // a vector would reach past the array
         Decode(storage, from, count_ * width, free_);
         from = (const char*)free_;

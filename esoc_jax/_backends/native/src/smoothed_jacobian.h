@@ -28,7 +28,8 @@ void DifferentiateSmoothed(Rows& rows) {
   for (int i = 0; i < rows.tiles; ++i) {
     ScaledRow<T> scaled = ScaleRow<kSloped>(rows, i, tau[i]);
     V* const row = scaled.numbers;
-    row[kNear] = for_z[kNear][i], row[kRest] = for_z[kRest][i];
+    row[kNear] = for_z[kNear][i];
+    row[kRest] = for_z[kRest][i];
     const auto terms = [row](V z, V dz, auto... slope) ESOC_LAMBDA {
       const Barrier<T> at(row, z, slope...);
       const V activity = at.Activity(), counted = Where(at.is_counted, dz);
@@ -51,7 +52,8 @@ void DifferentiateSmoothed(Rows& rows) {
                  (rho_squared * k * stiffness + theta * theta);
     const V radial = ((1 - k * stiffness) * ds + relief) * per_total;
     for_z[kSignedScale][i] = for_w[kScale][i] = scale;
-    for_z[kMu][i] = row[kMu], for_z[kDs][i] = ds;
+    for_z[kMu][i] = row[kMu];
+    for_z[kDs][i] = ds;
     for_w[kRatio][i] = task.negate ? pull * per_total : k;
     for_w[kRadial][i] = task.negate ? -radial : radial;
   }

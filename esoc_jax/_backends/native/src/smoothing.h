@@ -103,7 +103,8 @@ class Smoothed {
       // With r as a floor, rounding cannot carry u or v out of its cone.
       const V total =
           Max(s + pull, Sqrt<T>(search.r_squared)) + 0 * search.numbers[kUnscale];
-      kept[0][i] = s / total, lost[0][i] = -sign_ * (pull / total);
+      kept[0][i] = s / total;
+      lost[0][i] = -sign_ * (pull / total);
       for (int k = 0; k < kSmoothedNumbers; ++k) numbers[k][i] = search.numbers[k];
     }
     WritePart(rows_.task.primal, numbers, kept,

@@ -109,7 +109,8 @@ bool RunInParallel(const Variant& variant, const ConicTask& task, Pool& pool) {
   constexpr int64_t kRangesPerThread = 32;        // problems differ in their steps
   struct Queue final : ProblemQueue {
     bool Take(int64_t& begin, int64_t& end) override {
-      begin = next.fetch_add(length), end = std::min(begin + length, count);
+      begin = next.fetch_add(length);
+      end = std::min(begin + length, count);
       return begin < count;
     }
     int64_t count = 1, length = 1;

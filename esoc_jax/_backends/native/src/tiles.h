@@ -115,7 +115,9 @@ class Tiles {
   }
 
   void Take(int64_t first, int64_t count) {
-    first_ = first, count_ = count, free_ = staging_;
+    first_ = first;
+    count_ = count;
+    free_ = staging_;
     tiles = int((count + L - 1) / L);
   }
 

@@ -93,7 +93,8 @@ class Certificates {
       if (form_.IsMasked(i)) moved_[i] = -StandardForm::kNoBound;
     }
     form_.Decompose(moved_, violated_, unused_);
-    gain_ = -Dot(form_.c, ray) / size, leak_ = Max(Largest(violated_), bend) / size;
+    gain_ = -Dot(form_.c, ray) / size;
+    leak_ = Max(Largest(violated_), bend) / size;
     // Under a huge penalty, a tiny leak could buy the whole gain.
     const bool is_bought = leak_ * Largest(form_.c) > kLenience * gain_;
     return gain_ > Noise() * reach && !is_bought && IsProof(gain_, reach, leak_);
@@ -117,7 +118,8 @@ class Certificates {
       rhs_[rows] = -PerBend() * columns_[j];
     }
     SetMultiple(1 / Largest(form_.c), form_.c, system_.R[rows++]);
-    Fill(system_.shifts, kProximal), Fill(columns_, 0);
+    Fill(system_.shifts, kProximal);
+    Fill(columns_, 0);
     system_.Eliminate(rows, false);
     system_.Solve(rhs_, columns_, unused_);
     AddMultiple(1, columns_, ray);

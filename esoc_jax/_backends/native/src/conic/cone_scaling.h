@@ -34,10 +34,12 @@ class ConeScaling {
     const double gamma = Sqrt((1 + Max(s0 * y0 + TailDot(s, y) * to_s * to_y, 1.0)) / 2);
     determinant_ = s_size * y_size;
     size_ = Sqrt(determinant_);
-    eta_ = size_ * to_y, inverse_eta_ = size_ * to_s;
+    eta_ = size_ * to_y;
+    inverse_eta_ = size_ * to_s;
     const double half = 0.5 / gamma, share = size_ / (s0 + y0 + 2 * gamma);
     const double of_s = share * (gamma + y0) * to_s, of_y = share * (gamma + s0) * to_y;
-    w[0] = (s0 + y0) * half, lambda[0] = gamma * size_;
+    w[0] = (s0 + y0) * half;
+    lambda[0] = gamma * size_;
     for (int i = 1; i < s.count; ++i) {
       w[i] = (s[i] * to_s - y[i] * to_y) * half;
       lambda[i] = of_s * s[i] + of_y * y[i];

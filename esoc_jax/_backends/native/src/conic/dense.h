@@ -141,7 +141,8 @@ ESOC_INLINE void StoreSums(const V (&sums)[kPad], double* out) {
   const V low = AddNeighbours<1>(sums[0], sums[1]),
           high = AddNeighbours<1>(sums[2], sums[3]);
   if constexpr (kStep == 2) {
-    Store(low, out), Store(high, out + 2);
+    Store(low, out);
+    Store(high, out + 2);
   } else {
     Store(AddNeighbours<kStep / 2>(low, high), out);
   }

@@ -47,7 +47,10 @@ class Face {
       for (int i = 0; i < count; ++i) Keep(first + i, i ? compliance : 0);
     }
     for (int k = 0; k < curved_count_; ++k) Bend(k);
-    for (int i = F.rows; i < Padded(F.rows); ++i) Fill(F[i], 0), compliances[i] = 0;
+    for (int i = F.rows; i < Padded(F.rows); ++i) {
+      Fill(F[i], 0);
+      compliances[i] = 0;
+    }
   }
 
   // The face's coordinates of a vector over all rows. They are padded with zeros.
@@ -92,7 +95,8 @@ class Face {
   void Keep(int source, double compliance) {
     const Array row = form_.G[source];
     Assign(F[F.rows], [&](int j) { return row.Lanes(j); });
-    sources_[F.rows] = source, compliances[F.rows++] = compliance;
+    sources_[F.rows] = source;
+    compliances[F.rows++] = compliance;
   }
 
   // Turns the cone's rows into its normal and its tangents, as Restrict does.

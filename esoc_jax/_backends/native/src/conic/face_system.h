@@ -33,7 +33,10 @@ class FaceSystem {
     Pair(Memory& memory, const StandardForm& form) : x(memory, form.n), z(memory, form.m) {}
   };
 
-  void Linearize(Array v) { face.Find(v), rung_ = -1; }
+  void Linearize(Array v) {
+    face.Find(v);
+    rung_ = -1;
+  }
 
   // A Newton step needs only to be near. It is left as it is, if the system has no
   // solution.
@@ -51,7 +54,10 @@ class FaceSystem {
       const Step last = Refine(rhs, x, kMaxRefinements, !rung);
       if (!rung && HasConverged(last, x)) return;
       if (!IsExact(rhs, x, last.size, slack)) continue;
-      if (rung) Copy(x.x, out.x), Copy(Used(x.z), out.z);
+      if (rung) {
+        Copy(x.x, out.x);
+        Copy(Used(x.z), out.z);
+      }
       return;
     }
   }
@@ -120,8 +126,10 @@ class FaceSystem {
     Invert(rhs, x);
     Step last = {LargestOf(x), 1};
     for (int steps = 1; steps < most_steps; ++steps) {
-      FindMiss(rhs, x), Invert(miss_, step_);
-      AddMultiple(1, step_.x, x.x), AddMultiple(1, Used(step_.z), x.z);
+      FindMiss(rhs, x);
+      Invert(miss_, step_);
+      AddMultiple(1, step_.x, x.x);
+      AddMultiple(1, Used(step_.z), x.z);
       const double size = LargestOf(step_);
       last = {size, size / last.size};
       if (!(last.rate < kSlowestRate && size > kEpsilon * LargestOf(x))) break;

@@ -43,7 +43,10 @@ class Cholesky {
       const double c = (x[row + 2] - a * u0[row + 2] - b * u1[row + 2]) * r[2];
       const double d =
           (x[row + 3] - a * u0[row + 3] - b * u1[row + 3] - c * u2[row + 3]) * r[3];
-      x[row] = a, x[row + 1] = b, x[row + 2] = c, x[row + 3] = d;
+      x[row] = a;
+      x[row + 1] = b;
+      x[row + 2] = c;
+      x[row + 3] = d;
       for (int j = row + kPad; j < U.rows; j += kStep) {
         x.Set(j, x.Lanes(j) - a * u0.Lanes(j) - b * u1.Lanes(j) - c * u2.Lanes(j) -
                      d * u3.Lanes(j));
@@ -139,7 +142,8 @@ class PivotedLu {
 
   static void Exchange(double& a, double& b) {
     const double kept = a;
-    a = b, b = kept;
+    a = b;
+    b = kept;
   }
 
   // Clears column k, and updates the columns before `end`.

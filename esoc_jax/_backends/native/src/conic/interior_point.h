@@ -37,7 +37,7 @@ class InteriorPoint {
 
   // A point with a product s y of 1 in each cone, whose slack suits a loose bound.
   void Start() {
-    Fill(point.x, 0), Fill(point.y, 0), Fill(point.s, 0);
+    point.Clear();
     const auto centre = [&](int i) {
       point.y[i] = 1 / (point.s[i] = Max(form_.h[i], 1.0));
     };
@@ -51,9 +51,12 @@ class InteriorPoint {
   void StartNear(const Iterate& guess) {
     Start();
     const auto blend = [](Array from, Array to) {
-      SetMultiple(kColdShare, to, to), AddMultiple(1 - kColdShare, from, to);
+      SetMultiple(kColdShare, to, to);
+      AddMultiple(1 - kColdShare, from, to);
     };
-    blend(guess.x, point.x), blend(guess.y, point.y), blend(guess.s, point.s);
+    blend(guess.x, point.x);
+    blend(guess.y, point.y);
+    blend(guess.s, point.s);
     kappa_ = residuals_ = kColdShare;
   }
 
@@ -111,7 +114,8 @@ class InteriorPoint {
     for (int i = 0; i < lifting_.inequalities; i += kStep) {
       const V lambda = Sqrt(s.Lanes(i) * y.Lanes(i)), reciprocal = 1 / lambda;
       lambda_.Set(i, lambda);
-      w_.Set(i, s.Lanes(i) * reciprocal), inverse_w_.Set(i, y.Lanes(i) * reciprocal);
+      w_.Set(i, s.Lanes(i) * reciprocal);
+      inverse_w_.Set(i, y.Lanes(i) * reciprocal);
     }
     for (int i = lifting_.inequalities; i < lifting_.linear_rows; ++i) {
       inverse_w_[i] = Sqrt((1 + y[i] * y[i]) / (kProximalY * mu));
@@ -152,7 +156,8 @@ class InteriorPoint {
     });
     Fill(rhs_, 0);
     system_.Solve(rhs_, work_, correction_);
-    AddMultiple(1, work_, d.x), AddMultiple(1, correction_, d.y);
+    AddMultiple(1, work_, d.x);
+    AddMultiple(1, correction_, d.y);
   }
 
   Direction DirectionFor(double share, Array aim, double kappa_aim, double gap,
@@ -196,20 +201,23 @@ class InteriorPoint {
   bool Advance(const Direction& direction, double share) {
     const Array dx = step_.x, dy = step_.y, ds = step_.s;
     for (int i = 0; i < lifting_.inequalities; i += kStep) {
-      dy.Set(i, dy.Lanes(i) * inverse_w_.Lanes(i)), ds.Set(i, ds.Lanes(i) * w_.Lanes(i));
+      dy.Set(i, dy.Lanes(i) * inverse_w_.Lanes(i));
+      ds.Set(i, ds.Lanes(i) * w_.Lanes(i));
     }
     for (int i = lifting_.inequalities; i < lifting_.linear_rows; ++i) {
-      dy[i] *= inverse_w_[i], ds[i] = 0;
+      dy[i] *= inverse_w_[i];
+      ds[i] = 0;
     }
     for (int k = 0; k < lifting_.cone_count; ++k) {
-      cones_[k].Divide(Part(dy, k), Part(dy, k)),
-          cones_[k].Multiply(Part(ds, k), Part(ds, k));
+      cones_[k].Divide(Part(dy, k), Part(dy, k));
+      cones_[k].Multiply(Part(ds, k), Part(ds, k));
     }
     const double length = Min(kToBoundary * direction.longest, 1.0);
     const double tau = 1 + length * direction.tau, moved = length / tau;
     if (!(length > kShortest && Largest(dx) + Largest(dy) + Largest(ds) < kInf))
       return false;
-    AddMultiple(moved, dx, point.x), AddMultiple(moved, dy, point.y);
+    AddMultiple(moved, dx, point.x);
+    AddMultiple(moved, dy, point.y);
     AddMultiple(moved, ds, point.s);
     kappa_ += moved * direction.kappa;
     residuals_ *= (1 - length * share) / tau;

@@ -29,19 +29,27 @@ class Inverter {
   bool has_run_out() const { return weighted_system_.has_run_out(); }
 
   void Run(const Item& item) {
-    if (!HoldsProblemOf(item)) memory_.Clear(), is_linearized_ = false;
-    item.Read(task_.rhs, dual_), item.Read(task_.rhs, primal_, task_.n);
+    if (!HoldsProblemOf(item)) {
+      memory_.Clear();
+      is_linearized_ = false;
+    }
+    item.Read(task_.rhs, dual_);
+    item.Read(task_.rhs, primal_, task_.n);
     const double size = Max(Largest(dual_), Largest(primal_));
     if (size == kInf) {
-      Fill(dual_, kNan<double>), Fill(primal_, kNan<double>);
+      Fill(dual_, kNan<double>);
+      Fill(primal_, kNan<double>);
     } else if (size > 0) {  // a problem that was not solved has none but zero
       if (!is_linearized_) Linearize(item);
       task_.operation == ConicOperation::kInvert ? Invert() : InvertTransposed();
     }
-    item.Write(dual_, task_.solution), item.Write(primal_, task_.solution, task_.n);
+    item.Write(dual_, task_.solution);
+    item.Write(primal_, task_.solution, task_.n);
     // Or the padding could carry a NaN to the next right-hand side.
-    if (!(Largest(dual_) + Largest(primal_) < kInf))
-      memory_.Clear(), is_linearized_ = false;
+    if (!(Largest(dual_) + Largest(primal_) < kInf)) {
+      memory_.Clear();
+      is_linearized_ = false;
+    }
   }
 
  private:
@@ -63,8 +71,10 @@ class Inverter {
     problem_.Read(item);
     form_.Build();
     const BatchedScaling& scaling = task_.scaling;
-    item.Read(scaling.rows, units_.rows), item.Read(scaling.columns, units_.columns);
-    units_.primal = item.Read(scaling.primal), units_.dual = item.Read(scaling.dual);
+    item.Read(scaling.rows, units_.rows);
+    item.Read(scaling.columns, units_.columns);
+    units_.primal = item.Read(scaling.primal);
+    units_.dual = item.Read(scaling.dual);
     form_.Rescale(units_.primal / form_.units.primal, units_.dual / form_.units.dual);
     item.Read(task_.root, v_, task_.n);
     problem_.Decompose(units_.rows, v_, given_.y, given_.s);

@@ -164,7 +164,8 @@ class Lifting {
   }
 
   void GiveRows(Place& place, int count) {
-    place.row = rows, place.row_count = count;
+    place.row = rows;
+    place.row_count = count;
     rows += count;
   }
 

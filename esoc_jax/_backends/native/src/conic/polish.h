@@ -92,7 +92,8 @@ class Polish {
 
   // Sets the point and the residuals there, and returns their size.
   double ResidualAt(double length) {
-    Copy(x_, point_.x), Copy(v_, moved_v_);
+    Copy(x_, point_.x);
+    Copy(v_, moved_v_);
     if (length > 0) {
       AddMultiple(length, step_.x, point_.x);
       AddMultiple(length, dv_, moved_v_);
@@ -107,14 +108,18 @@ class Polish {
     return Max(Largest(rhs_.x), Largest(primal_));
   }
 
-  void Move() { Copy(point_.x, x_), Copy(moved_v_, v_); }
+  void Move() {
+    Copy(point_.x, x_);
+    Copy(moved_v_, v_);
+  }
 
   void FindStep(bool exactly) {
     const Face& face = system_.face;
     system_.Linearize(v_);
     face.Restrict(primal_, rhs_.z);
     const Array used = rhs_.z.Part(0, face.F.rows);
-    SetMultiple(-1, rhs_.x, rhs_.x), SetMultiple(-1, used, used);
+    SetMultiple(-1, rhs_.x, rhs_.x);
+    SetMultiple(-1, used, used);
     if (exactly) {
       system_.Solve(rhs_, step_, kInexact);
     } else {

@@ -64,8 +64,15 @@ struct Iterate {
   Array x, y, s;
 
   Iterate(Memory& memory, int n, int m) : x(memory, n), y(memory, m), s(memory, m) {}
+  void Clear() const {
+    Fill(x, 0);
+    Fill(y, 0);
+    Fill(s, 0);
+  }
   void CopyTo(const Iterate& other) const {
-    Copy(x, other.x), Copy(y, other.y), Copy(s, other.s);
+    Copy(x, other.x);
+    Copy(y, other.y);
+    Copy(s, other.s);
   }
 };
 
@@ -103,8 +110,10 @@ class Problem {
         scratch_(memory.Take<char>(ScratchBytes() + kScratchAlignment)) {}
 
   void Read(const Item& item) {
-    item.Read(task.P, P), item.Read(task.A, A);
-    item.Read(task.c, c), item.Read(task.b, b);
+    item.Read(task.P, P);
+    item.Read(task.A, A);
+    item.Read(task.c, c);
+    item.Read(task.b, b);
     task.slopes.data ? item.Read(task.slopes, slopes) : Fill(slopes, 1);
   }
 
@@ -149,7 +158,8 @@ class Problem {
       for (int i = first; i < end && place.head < 0; ++i) {
         const bool presses =
             place.kind == Kind::kZero || (place.kind != Kind::kFree && v[i] > 0);
-        y[i] = presses ? v[i] : 0, s[i] = presses ? 0 : 0 - v[i];
+        y[i] = presses ? v[i] : 0;
+        s[i] = presses ? 0 : 0 - v[i];
       }
       if (place.head < 0) continue;
       const bool is_dual =
@@ -158,7 +168,8 @@ class Problem {
         const double ratio = place.q ? rows[i] / rows[end] : 1;
         scaled_slopes_[i] = is_dual ? slopes[i] / ratio : slopes[i] * ratio;
       }
-      Project(place, !is_dual, v, y), Project(place, is_dual, negated_, s);
+      Project(place, !is_dual, v, y);
+      Project(place, is_dual, negated_, s);
     }
   }
 
@@ -170,7 +181,9 @@ class Problem {
     const bool is_monotone = Lifting::IsMonotone(place);
     projection.operation = is_monotone ? Operation::kMonotone : Operation::kProject;
     projection.storage = Storage::kFloat64;
-    projection.p = place.p, projection.q = place.q, projection.packed = true;
+    projection.p = place.p;
+    projection.q = place.q;
+    projection.packed = true;
     if (!is_monotone && scaled_slopes_.data) {
       projection.slopes = {&scaled_slopes_[place.entry], true};
     }

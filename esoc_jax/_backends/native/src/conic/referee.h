@@ -37,7 +37,8 @@ class Referee {
 
   // With `rows_only`, any feasible point will do.
   void Begin(double tolerance, bool rows_only) {
-    tolerance_ = tolerance, rows_only_ = rows_only;
+    tolerance_ = tolerance;
+    rows_only_ = rows_only;
     best.verdict = {};
   }
 
@@ -59,7 +60,8 @@ class Referee {
                                : error < best.verdict.error || error <= 2 * problem_.eps;
     if (is_better) {
       const Answer former = best;
-      best = trial_, trial_ = former;
+      best = trial_;
+      trial_ = former;
     }
     return verdict;
   }
@@ -76,7 +78,8 @@ class Referee {
     problem_.Decompose(rows, best.v, point.y, point.s);
     const double size = Largest(point.y);
     for (int i = 0; i < problem_.m; ++i) point.y[i] *= rows[i] / size;
-    Fill(point.x, 0), Fill(point.s, 0);
+    Fill(point.x, 0);
+    Fill(point.s, 0);
   }
 
  private:
@@ -88,7 +91,8 @@ class Referee {
     form_.UsersUnits(answer.units);
     for (int j = 0; j < problem_.n; ++j)
       x[j] = lifted.x[j] * units.columns[j] * units.primal;
-    form_.LowerMultipliers(lifted.y, y), form_.LowerSlacks(lifted.s, s);
+    form_.LowerMultipliers(lifted.y, y);
+    form_.LowerSlacks(lifted.s, s);
     RestoreUnliftedSlacks(x, s);
     const double to_y = 1 / units.dual, to_s = 1 / units.primal;
     for (int i = 0; i < problem_.m; ++i) {
@@ -102,7 +106,10 @@ class Referee {
     }
     if (!problem_.task.is_single) return;
     for (int j = 0; j < problem_.n; ++j) x[j] = float(x[j]);
-    for (int i = 0; i < problem_.m; ++i) y[i] = float(y[i]), s[i] = float(s[i]);
+    for (int i = 0; i < problem_.m; ++i) {
+      y[i] = float(y[i]);
+      s[i] = float(s[i]);
+    }
   }
 
   // Free rows are not lifted, and partial sums lose whatever follows a loose bound.

@@ -43,18 +43,23 @@ class Rule {
     const Array x = point.x, y = point.y, c = problem.c, b = problem.b;
     Assign(x_sizes_, [&](int j) { return Abs(x.Lanes(j)); });
     Assign(y_sizes_, [&](int i) { return Abs(y.Lanes(i)); });
-    Fill(dual_, 0), Fill(column_terms_, 0);
-    Multiply(problem.P, x, dual_), Multiply(problem.P, x_sizes_, column_terms_, kMagnitude);
+    Fill(dual_, 0);
+    Fill(column_terms_, 0);
+    Multiply(problem.P, x, dual_);
+    Multiply(problem.P, x_sizes_, column_terms_, kMagnitude);
     const double curved = Dot(x, dual_), linear = Dot(c, x);
     AddTransposed(problem.A, y, dual_);
     AddTransposed(problem.A, y_sizes_, column_terms_, kMagnitude);
-    Multiply(problem.A, x, Ax_), Multiply(problem.A, x_sizes_, row_terms_, kMagnitude);
+    Multiply(problem.A, x, Ax_);
+    Multiply(problem.A, x_sizes_, row_terms_, kMagnitude);
 
     const double x_unit = Min(Max(Largest(x), least_x_), 1.0);
     double cost = curved, length = 0, least_c = 1;
     for (int j = 0; j < problem.n; ++j) {
-      cost += Abs(c[j] * x[j]), length += Abs(x[j]);
-      Lower(least_c, c[j]), Lower(least_c, p_norms_[j] * x_unit);
+      cost += Abs(c[j] * x[j]);
+      length += Abs(x[j]);
+      Lower(least_c, c[j]);
+      Lower(least_c, p_norms_[j] * x_unit);
     }
     const double c_unit = Min(Max(Quotient(cost, length), least_c), 1.0);
 

@@ -76,7 +76,8 @@ class Solver {
   bool ReadGuess(const Item& item) {
     if (!task_.start_x.data) return false;
     const Iterate& given = referee_.best.point;
-    item.Read(task_.start_x, given.x), item.Read(task_.start_y, given.y);
+    item.Read(task_.start_x, given.x);
+    item.Read(task_.start_y, given.y);
     item.Read(task_.start_s, given.s);
     if (Largest(given.x) + Largest(given.y) + Largest(given.s) == 0) return false;
     for (int i = 0; i < task_.m; ++i) given.s[i] = problem_.IsMasked(i) ? kInf : given.s[i];
@@ -144,11 +145,13 @@ class Solver {
     bool is_finite = !is_refused && Largest(point.x) + Largest(point.y) < kInf;
     for (int i = 0; i < task_.m; ++i)
       is_finite &= problem_.IsMasked(i) || Abs(point.s[i]) < kInf;
-    if (!is_finite) Fill(point.x, 0), Fill(point.y, 0), Fill(point.s, 0);
+    if (!is_finite) point.Clear();
     for (int i = 0; i < task_.m && !is_refused; ++i) {
       if (problem_.IsMasked(i)) point.s[i] = kInf;
     }
-    Fill(answer.units.rows, 1), Fill(answer.units.columns, 1), Fill(answer.v, 0);
+    Fill(answer.units.rows, 1);
+    Fill(answer.units.columns, 1);
+    Fill(answer.v, 0);
     answer.units.curvature = answer.units.primal = answer.units.dual = 1;
   }
 
@@ -166,19 +169,23 @@ class Solver {
     item.Write(point.y, task_.y);
     item.Write(point.s, task_.s);
     item.Write(ObjectiveFor(status), task_.objective);
-    *(Status*)item.Of(task_.status) = status, *(int32_t*)item.Of(task_.steps) = steps_;
+    *(Status*)item.Of(task_.status) = status;
+    *(int32_t*)item.Of(task_.steps) = steps_;
 
     const BatchedScaling& scaling = task_.scaling;
-    item.Write(units.rows, scaling.rows), item.Write(units.columns, scaling.columns);
+    item.Write(units.rows, scaling.rows);
+    item.Write(units.columns, scaling.columns);
     item.Write(units.curvature, scaling.curvature);
-    item.Write(units.primal, scaling.primal), item.Write(units.dual, scaling.dual);
+    item.Write(units.primal, scaling.primal);
+    item.Write(units.dual, scaling.dual);
     const double most = (task_.is_single ? __FLT_MAX__ : __DBL_MAX__) / 2;
     for (int j = 0; j < task_.n; ++j) {
       ray_[j] =
           status == Status::kSolved ? point.x[j] / (units.columns[j] * units.primal) : 0;
     }
     for (int i = 0; i < task_.m; ++i) v[i] = Max(Min(v[i], most), -most);
-    item.Write(ray_, task_.root), item.Write(v, task_.root, task_.n);
+    item.Write(ray_, task_.root);
+    item.Write(v, task_.root, task_.n);
   }
 
   const ConicTask& task_;

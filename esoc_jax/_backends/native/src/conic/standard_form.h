@@ -37,10 +37,15 @@ struct Spread {
     int count = 0;
     for (int i = 0; i < sizes.count; ++i) {
       if (!(sizes[i] > 0)) continue;
-      logs += RoughLog2(sizes[i]), ++count;
-      least = Min(least, sizes[i]), most = Max(most, sizes[i]);
+      logs += RoughLog2(sizes[i]);
+      ++count;
+      least = Min(least, sizes[i]);
+      most = Max(most, sizes[i]);
     }
-    if (count) typical = PowerOfTwoNear(logs / count), ratio = most / least;
+    if (count) {
+      typical = PowerOfTwoNear(logs / count);
+      ratio = most / least;
+    }
   }
 };
 
@@ -49,10 +54,12 @@ inline void DecomposeCone(Array v, Array y, Array s) {
   const int q = v.count - 1;
   const double head = v[0], norm = Norm(v.Part(1, q));
   if (norm <= Abs(head)) {
-    SetMultiple(head > 0, v, y), SetMultiple(-(head <= 0), v, s);
+    SetMultiple(head > 0, v, y);
+    SetMultiple(-(head <= 0), v, s);
     return;
   }
-  y[0] = (norm + head) / 2, s[0] = (norm - head) / 2;
+  y[0] = (norm + head) / 2;
+  s[0] = (norm - head) / 2;
   SetMultiple(y[0] / norm, v.Part(1, q), y.Part(1, q));
   SetMultiple(-s[0] / norm, v.Part(1, q), s.Part(1, q));
 }
@@ -97,7 +104,8 @@ class StandardForm {
 
   // Makes these the new units of x and y.
   void Rescale(double primal, double dual) {
-    units.primal *= Rounded(primal), units.dual *= Rounded(dual);
+    units.primal *= Rounded(primal);
+    units.dual *= Rounded(dual);
     Restate();
   }
 
@@ -105,9 +113,13 @@ class StandardForm {
 
   void Decompose(Array v, Array y, Array s) const {
     for (int i = 0; i < lifting.inequalities; i += kStep) {
-      y.Set(i, Max(v.Lanes(i), V{})), s.Set(i, Max(-v.Lanes(i), V{}));
+      y.Set(i, Max(v.Lanes(i), V{}));
+      s.Set(i, Max(-v.Lanes(i), V{}));
     }
-    for (int i = lifting.inequalities; i < lifting.linear_rows; ++i) y[i] = v[i], s[i] = 0;
+    for (int i = lifting.inequalities; i < lifting.linear_rows; ++i) {
+      y[i] = v[i];
+      s[i] = 0;
+    }
     for (int k = 0; k < lifting.cone_count; ++k) {
       const auto [first, count] = lifting.cones[k];
       DecomposeCone(v.Part(first, count), y.Part(first, count), s.Part(first, count));
@@ -168,7 +180,9 @@ class StandardForm {
         Copy(units.rows.Part(place.row, place.row_count), rows);
     }
     Copy(units.columns.Part(0, problem.n), users.columns);
-    users.curvature = units.curvature, users.primal = units.primal, users.dual = units.dual;
+    users.curvature = units.curvature;
+    users.primal = units.primal;
+    users.dual = units.dual;
   }
 
  private:
@@ -201,10 +215,14 @@ class StandardForm {
       });
       Assign(squares, [&](int i) { return factors.Lanes(i) * factors.Lanes(i); });
     };
-    Fill(rows, 1), Fill(columns, 1), Fill(row_squares_, 1), Fill(column_squares_, 1);
+    Fill(rows, 1);
+    Fill(columns, 1);
+    Fill(row_squares_, 1);
+    Fill(column_squares_, 1);
     for (int sweep = 0;; ++sweep) {
       MeasureRows();
-      Fill(by_column_, 0), Fill(from_p_, 0);
+      Fill(by_column_, 0);
+      Fill(from_p_, 0);
       AddTransposed(G, row_squares_, by_column_, kSquare);
       Multiply(problem.P, column_squares_, from_p_, kSquare);
       Assign(by_column_,
@@ -219,7 +237,8 @@ class StandardForm {
       const bool is_even =
           Spread(by_column_).ratio <= kEven && Spread(by_row_).ratio <= kEven * kEven;
       if (is_even || sweep == kSweeps) break;
-      shrink(rows, row_squares_, by_row_), shrink(columns, column_squares_, by_column_);
+      shrink(rows, row_squares_, by_row_);
+      shrink(columns, column_squares_, by_column_);
     }
     for (int j = 0; j < n; ++j) columns[j] = Rounded(columns[j]);
     for (int i = 0; i < m; ++i)

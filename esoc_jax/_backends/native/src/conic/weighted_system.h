@@ -55,7 +55,8 @@ class WeightedSystem {
       first_light = i + 1;
       if (i == rows) break;
       for (int j = 0; j < n; ++j) M[j][row] = M[row][j] = R[i][j];
-      M[row][row] = -1, ++row;
+      M[row][row] = -1;
+      ++row;
     }
     for (int i = 0; i < n; ++i) {
       for (int j = i; j < n; ++j) M[i][j] = M[j][i] = H[i][j];
@@ -77,7 +78,8 @@ class WeightedSystem {
 
   void Begin(int rows, bool with_p) {
     const Matrix H = cholesky.matrix;
-    lu_ = nullptr, R.rows = rows;
+    lu_ = nullptr;
+    R.rows = rows;
     for (int i = rows; i < Padded(rows); ++i) Fill(R[i], 0);
     std::memset(H.data, 0, H.All().count * sizeof(double));
     for (int i = 0; with_p && i < form_.P.rows; ++i) {
@@ -96,7 +98,10 @@ class WeightedSystem {
       int kept = 0;
       double least = kInf;
       for (int i = 0; i < R.rows; ++i) {
-        if (IsKept(i)) ++kept, least = Min(least, weights_[i]);
+        if (IsKept(i)) {
+          ++kept;
+          least = Min(least, weights_[i]);
+        }
       }
       if (kept <= room) return kept;
       lightest_ = kRise * least;
