@@ -5,11 +5,11 @@
 namespace esoc {
 namespace {
 
-template <class Worker>
+template <class SomeWorker>
 bool Work(const ConicTask& task, ProblemQueue& queue) {
   Memory lasting, working;
   const Lifting lifting(lasting, task);
-  Worker worker(working, task, lifting);
+  SomeWorker worker(working, task, lifting);
   if (lasting.has_run_out() || working.has_run_out()) return false;
   for (int64_t begin, end; queue.Take(begin, end);) {
     for (int64_t index = begin; index < end; ++index) worker.Run(Item(task, index));

@@ -3,19 +3,15 @@
 // Both that system and its transpose come down to one symmetric system in dx and dy.
 #pragma once
 
-#include "face_system.h"
+#include "worker.h"
 
 namespace esoc {
 namespace {
 
-class Inverter {
+class Inverter : public Worker {
  public:
   Inverter(Memory& memory, const ConicTask& task, const Lifting& lifting)
-      : task_(task),
-        problem_(memory, task, lifting),
-        form_(memory, problem_),
-        weighted_system_(memory, form_),
-        face_system_(memory, form_, weighted_system_),
+      : Worker(memory, task, lifting),
         units_(memory, task.n, task.m),
         given_(memory, task.n, task.m),
         lifted_(memory, form_.n, form_.m),
@@ -23,16 +19,10 @@ class Inverter {
         primal_(memory, task.m),
         v_(memory, task.m),
         rhs_(memory, form_),
-        solution_(memory, form_),
-        memory_(memory) {}
-
-  bool has_run_out() const { return weighted_system_.has_run_out(); }
+        solution_(memory, form_) {}
 
   void Run(const Item& item) {
-    if (!HoldsProblemOf(item)) {
-      memory_.Clear();
-      is_linearized_ = false;
-    }
+    if (!HoldsProblemOf(item)) Forget();
     item.Read(task_.rhs, dual_);
     item.Read(task_.rhs, primal_, task_.n);
     const double size = Max(Largest(dual_), Largest(primal_));
@@ -41,18 +31,20 @@ class Inverter {
       Fill(primal_, kNan<double>);
     } else if (size > 0) {  // a problem that was not solved has none but zero
       if (!is_linearized_) Linearize(item);
-      task_.operation == ConicOperation::kInvert ? Invert() : InvertTransposed();
+      Invert(task_.operation == ConicOperation::kInvertTransposed);
     }
     item.Write(dual_, task_.solution);
     item.Write(primal_, task_.solution, task_.n);
     // Or the padding could carry a NaN to the next right-hand side.
-    if (!(Largest(dual_) + Largest(primal_) < kInf)) {
-      memory_.Clear();
-      is_linearized_ = false;
-    }
+    if (!(Largest(dual_) + Largest(primal_) < kInf)) Forget();
   }
 
  private:
+  void Forget() {
+    memory_.Clear();
+    is_linearized_ = false;
+  }
+
   // Right-hand sides of one problem share its factorization.
   bool HoldsProblemOf(const Item& item) {
     const BatchedScaling& scaling = task_.scaling;
@@ -109,41 +101,32 @@ class Inverter {
     form_.LowerMultipliers(lifted_.y, given_.y);
   }
 
-  void Invert() {
+  // With [g, h] on the right, the solution is [dx, dy + A dx - h] of the symmetric system.
+  // That of the transpose is [dx, dy - h], of the symmetric system for [g + A'h, h].
+  void Invert(bool transposed) {
     for (int j = 0; j < task_.n; ++j) dual_[j] *= units_.dual / units_.columns[j];
+    if (transposed) {
+      for (int i = 0; i < task_.m; ++i) given_.y[i] = primal_[i] * YUnit(i);
+      AddTransposed(problem_.A, given_.y, dual_);
+    }
     for (int i = 0; i < task_.m; ++i) primal_[i] *= SUnit(i);
     SolveSymmetric();
-    Multiply(problem_.A, given_.x, given_.s);
+    if (!transposed) {
+      Multiply(problem_.A, given_.x, given_.s);
+      AddMultiple(-1, given_.s, primal_);
+    }
     for (int j = 0; j < task_.n; ++j) dual_[j] = given_.x[j] / XUnit(j);
     for (int i = 0; i < task_.m; ++i) {
-      primal_[i] = given_.y[i] / YUnit(i) + (given_.s[i] - primal_[i]) / SUnit(i);
-    }
-  }
-
-  // With [g, h] on the right, the solution is [dx, dy - h] of the system for [g + A'h, h].
-  void InvertTransposed() {
-    for (int j = 0; j < task_.n; ++j) dual_[j] *= units_.dual / units_.columns[j];
-    for (int i = 0; i < task_.m; ++i) given_.y[i] = primal_[i] * YUnit(i);
-    AddTransposed(problem_.A, given_.y, dual_);
-    for (int i = 0; i < task_.m; ++i) primal_[i] *= SUnit(i);
-    SolveSymmetric();
-    for (int j = 0; j < task_.n; ++j) dual_[j] = given_.x[j] / XUnit(j);
-    for (int i = 0; i < task_.m; ++i)
       primal_[i] = given_.y[i] / YUnit(i) - primal_[i] / SUnit(i);
+    }
   }
 
   static constexpr int kSources = 10;
 
-  const ConicTask& task_;
-  Problem problem_;
-  StandardForm form_;
-  WeightedSystem weighted_system_;
-  FaceSystem face_system_;
   Units units_;
   const Iterate given_, lifted_;
   const Array dual_, primal_, v_;
   const FaceSystem::Pair rhs_, solution_;
-  Memory& memory_;
   const char* sources_[kSources] = {};
   bool is_linearized_ = false;
 };

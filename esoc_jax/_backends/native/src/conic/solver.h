@@ -4,28 +4,22 @@
 #include "certificates.h"
 #include "interior_point.h"
 #include "polish.h"
+#include "worker.h"
 
 namespace esoc {
 namespace {
 
-class Solver {
+class Solver : public Worker {
  public:
   Solver(Memory& memory, const ConicTask& task, const Lifting& lifting)
-      : task_(task),
-        problem_(memory, task, lifting),
-        form_(memory, problem_),
-        weighted_system_(memory, form_),
+      : Worker(memory, task, lifting),
         method_(memory, form_, weighted_system_),
-        face_system_(memory, form_, weighted_system_),
         referee_(memory, form_),
         polish_(memory, form_, face_system_, referee_),
         certificates_(memory, form_, face_system_.face, weighted_system_),
         guess_(memory, form_.n, form_.m),
         earlier_(memory, form_.n, form_.m),
-        ray_(memory, task.n),
-        memory_(memory) {}
-
-  bool has_run_out() const { return weighted_system_.has_run_out(); }
+        ray_(memory, task.n) {}
 
   void Run(const Item& item) {
     memory_.Clear();
@@ -188,18 +182,12 @@ class Solver {
     item.Write(v, task_.root, task_.n);
   }
 
-  const ConicTask& task_;
-  Problem problem_;
-  StandardForm form_;
-  WeightedSystem weighted_system_;
   InteriorPoint method_;
-  FaceSystem face_system_;
   Referee referee_;
   Polish polish_;
   Certificates certificates_;
   const Iterate guess_, earlier_;
   const Array ray_;  // also serves as n numbers of working space
-  Memory& memory_;
   int steps_ = 0;
 };
 
