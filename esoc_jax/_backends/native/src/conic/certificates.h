@@ -36,8 +36,8 @@ class Certificates {
            IsProof(gain / size, Max(terms / size, 1.0), Largest(columns_) / size);
   }
 
-  // The objective falls without limit along a ray, if Px = 0, -Gx is in the cone and c'x <
-  // 0. Looks for one near the iterate x.
+  // Looks near the iterate x for a ray, along which the objective falls without limit.
+  // A ray has Px = 0 and c'x < 0, and -Gx is in the cone.
   bool FindRay(Array x) {
     const double size = Largest(x.Part(0, form_.problem.n));
     if (!(size > kLeastRay)) return false;
@@ -58,8 +58,8 @@ class Certificates {
   }
 
  private:
-  // By the data's format. A certificate rules out solutions up to the data's size over
-  // this.
+  // For data in doubles, and in floats. A certificate rules out solutions up to the data's
+  // size divided by this.
   static constexpr double kStrictness[2] = {1e-7, 1e-5};
   // One that is off by no more than so many eps can get no better, and need meet only this.
   static constexpr double kRounding = 8, kLenience = 1e-3;

@@ -38,11 +38,10 @@ class FaceSystem {
     rung_ = -1;
   }
 
-  // A Newton step needs only to be near. It is left as it is, if the system has no
-  // solution.
+  // For a Newton step, which need only be near. The result is not checked.
   void SolveRoughly(const Pair& rhs, const Pair& out) {
     Factorize(0);
-    Refine(rhs, out, 2, true);
+    Refine(rhs, out, kRoughRefinements, true);
   }
 
   // Misses within rounding, or `slack` times their right-hand side, count as none. If the
@@ -63,12 +62,13 @@ class FaceSystem {
   }
 
  private:
-  // The last is near eps², since a row that is thin by σ gives an eigenvalue of σ².
+  // For data in doubles, and in floats. The last shift is near eps², since a row that is
+  // thin by σ gives an eigenvalue of σ².
   static constexpr int kRungs = 5;
   static constexpr double kShifts[2][kRungs] = {{1e-8, 1e-11, 4e-17, 1e-22, 4e-28},
                                                 {1e-6, 1e-6, 5e-8, 2e-10, 8e-13}};
   static constexpr double kLeastEliminatedShift = 1e-12;
-  static constexpr int kMaxRefinements = 12;
+  static constexpr int kRoughRefinements = 2, kMaxRefinements = 12;
   static constexpr double kSlowestRate = 0.3;  // a slower one is left to the next shift
   static constexpr double kFastRate = 1e-5;
   static constexpr double kConverged = 1e-12;  // a step, relative to the solution

@@ -83,8 +83,12 @@ class Lifting {
     return block.kind == Kind::kMonotone || block.kind == Kind::kMonotoneDual;
   }
 
+  // A partial sum adds to the one before it. So a term's source may be a lifted row that is
+  // complete, and not an entry. This turns such a row into a negative entry, and back.
+  static constexpr int Earlier(int row) { return -1 - row; }
+
   // Calls add(row, factor, entry) for each term of the linear map from a vector to its
-  // lifted rows at t = 0. An entry of -1 - r stands for lifted row r, which is complete.
+  // lifted rows at t = 0.
   template <class Add>
   static void ForEachTerm(const Place& place, Kind kind, Array slopes, Add add) {
     const int p = place.p, x = place.entry, row = place.row, head = place.head;
@@ -92,14 +96,14 @@ class Lifting {
     for (int i = 0; i < place.row_count; ++i) {
       add(row + i, 1.0, x + i);
       if (kind == Kind::kMonotone) add(row + i, -1.0, x + i + 1);
-      if (kind == Kind::kMonotoneDual && i > 0) add(row + i, 1.0, -(row + i));
+      if (kind == Kind::kMonotoneDual && i > 0) add(row + i, 1.0, Earlier(row + i - 1));
     }
     if (kind == Kind::kExtended && p == 1) add(head, 1 / slopes[x], x);
     if (kind == Kind::kExtendedDual) {
       for (int i = 0; i < p; ++i) add(head, slopes[x + i], x + i);
     }
     if (IsMonotone(place)) add(head, 1.0, x + p - 1);
-    if (kind == Kind::kMonotoneDual && p > 1) add(head, 1.0, -(row + p - 1));
+    if (kind == Kind::kMonotoneDual && p > 1) add(head, 1.0, Earlier(row + p - 2));
   }
 
   // The linear map alone.
@@ -109,7 +113,7 @@ class Lifting {
       ForEachTerm(place, dual ? DualOf(place.kind) : place.kind, slopes,
                   [&](int row, double factor, int entry) {
                     lifted[row] +=
-                        factor * (entry < 0 ? lifted[-1 - entry] : vector[entry]);
+                        factor * (entry < 0 ? lifted[Earlier(entry)] : vector[entry]);
                   });
     }
   }

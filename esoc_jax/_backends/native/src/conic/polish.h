@@ -103,7 +103,7 @@ class Polish {
     // A loose bound's row holds nothing but its own rounding error, which may be huge.
     Assign(primal_, [&](int i) {
       const V miss = primal_.Lanes(i);
-      return Abs(miss) <= 4 * kEpsilon * Abs(form_.h.Lanes(i)) ? V{} : miss;
+      return Abs(miss) <= kNoise * kEpsilon * Abs(form_.h.Lanes(i)) ? V{} : miss;
     });
     return Max(Largest(rhs_.x), Largest(primal_));
   }

@@ -196,7 +196,8 @@ class StandardForm {
     for (const Place& place : lifting) {
       Lifting::ForEachTerm(
           place, place.kind, problem.slopes, [&](int row, double a, int entry) {
-            AddMultiple(a, entry < 0 ? G[-1 - entry] : problem.A[entry], G[row]);
+            AddMultiple(a, entry < 0 ? G[Lifting::Earlier(entry)] : problem.A[entry],
+                        G[row]);
           });
       if (place.t < 0) continue;
       for (int i = 0; i < place.p; ++i)
