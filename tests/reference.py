@@ -9,12 +9,11 @@ import sys
 from pathlib import Path
 
 import jax
-import mpmath
 import numpy as np
+from precise import fsum, mpfr, norm, sqrt
 
 import esoc_jax as esoc
 
-mpmath.mp.prec = 300
 ROOT = Path(__file__).parent.parent
 
 B = np.array([1.0, 7.0]), np.array([3.0, 4.0])
@@ -77,18 +76,18 @@ def distinct(*arrays):
 
 def exact_root(z, w, a):
     """t and r of one row in 300-bit arithmetic, by sorting."""
-    r = mpmath.sqrt(mpmath.fsum(k * mpmath.mpf(x) ** 2 for (x,), k in distinct(w)))
+    r = sqrt(fsum(k * mpfr(x) ** 2 for (x,), k in distinct(w)))
     if -np.inf in z:
-        return mpmath.mpf(0), r
-    t, top, bottom = r, r, mpmath.mpf(1)
-    groups = sorted(distinct(z, a), key=lambda group: mpmath.mpf(group[0][0]) / group[0][1])
+        return mpfr(0), r
+    t, top, bottom = r, r, mpfr(1)
+    groups = sorted(distinct(z, a), key=lambda group: mpfr(group[0][0]) / group[0][1])
     for (entry, slope), k in groups:
         if entry >= slope * t:
             break
-        top += k * mpmath.mpf(slope) * entry
-        bottom += k * mpmath.mpf(slope) ** 2
+        top += k * mpfr(slope) * entry
+        bottom += k * mpfr(slope) ** 2
         t = top / bottom
-    return max(t, mpmath.mpf(0)), r
+    return max(t, mpfr(0)), r
 
 
 def worst_error(z, w, answer, *, dual=False, slopes=None):
@@ -101,7 +100,7 @@ def worst_error(z, w, answer, *, dual=False, slopes=None):
     worst = 0.0
     for zs, ws, slope_row, xs, us in zip(*rows, strict=True):
         t, r = exact_root(zs, ws, slope_row)
-        ratio = (t / r if r else mpmath.mpf(1)) - dual
+        ratio = (t / r if r else mpfr(1)) - dual
         firsts = (
             (got, max(s * t - entry, 0) if dual else max(entry, s * t))
             for (entry, s, got), _ in distinct(zs, slope_row, xs)
@@ -123,7 +122,7 @@ def exact_distance(z, w):
     for zs, ws in zip(np.float64(z), np.float64(w), strict=True):
         t, r = exact_root(zs, ws, np.ones_like(zs))
         squares = (k * max(t - entry, 0) ** 2 for (entry,), k in distinct(zs))
-        distances.append(float(mpmath.sqrt(mpmath.fsum(squares) + (r - t) ** 2)))
+        distances.append(float(sqrt(fsum(squares) + (r - t) ** 2)))
     return np.array(distances)
 
 
@@ -133,8 +132,8 @@ def exact_gradient(z, w):
     for zs, ws in zip(np.float64(z), np.float64(w), strict=True):
         t, r = exact_root(zs, ws, np.ones_like(zs))
         polar = [min(e - t, 0) for e in zs] + [e * (1 - t / r) for e in ws]
-        length = mpmath.norm(polar)
-        is_flat = length in (0, mpmath.inf)
+        length = norm(polar)
+        is_flat = length in (0, np.inf)
         gradients.append([0 if is_flat else float(e / length) for e in polar])
         conditions.append([1 if is_flat else max(1, float(r / length))])
     return np.array(gradients), np.array(conditions)

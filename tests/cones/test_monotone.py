@@ -4,10 +4,10 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
-import mpmath
 import numpy as np
 import pytest
 from jax.extend.core import subjaxprs
+from precise import norm, precise
 from reference import assert_close, finite_jacobian, mixed_points
 
 import esoc_jax as esoc
@@ -30,14 +30,14 @@ def make(implementation):
 
 def exact(s, p):
     """Each level is the largest mean of a prefix of what remains."""
-    s = [mpmath.mpf(value) for value in s.tolist()]
-    r = mpmath.norm(s[p:])
+    s = precise(s)
+    r = norm(s[p:])
     rest, levels = [*s[:p], r], []
     while rest:
         mean, count = max((total / k, k) for k, total in enumerate(np.cumsum(rest), 1))
         levels += [max(mean, 0)] * count
         rest = rest[count:]
-    return np.array([*levels[:p], *(value * levels[p] / r for value in s[p:])]), np.array(s)
+    return np.array([*levels[:p], *(value * levels[p] / r for value in s[p:])]), s
 
 
 @pytest.mark.sweep
@@ -60,12 +60,10 @@ def test_high_precision_at_every_scale(p, q, make, dtype, rng):
     assert (np.diff(np.asarray(x)[:, :p]) <= 0).all()
     for row, x_row, y_row in zip(s, x.tolist(), y.tolist(), strict=True):
         answer, point = exact(row, p)
-        bound = 8 * float(info.eps) * max(mpmath.norm(point[p:]), *abs(point[:p])) + float(
-            info.tiny
-        )
-        assert (
-            max(abs(answer - x_row)) <= bound and max(abs(answer - point - y_row)) <= bound
-        )
+        scale = max(norm(point[p:]), *abs(point[:p]))
+        bound = 8 * float(info.eps) * scale + float(info.tiny)
+        assert max(abs(answer - x_row)) <= bound
+        assert max(abs(answer - point - y_row)) <= bound
 
 
 @pytest.mark.parametrize("long", [False, pytest.param(True, marks=pytest.mark.exhaustive)])

@@ -5,9 +5,9 @@ from functools import partial
 import cvxpy as cp
 import jax
 import jax.numpy as jnp
-import mpmath
 import numpy as np
 import pytest
+from precise import mpfr, norm, precise
 from reference import SHAPES, assert_close, finite_jacobian, hard_rows, mixed_points
 
 import esoc_jax as esoc
@@ -24,16 +24,13 @@ def implementation(request):
 
 def exact(z, w, lower, upper, max_norm, a):
     """One row, by sorting its breakpoints. Gives [x, u] and ‖w‖."""
-    z, w, lower, upper, a = ([*map(mpmath.mpf, each)] for each in (z, w, lower, upper, a))
-    r, live = (
-        mpmath.norm(w) if w else mpmath.mpf(0),
-        [i for i, e in enumerate(z) if e != INF],
-    )
+    z, w, lower, upper, a = (list(precise(each)) for each in (z, w, lower, upper, a))
+    r, live = norm(w), [i for i, e in enumerate(z) if e != INF]
     t, top, bottom = r, r, 1
     for b, i in sorted((max(z[i], lower[i]) / a[i], i) for i in live):
         top, bottom = top + a[i] * z[i], bottom + a[i] ** 2
         t = min(t, max(b, top / bottom))
-    t = min([max(t, 0), mpmath.mpf(max_norm), *(upper[i] / a[i] for i in live)])
+    t = min([max(t, 0), mpfr(max_norm), *(upper[i] / a[i] for i in live)])
     for i in live:
         z[i] = min(max(z[i], a[i] * t, lower[i]), upper[i])
     return z + [e * t / r if r else e for e in w], r

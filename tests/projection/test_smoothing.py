@@ -1,13 +1,13 @@
-"""The smoothed projection, against mpmath, CVXPY and finite differences."""
+"""The smoothed projection, against 300-bit arithmetic, CVXPY and finite differences."""
 
 from functools import partial
 
 import cvxpy as cp
 import jax
 import jax.numpy as jnp
-import mpmath
 import numpy as np
 import pytest
+from precise import hypot, mpfr, norm, precise, sqrt
 from reference import B, assert_close, finite_jacobian, mixed_points
 
 import esoc_jax as esoc
@@ -23,20 +23,20 @@ def implementation(request):
 
 def exact(z, w, a, tau):
     """x, u, y and v of one row in 300-bit arithmetic, by bisection."""
-    z, w, a = ([mpmath.mpf(each) for each in np.array(part).tolist()] for part in (z, w, a))
-    tau, r = mpmath.mpf(float(tau)), mpmath.norm(w)
-    mu = tau**2 / max(sum(each < mpmath.inf for each in z), 1)
+    z, w, a = map(precise, (z, w, a))
+    tau, r = mpfr(float(tau)), norm(w)
+    mu = tau**2 / max(sum(each < np.inf for each in z), 1)
 
     def phi(d):
-        root = mpmath.sqrt(d * d + 4 * mu)
+        root = sqrt(d * d + 4 * mu)
         return (d + root) / 2 if d > 0 else 2 * mu / (root - d)
 
-    low, high = tau, mpmath.hypot(r, tau)
+    low, high = tau, hypot(r, tau)
     for _ in range(90):
-        s = mpmath.sqrt(low * high)
+        s = sqrt(low * high)
         y = [phi(slope * s - entry) for entry, slope in zip(z, a, strict=True)]
-        total = s + mpmath.fdot(a, y)
-        low, high = (s, high) if mpmath.hypot(r / total, tau / s) > 1 else (low, s)
+        total = s + a @ y
+        low, high = (s, high) if hypot(r / total, tau / s) > 1 else (low, s)
     x = [k * s + phi(e - k * s) for e, k in zip(z, a, strict=True)]
     return [*x, *(e * s / total for e in w), *y, *(e * (s / total - 1) for e in w)]
 
@@ -48,7 +48,7 @@ def check(z, w, a, tau):
     )
     info, slopes = np.finfo(z.dtype), np.broadcast_to(1 if a is None else a, z.shape)
     for i, got in enumerate(np.hstack(primal + dual).tolist()):
-        size = max(mpmath.norm(w[i].tolist()), float(tau[i]))
+        size = max(norm(w[i]), float(tau[i]))
         for value, right in zip(got, exact(z[i], w[i], slopes[i], tau[i]), strict=True):
             bound = 8 * float(info.eps) * max(size, abs(right)) + float(info.tiny)
             assert value == right or abs(value - right) <= bound
@@ -185,7 +185,7 @@ def test_the_derivative_in_high_precision(p, q, scale, dtype, implementation, rn
     decompose = partial(esoc.decompose, slopes=a, smoothing=tau)
     changes = np.hstack(jax.tree.leaves(jax.jvp(decompose, (z, w), (dz, dw))[1]))
     for i, change in enumerate(changes):
-        step = mpmath.mpf(scale) * 1e-9
+        step = mpfr(scale) * 1e-9
         ahead, behind = (
             exact(
                 *(

@@ -1,7 +1,7 @@
-"""Problems with two nearly opposite active rows, and their derivatives in 60 digits."""
+"""Problems with two nearly opposite active rows, and their derivatives in 300 bits."""
 
-import mpmath
 import numpy as np
+from precise import inverse, mpfr, norm, precise
 
 from esoc_jax import cones
 
@@ -26,30 +26,22 @@ def thin_problem(seed, width, dtype):
     return data, np.concatenate([x, weights])
 
 
-def _exact(a):
-    return np.vectorize(mpmath.mpf, [object])(np.float64(a))
-
-
 def _conditions(data, unknowns):
     P, c, A, b = data
     x, weights = unknowns[:N], unknowns[N:]
     s = b - A @ x
-    r = mpmath.sqrt(s[_U] @ s[_U])
+    r = norm(s[_U])
     pull = weights[:4] @ A[_LINEAR] + (A[_CURVED] - (s[_U] / r) @ A[_U]) * weights[4]
     return np.array([*((P + P.T) @ x / 2 + c + pull), *s[_LINEAR], s[_CURVED] - r])
 
 
 def exact_jvp(data, guess, tangents):
     """dx, by Newton's method and differences on the conditions of the known active set."""
-    with mpmath.workdps(60):
-        data, unknowns, h = list(map(_exact, data)), _exact(guess), mpmath.mpf(1e-30)
-        for _ in range(5):
-            value = _conditions(data, unknowns)
-            moved = (
-                _conditions(data, unknowns + e * h) for e in _exact(np.eye(len(guess)))
-            )
-            inverse = mpmath.matrix([list((a - value) / h) for a in moved]).T ** -1
-            inverse = np.array(inverse.tolist())
-            at, unknowns = unknowns, unknowns - inverse @ value
-        changed = [a + _exact(da) * h for a, da in zip(data, tangents, strict=True)]
-        return np.float64(inverse @ (value - _conditions(changed, at)) / h)[:N]
+    data, unknowns, h = list(map(precise, data)), precise(guess), mpfr(1e-30)
+    for _ in range(5):
+        value = _conditions(data, unknowns)
+        moved = [_conditions(data, unknowns + e * h) for e in precise(np.eye(len(guess)))]
+        inverted = inverse(((moved - value) / h).T)
+        at, unknowns = unknowns, unknowns - inverted @ value
+    changed = [a + precise(da) * h for a, da in zip(data, tangents, strict=True)]
+    return np.float64(inverted @ (value - _conditions(changed, at)) / h)[:N]
