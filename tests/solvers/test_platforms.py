@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from jax.sharding import PartitionSpec
 from problems.conic import seeded_problem, without_float64
-from problems.meshes import COLLECTIVE, MESHES, MIXED_MESHES, SOLVERS, Spread, gradient_of
+from problems.meshes import COLLECTIVE, MESHES, MIXED_MESHES, SOLVERS, Spread
 from reference import assert_close, mixed_points
 
 import esoc_jax as esoc
@@ -28,7 +28,11 @@ def projection(z, w):
 
 
 def with_gradient(function):
-    return lambda z, w: (function(z, w), gradient_of(function)(z, w))
+    def both(z, w):
+        value, pull = jax.vjp(function, z, w)
+        return value, pull(jnp.cos(value))
+
+    return both
 
 
 # But for the native method each case compiles for seconds, so only the meshes that have
