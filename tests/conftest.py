@@ -34,9 +34,19 @@ jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_default_matmul_precision", "highest")
 jax.config.update("jax_num_cpu_devices", 4)
+# Most tests are about what is computed, and not how LLVM's optimizations round it.
+jax.config.update("jax_disable_most_optimizations", True)
 gc.set_threshold(100_000, 20, 100)  # tracing makes many objects, and few cycles
 # Only the interpreter runs this, and the sweeps sample it.
 _ON_NO_CHIP = {"implementation": "pallas", "dtype": "float64"}
+_MOST_MEMORY_MAPS = 30_000  # Linux allows a process about twice as many
+# JAX makes this part of the key of its caches, so a fixture need not clear them.
+_circumstances = jax.make_user_context(())
+
+
+def _compiling_apart(name):
+    """Shares programs only with tests that are in the same circumstances."""
+    return _circumstances(tuple(sorted({*_circumstances.value, name})))
 
 
 def _left_out(cases, seed):
@@ -85,6 +95,14 @@ def pytest_addoption(parser):
         help="run one seeded case of each test, and one more on the native kernel",
     )
     parser.addoption("--one-case-seed", help="by default, the commit's hash")
+
+
+def pytest_configure(config):
+    """The workers, and later runs, share what XLA has compiled."""
+    if cache := getattr(config, "cache", None):
+        jax.config.update("jax_compilation_cache_dir", str(cache.mkdir("xla")))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+        jax.config.update("jax_persistent_cache_enable_xla_caches", "none")
 
 
 def pytest_terminal_summary(terminalreporter, config):
@@ -145,10 +163,8 @@ def rng():
 def lockstep(monkeypatch):
     """Has "xla" search as it does on the automatic mesh of a TPU."""
     monkeypatch.setattr(choice, "axes_left_to_xla", lambda *_: (4,))
-    jax.clear_caches()
-    with esoc.default_implementation("xla"):
+    with _compiling_apart("lockstep"), esoc.default_implementation("xla"):
         yield
-    jax.clear_caches()
 
 
 @pytest.fixture
@@ -175,9 +191,8 @@ def emulated_gpu(monkeypatch):
     monkeypatch.setattr(gpu, "run", emulated)
     monkeypatch.setattr(pallas, "run", lambda op, _, operands: run(op, "cuda", operands))
     monkeypatch.setattr(pallas, "serves", lambda op, types, _: serves(op, types, "cuda"))
-    jax.clear_caches()
-    yield
-    jax.clear_caches()
+    with _compiling_apart("emulated GPU"):
+        yield
 
 
 @pytest.fixture
@@ -222,18 +237,16 @@ def standard_promotion():
 
 @pytest.fixture
 def optimized():
-    """For a test that runs for longer than it compiles."""
-    before = jax.config.read("jax_disable_most_optimizations")
+    """For a test of rounding or of GPU code, or one that runs longer than it compiles."""
     jax.config.update("jax_disable_most_optimizations", False)
-    yield
-    jax.config.update("jax_disable_most_optimizations", before)
+    with _compiling_apart("optimized"):
+        yield
+    jax.config.update("jax_disable_most_optimizations", True)
 
 
 @pytest.fixture(scope="module", autouse=True)
-def compilation(request):
-    """Only modules that test rounding wait for the slow optimizations of LLVM."""
-    quick = getattr(request.module, "QUICK_COMPILE", True)
-    maps = Path("/proc/self/maps")  # thousands of executables would exhaust them
-    if not quick or not maps.exists() or maps.read_text().count("\n") > 20_000:
+def spare_memory_maps():
+    """Each executable takes some, and thousands would exhaust them."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_text().count("\n") > _MOST_MEMORY_MAPS:
         jax.clear_caches()
-    jax.config.update("jax_disable_most_optimizations", quick)

@@ -138,6 +138,18 @@ def compile_for_gpu(function, *arguments):
         return compile_traced(jax.jit(lambda *each: function(*each)).trace(*types))
 
 
+@contextmanager
+def _never_stored():
+    """A program that came from JAX's persistent cache would leave no PTX to read."""
+    name = "jax_persistent_cache_min_compile_time_secs"
+    before = getattr(jax.config, name)
+    jax.config.update(name, np.inf)
+    try:
+        yield
+    finally:
+        jax.config.update(name, before)
+
+
 def compile_traced(traced):
     """Compiles what `jax.jit(...).trace` gives for arguments on `described_gpus`."""
     from jax.experimental.mosaic.gpu import core, utils
@@ -158,6 +170,7 @@ def compile_traced(traced):
         mock.patch.dict(os.environ, MOSAIC_GPU_DUMP_TO=folder),
         mock.patch.object(utils, "_infer_arch", return_value=capability),
         mock.patch.object(core, "_launch", recorded),
+        _never_stored(),
     ):
         lowered = traced.lower()
         program = lowered.compile()

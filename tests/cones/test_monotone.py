@@ -15,8 +15,6 @@ from esoc_jax._algorithms import Operation
 from esoc_jax._algorithms.monotone import project_monotone
 from esoc_jax.cones import MonotoneExtendedSecondOrder
 
-QUICK_COMPILE = False
-
 
 @pytest.fixture(params=[name for name in esoc.implementations() if name != "pallas"])
 def implementation(request):
@@ -40,6 +38,7 @@ def exact(s, p):
     return np.array([*levels[:p], *(value * levels[p] / r for value in s[p:])]), s
 
 
+@pytest.mark.usefixtures("optimized")
 @pytest.mark.sweep
 @pytest.mark.parametrize(("p", "q"), [(5, 3), (12, 9), (60, 9)])
 def test_high_precision_at_every_scale(p, q, make, dtype, rng):
@@ -66,6 +65,7 @@ def test_high_precision_at_every_scale(p, q, make, dtype, rng):
         assert max(abs(answer - point - y_row)) <= bound
 
 
+@pytest.mark.usefixtures("optimized")
 @pytest.mark.parametrize("long", [False, pytest.param(True, marks=pytest.mark.exhaustive)])
 def test_one_long_pool(long, make, implementation):
     p = 100_000 if long or implementation == "native" else 250
@@ -95,6 +95,7 @@ def test_half_precision(make):
     assert x.dtype == jnp.float16 and x.tolist() == [600, 600, 200, 200]
 
 
+@pytest.mark.usefixtures("optimized")
 def test_masks_and_bad_rows(make, kind="f8", tolerance=1e-12):
     inf, nan, cone = np.inf, np.nan, make(3, 1)
     s = np.array(
@@ -141,7 +142,7 @@ def test_second_derivatives(dual, make, rng):
 
 
 @pytest.mark.sweep
-@pytest.mark.usefixtures("emulated_gpu")
+@pytest.mark.usefixtures("emulated_gpu", "optimized")
 @pytest.mark.parametrize(("p", "q"), [(5, 3), (32, 40)])
 def test_on_a_gpu(p, q, rng):
     make = partial(MonotoneExtendedSecondOrder, implementation="pallas")
@@ -153,6 +154,7 @@ def test_on_a_gpu(p, q, rng):
     )
 
 
+@pytest.mark.usefixtures("optimized")
 def test_masks_and_bad_rows_on_a_gpu(emulated_gpu):
     """A GPU's division is approximate, so this allows what the contract does."""
     make = partial(MonotoneExtendedSecondOrder, implementation="pallas")

@@ -17,8 +17,6 @@ from reference import (
 
 import esoc_jax as esoc
 
-QUICK_COMPILE = False
-
 
 def slabs(a, inner):
     """Rows as an array (outer, width, inner)."""
@@ -29,6 +27,7 @@ def rows(a):
     return np.concatenate(np.swapaxes(np.asarray(a), 1, 2))
 
 
+@pytest.mark.usefixtures("optimized")
 @pytest.mark.sweep(all_native=True)
 @pytest.mark.parametrize(
     ("p", "q", "inner"), [(3, 2, 7), (21, 0, 5), (70, 9, 35), (3000, 2000, 17)]
@@ -69,6 +68,7 @@ def test_gradients(function, slopes, inner, implementation, rng):
     assert_close(actual, expected, 1e-9)
 
 
+@pytest.mark.usefixtures("optimized")
 def test_a_row_does_not_depend_on_its_neighbours(implementation, rng):
     z, w = (slabs(a, 49) for a in mixed_points(rng, 490, 40, 3, np.float32))
     project = partial(esoc.project, axis=1, implementation=implementation)
@@ -122,12 +122,13 @@ def test_the_smoothed_jacobian_moves_with_the_point(rng):
 
 
 @pytest.mark.sweep
-@pytest.mark.usefixtures("emulated_gpu")
+@pytest.mark.usefixtures("emulated_gpu", "optimized")
 @pytest.mark.parametrize(("p", "q", "inner"), [(3, 2, 7), (70, 9, 35)])
 def test_on_a_gpu(p, q, inner, rng):
     test_hard_numbers(p, q, inner, np.dtype("f4"), "pallas", rng)
 
 
+@pytest.mark.usefixtures("optimized")
 def test_the_addresses_of_a_huge_batch_on_a_gpu(emulated_gpu, monkeypatch, rng):
     for limit in ("_MAX_NARROW_ROWS", "_MAX_OFFSET"):
         monkeypatch.setattr(f"esoc_jax._backends.pallas.gpu.direct.{limit}", 0)

@@ -19,7 +19,7 @@ from reference import (
 
 import esoc_jax as esoc
 
-QUICK_COMPILE = False
+pytestmark = pytest.mark.usefixtures("optimized")
 
 # Every batch has 39 rows and one of these shapes, so that the tests share their programs.
 Q = dict(SHAPES)

@@ -7,9 +7,8 @@ from reference import B, assert_close, assert_contract, mixed_points
 
 import esoc_jax as esoc
 
-QUICK_COMPILE = False
 
-
+@pytest.mark.usefixtures("optimized")
 @pytest.mark.sweep(all_native=True)
 @pytest.mark.parametrize(
     ("p", "q", "shared", "dtype"),
@@ -61,6 +60,7 @@ def test_slopes_leave_the_dtype_alone():
     assert esoc.project(z, w, slopes=np.array([1.0, 2.0]))[0].dtype == np.float16
 
 
+@pytest.mark.usefixtures("optimized")
 @pytest.mark.sweep(all_native=True)
 @pytest.mark.parametrize("bad", [0.0, -1.0, np.inf, np.nan, 1e200])
 def test_bad_slopes(bad, implementation):

@@ -12,8 +12,6 @@ from reference import B, assert_close, finite_jacobian, mixed_points
 
 import esoc_jax as esoc
 
-QUICK_COMPILE = False
-
 
 @pytest.fixture(params=[name for name in esoc.implementations() if name != "pallas"])
 def implementation(request):
@@ -54,6 +52,7 @@ def check(z, w, a, tau):
             assert value == right or abs(value - right) <= bound
 
 
+@pytest.mark.usefixtures("optimized")
 @pytest.mark.sweep
 @pytest.mark.parametrize("sloped", [False, True])
 @pytest.mark.parametrize(
@@ -118,6 +117,7 @@ def test_derivatives_to_second_order(rng):
         assert_close(first(np.where(units, v * scale, v))[:, units], first(v)[:, units])
 
 
+@pytest.mark.usefixtures("optimized")
 def test_masks_and_bad_rows_in_values_and_gradients(implementation):
     @jax.jit
     def value_and_vjp(z, w, tau):
@@ -168,12 +168,14 @@ def test_shapes_of_smoothing():
         shape(np.ones(3))
 
 
+@pytest.mark.usefixtures("optimized")
 def test_the_search_of_a_fixed_length(dtype, lockstep, rng):
     z, w = mixed_points(rng, 16, 5, 3, dtype)
     z[:2], z[2, 0] = np.linalg.norm(w[:2], axis=1, keepdims=True), np.inf
     check(z, w, None, np.geomspace(1e-12, 1e3, 16, dtype=dtype))
 
 
+@pytest.mark.usefixtures("optimized")
 @pytest.mark.sweep(all_native=True)
 @pytest.mark.parametrize(("p", "q"), [(3, 2), (170, 3)])
 @pytest.mark.parametrize("scale", [1e-25, 1e25])
@@ -203,7 +205,7 @@ def test_the_derivative_in_high_precision(p, q, scale, dtype, implementation, rn
 
 
 @pytest.mark.sweep
-@pytest.mark.usefixtures("emulated_gpu")
+@pytest.mark.usefixtures("emulated_gpu", "optimized")
 @pytest.mark.parametrize(("p", "q", "sloped"), [(3, 2, False), (50, 5, True)])
 def test_on_a_gpu(p, q, sloped, rng):
     with esoc.default_implementation("pallas"):

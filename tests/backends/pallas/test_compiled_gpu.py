@@ -25,9 +25,8 @@ from esoc_jax import cones
 
 pytestmark = [
     pytest.mark.skipif(not IS_AVAILABLE, reason='needs `pip install ".[emulator]"`'),
-    pytest.mark.usefixtures("on_cpu"),
+    pytest.mark.usefixtures("optimized", "on_cpu"),
 ]
-QUICK_COMPILE = False  # it would reach the GPU compiler too
 PALLAS = {"implementation": "pallas"}
 # A thread, a part of a warp, a warp and a block for each row.
 TEAMS = [(3, 2), (11, 5), (150, 37), (901, 3), (2999, 70)]

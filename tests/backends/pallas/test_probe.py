@@ -14,9 +14,8 @@ from esoc_jax._dispatch import probe
 
 pytestmark = [
     pytest.mark.skipif(not IS_AVAILABLE, reason='needs `pip install ".[emulator]"`'),
-    pytest.mark.usefixtures("on_cpu"),
+    pytest.mark.usefixtures("optimized", "on_cpu"),
 ]
-QUICK_COMPILE = False  # it would reach the GPU compiler too
 
 
 @pytest.fixture

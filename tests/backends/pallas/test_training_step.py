@@ -18,9 +18,8 @@ import esoc_jax as esoc
 
 pytestmark = [
     pytest.mark.skipif(not IS_AVAILABLE, reason='needs `pip install ".[emulator]"`'),
-    pytest.mark.usefixtures("on_cpu", "passing_probe"),
+    pytest.mark.usefixtures("optimized", "on_cpu", "passing_probe"),
 ]
-QUICK_COMPILE = False  # it would reach the GPU compiler too
 P, Q, ROWS = 10, 6, 1796
 
 
