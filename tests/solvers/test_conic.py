@@ -53,6 +53,12 @@ def test_float32(seed, method):
     assert float(solution.objective) == pytest.approx(optimum, rel=2e-3)
 
 
+@on_methods(but="splitting")
+def test_a_ray_that_float32_has_bent_is_still_a_ray(method):
+    solution = solve_conic(*seeded_problem(474)[0].arguments("float32"), method=method)
+    assert solution.status == Status.UNBOUNDED
+
+
 @on_methods("newton")
 def test_warm_start_and_max_steps(method):
     P, c, A, b, cone = seeded_problem(20)[0].arguments()

@@ -17,7 +17,7 @@ from .problem import Iterate, Problem
 
 # By the data's bits. A certificate rules out solutions up to the data's size over this.
 _STRICTNESS = {64: 1e-7, 32: 1e-5}
-# One that is off by no more than so many eps can get no better, and need meet only this.
+# The data's own rounding may leave it off by so many eps. It then need meet only this.
 _ROUNDING, _LENIENCE = 8, 1e-3
 _GAIN_NOISE = 100  # in eps of the data
 
@@ -78,15 +78,15 @@ class Rule(NamedTuple):
         return primal & (self.rows_only | (dual & gap))
 
 
+def _eps(bits: int) -> float:
+    return float(jnp.finfo(f"float{bits}").eps)
+
+
 def _is_proof(gain: Scalar, reach: Scalar, leak: Scalar, bits: int) -> Bool[Array, ""]:
     """Whether a certificate that gains so much, and is off by `leak`, proves its case."""
-    rounding = _ROUNDING * float(jnp.finfo(leak.dtype).eps) * reach
+    rounding = _ROUNDING * _eps(bits) * reach
     allowed = jnp.maximum(_STRICTNESS[bits] * gain, jnp.minimum(rounding, _LENIENCE * gain))
     return leak * reach <= allowed
-
-
-def _noise(bits: int) -> float:
-    return _GAIN_NOISE * float(jnp.finfo(f"float{bits}").eps)
 
 
 def as_obstacle(
@@ -98,7 +98,8 @@ def as_obstacle(
     terms = problem.b * dy
     gain, reach = -jnp.sum(terms), jnp.maximum(scaling.primal, largest(terms))
     leak = largest(scaling.columns * multiply(problem.A, dy, True))
-    return (gain > _noise(bits) * largest(terms)) & _is_proof(gain, reach, leak, bits), dy
+    is_gain = gain > _GAIN_NOISE * _eps(bits) * largest(terms)
+    return is_gain & _is_proof(gain, reach, leak, bits), dy
 
 
 def as_ray(
@@ -113,9 +114,8 @@ def as_ray(
     leak = jnp.maximum(largest(scaling.cone._nearest_in_dual(moved)), bend)
     # Under a huge penalty, a tiny leak could buy the whole gain.
     is_earned = leak * largest(scaling.columns * problem.c) <= _LENIENCE * gain
-    return (gain > _noise(bits) * reach) & is_earned & _is_proof(
-        gain, reach, leak, bits
-    ), dx
+    is_gain = gain > _GAIN_NOISE * _eps(bits) * reach
+    return is_gain & is_earned & _is_proof(gain, reach, leak, bits), dx
 
 
 def decide(

@@ -61,7 +61,7 @@ class Certificates {
   // For data in doubles, and in floats. A certificate rules out solutions up to the data's
   // size divided by this.
   static constexpr double kStrictness[2] = {1e-7, 1e-5};
-  // One that is off by no more than so many eps can get no better, and need meet only this.
+  // The data's own rounding may leave it off by so many eps. It then need meet only this.
   static constexpr double kRounding = 8, kLenience = 1e-3;
   static constexpr double kGainNoise = 100;  // in eps of the data
   static constexpr double kLeastRay = 100;   // an iterate that has not grown is not tested
