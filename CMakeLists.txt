@@ -41,7 +41,8 @@ include_directories(${source_dir})
 # fused multiply-adds would undo. Vectors are read as their numbers, and as bits.
 add_compile_options(-Wall -Wextra -Wno-psabi -ffp-contract=off -fno-math-errno
                     -fno-strict-aliasing)
-# The kernel unrolls by hand. -O3 would make it no faster, and take half as long again.
+# The kernel unrolls by hand. -O3 would make it no faster, and take half as long again. -O1
+# would save a quarter of the time, but slow the narrowest rows by a tenth.
 string(REPLACE -O3 -O2 CMAKE_CXX_FLAGS_RELEASE "${CMAKE_CXX_FLAGS_RELEASE}")
 if(ESOC_WERROR)
   add_compile_options(-Werror)
@@ -59,7 +60,7 @@ macro(add_variant name vector_bytes)
     add_library(${name}_${real} OBJECT EXCLUDE_FROM_ALL ${source_dir}/kernel.cc)
     target_compile_definitions(${name}_${real} PRIVATE ESOC_VARIANT=${name} ESOC_REAL=${real}
                                                        ESOC_VECTOR_BYTES=${vector_bytes})
-    target_compile_options(${name}_${real} PRIVATE ${ARGN})
+    target_compile_options(${name}_${real} PRIVATE ${ARGN} -fno-exceptions)
     list(APPEND sources $<TARGET_OBJECTS:${name}_${real}>)
   endforeach()
   # The solver's rows are too short for vectors of more than four doubles.
