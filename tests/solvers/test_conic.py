@@ -53,7 +53,7 @@ def test_float32(seed, method):
     assert float(solution.objective) == pytest.approx(optimum, rel=2e-3)
 
 
-@on_methods(but="splitting")
+@pytest.mark.parametrize("method", ["interior_point", "newton"])
 def test_a_ray_that_float32_has_bent_is_still_a_ray(method):
     solution = solve_conic(*seeded_problem(474)[0].arguments("float32"), method=method)
     assert solution.status == Status.UNBOUNDED
