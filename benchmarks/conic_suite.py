@@ -70,10 +70,8 @@ def run_conic() -> bool:
             status, value, seconds = outcomes[[each[1] == kind for each in problems]].T
             known, optimum = np.array([each[2:] for each in chosen]).T
             right, undecided = status == known, status == Status.OUT_OF_STEPS
-            wrong, solved = (
-                np.sum(~right & ~undecided),
-                right & (known == Status.SOLVED),
-            )
+            wrong = np.sum(~right & ~undecided)
+            solved = right & (known == Status.SOLVED)
             error = np.abs(value[solved] / optimum[solved] - 1).max(initial=0)
             print(
                 f"{solver:24} {kind:13} {right.sum():5} {undecided.sum():9} {wrong:5} "

@@ -76,10 +76,8 @@ def main() -> None:
     print(f"Clarabel: worst daily return {model.value:.6e}, {1e3 * times['CVXPY']:.1f} ms")
     for name, (run, seconds) in built.items():
         solution = run()
-        error, gap = (
-            abs(-solution.objective / model.value - 1),
-            abs(solution.x[:-1] - x.value).max(),
-        )
+        error = abs(-solution.objective / model.value - 1)
+        gap = abs(solution.x[:-1] - x.value).max()
         print(
             f"{name}: relative error {error:.1e}, weights within {gap:.1e}, "
             f"{solution.steps} steps, {1e3 * times[name]:.1f} ms, compile {seconds:.1f} s"

@@ -57,10 +57,8 @@ class Workshop:
         self, installer: str, version: str, *requirements: object, **variables: str
     ) -> Path:
         self.count += 1
-        python, uv = (
-            self.folder / f"env{self.count}" / "bin" / "python",
-            self.tools / "uv",
-        )
+        python = self.folder / f"env{self.count}" / "bin" / "python"
+        uv = self.tools / "uv"
         self.run(uv, "venv", "--seed", "--python", version, python.parent.parent)
         if installer == "uv":
             self.run(uv, "pip", "install", "--python", python, *requirements, **variables)

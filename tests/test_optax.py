@@ -28,10 +28,8 @@ def constrained(features):
 
 
 def test_projected_descent_finds_the_projection():
-    optimizer, target = (
-        optax.chain(optax.sgd(0.5), keep_params_in(CONE)),
-        np.concatenate(B),
-    )
+    optimizer = optax.chain(optax.sgd(0.5), keep_params_in(CONE))
+    target = np.concatenate(B)
 
     @jax.jit
     def step(params, state):
@@ -100,10 +98,8 @@ SAMPLED = [
     ],
 )
 def test_steps_that_nearly_cancel_the_parameters(stored, stepped, rng):
-    monotone, sloped = (
-        cones.MonotoneExtendedSecondOrder(4, 2),
-        cones.ExtendedSecondOrder(3, 2, [0.3, 1, 7]),
-    )
+    monotone = cones.MonotoneExtendedSecondOrder(4, 2)
+    sloped = cones.ExtendedSecondOrder(3, 2, [0.3, 1, 7])
     cone = cones.Product(
         cones.Zero(1),
         cones.Nonnegative(2),
@@ -182,10 +178,8 @@ def test_a_frozen_cone_is_a_plain_attribute():
 
 
 def test_smoothing_revives_a_dead_layer(rng):
-    layer, inputs = (
-        nnx.Linear(16, 40, rngs=nnx.Rngs(0)),
-        rng.standard_normal((64, 16), np.float32),
-    )
+    layer = nnx.Linear(16, 40, rngs=nnx.Rngs(0))
+    inputs = rng.standard_normal((64, 16), np.float32)
 
     def gradient(smoothing):
         def loss(layer):
@@ -280,11 +274,9 @@ def settle(optimizer, params):
     return jax.lax.scan(step, (params, optimizer.init(params)), length=3000)[0]
 
 
-PLAIN, START, OPTIMUM = (
-    cones.ExtendedSecondOrder(2, 2),
-    np.array([1, 1, 0.1, 0.1]),
-    [2.5, 7, 1.5, 2],
-)
+PLAIN = cones.ExtendedSecondOrder(2, 2)
+START = np.array([1, 1, 0.1, 0.1])
+OPTIMUM = [2.5, 7, 1.5, 2]
 
 
 @pytest.mark.usefixtures("standard_promotion")

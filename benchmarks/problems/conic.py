@@ -87,11 +87,9 @@ def seeded_problem(seed: int) -> tuple[Problem, str, Status, float]:
     cone = cones.Product(*factors)
     m, status = cone.dim, Status.SOLVED
     root = rng.standard_normal((n // 2, n)) * (seed // 20 % 2)
-    A, x, v = (
-        rng.standard_normal((m, n)),
-        rng.standard_normal(n),
-        rng.standard_normal(m),
-    )
+    A = rng.standard_normal((m, n))
+    x = rng.standard_normal(n)
+    v = rng.standard_normal(m)
     s = np.asarray(cone.project(v))
     y = s - v
     if kind == "degenerate":  # repeated rows and columns, and no strict complementarity
@@ -101,10 +99,8 @@ def seeded_problem(seed: int) -> tuple[Problem, str, Status, float]:
     if kind == "infeasible":  # y becomes a certificate; another keeps the dual feasible
         A -= np.outer(y, y @ A) / (y @ y)
         s = s - y * rng.uniform(0.05, 1) / np.linalg.norm(y)
-        y, status = (
-            np.asarray(cone.dual.project(rng.standard_normal(m))),
-            Status.INFEASIBLE,
-        )
+        y = np.asarray(cone.dual.project(rng.standard_normal(m)))
+        status = Status.INFEASIBLE
     if kind == "unbounded":
         ray = rng.standard_normal(n)
         ray /= np.linalg.norm(ray)
@@ -125,11 +121,9 @@ def seeded_problem(seed: int) -> tuple[Problem, str, Status, float]:
         rows, columns = 10 ** np.concatenate(exponents), 10 ** rng.uniform(-3, 3, n)
         cost = 10 ** rng.uniform(-3, 3)
         A, b = rows[:, None] * A * columns, rows * b
-        P, c, optimum = (
-            cost * columns[:, None] * P * columns,
-            cost * columns * c,
-            cost * optimum,
-        )
+        P = cost * columns[:, None] * P * columns
+        c = cost * columns * c
+        optimum = cost * optimum
     optimum = {Status.INFEASIBLE: np.inf, Status.UNBOUNDED: -np.inf}.get(status, optimum)
     return Problem(P, c, A, b, factors), kind, status, float(optimum)
 

@@ -65,24 +65,18 @@ OPERATIONS = {
 
 
 def _conic(z, w, method=None):
-    cone, identity = (
-        cones.ExtendedSecondOrder(z.size, w.size),
-        np.eye(z.size + w.size, dtype=z.dtype),
-    )
+    cone = cones.ExtendedSecondOrder(z.size, w.size)
+    identity = np.eye(z.size + w.size, dtype=z.dtype)
     target = jnp.concatenate([z, w])
     return solve_conic(identity, -target, -identity, 0 * target, cone, method=method).x
 
 
 def _splitting(z, w):
     target = jnp.concatenate([z, w])
-    cone, same = (
-        cones.ExtendedSecondOrder(z.size, w.size),
-        jax.ShapeDtypeStruct(target.shape, z.dtype),
-    )
-    P, A = (
-        lx.DiagonalLinearOperator(1 + 0 * target),
-        lx.FunctionLinearOperator(jnp.negative, same),
-    )
+    cone = cones.ExtendedSecondOrder(z.size, w.size)
+    same = jax.ShapeDtypeStruct(target.shape, z.dtype)
+    P = lx.DiagonalLinearOperator(1 + 0 * target)
+    A = lx.FunctionLinearOperator(jnp.negative, same)
     return solve_conic(P, -target, A, np.zeros(cone.dim, z.dtype), cone).x
 
 

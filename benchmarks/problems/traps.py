@@ -20,16 +20,12 @@ def trapped_problem(seed):
     A[:4, :4] = np.diag(rng.uniform(1, 2, 4)) + rng.uniform(-0.3, 0.3, (4, 4)) * (
         rng.random((4, 4)) < 0.5
     )
-    y[:4], A[4:7, :4], s[4:7] = (
-        rng.uniform(0.5, 2, 4),
-        rng.standard_normal((3, 4)),
-        rng.uniform(0.5, 2, 3),
-    )
+    y[:4] = rng.uniform(0.5, 2, 4)
+    A[4:7, :4] = rng.standard_normal((3, 4))
+    s[4:7] = rng.uniform(0.5, 2, 3)
     A[[1, 7], 4], y[7] = -1, 10 ** rng.choice([1, 3, 6, 9])  # the slack, and its penalty
-    A[8:18], s[8:18] = (
-        np.vstack([np.eye(5), -np.eye(5)]),
-        rng.choice([1e4, 1e10, 1e20, 1e30, np.inf]),
-    )
+    A[8:18] = np.vstack([np.eye(5), -np.eye(5)])
+    s[8:18] = rng.choice([1e4, 1e10, 1e20, 1e30, np.inf])
     A[19:, :4], s[18] = rng.standard_normal((2, 4)), 1
     root = rng.standard_normal((2, 5)) * (seed % 2)
     P, b, status = root.T @ root, A @ x + s, Status.SOLVED

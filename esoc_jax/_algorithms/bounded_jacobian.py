@@ -26,10 +26,8 @@ class _Piece:
         self.scale = lax.stop_gradient(jnp.abs(signed_scale))
         self.is_curved, self.keeps_w = t > 0, t < 0
         self.is_level = self.is_curved & (signed_scale > 0)
-        self.t, self.zero_or_nan = (
-            jnp.where(t > 0, t, 0),
-            jnp.where(t == t, 0, lax.stop_gradient(t)),
-        )
+        self.t = jnp.where(t > 0, t, 0)
+        self.zero_or_nan = jnp.where(t == t, 0, lax.stop_gradient(t))
         self.z, self.a = z, jnp.ones_like(z)
         if operands.slopes is not None:
             self.a = jnp.broadcast_to(operands.slopes, z.shape)

@@ -97,9 +97,8 @@ def project_monotone_by_columns(
     size = combine_pairwise(columns(sizes), jnp.maximum)
     factor = _into_range(jnp.maximum(size, r * unscale))
     norm = r * (unscale * factor)
-    beyond = 2 * jnp.maximum(
-        size * factor, norm
-    )  # no entry pools with this or its negative
+    # No entry pools with this or its negative.
+    beyond = 2 * jnp.maximum(size * factor, norm)
     values = jnp.clip(sunk * factor, -beyond, beyond)
     norm = jnp.where(entries[-1] == -jnp.inf, -beyond, norm)
     fits = jnp.concatenate(_min_max_of_means(operation, [*columns(values), norm]), -1)

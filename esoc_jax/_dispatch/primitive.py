@@ -75,11 +75,9 @@ def _batch(
     place = returned = 0
     follows_row = rank - 1 in structure.unflatten(axes).point
     if follows_row and isinstance(operation, Operation) and not operation.inner_axes:
-        operation, place, returned = (
-            replace(operation, inner_axes=1),
-            rank - 2,
-            rank - 1,
-        )
+        operation = replace(operation, inner_axes=1)
+        place = rank - 2
+        returned = rank - 1
 
     def placed(a: Array, axis: int | None) -> Array:
         if axis is None and a.ndim == 1:

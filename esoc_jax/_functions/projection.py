@@ -33,10 +33,8 @@ def _compiled(
     point, slopes = normalize(*arrays, axis=axis)
     operands = Operands(point, slopes)
     if smoothing is not None:
-        kind, operands = (
-            "smoothed",
-            Operands(*attach_smoothing(point, slopes, smoothing, axis)),
-        )
+        kind = "smoothed"
+        operands = Operands(*attach_smoothing(point, slopes, smoothing, axis))
     operation = Operation(
         kind, part, point[0].shape[-1], resolve(implementation), inner_axes=-1 - axis
     )

@@ -119,10 +119,8 @@ def test_masks_and_bad_rows(make, kind="f8", tolerance=1e-12):
 
 def test_derivatives_at_zero_w(make):
     cone = make(2, 2)
-    jacobian, hessian = (
-        jax.jit(jax.jacrev(cone.project)),
-        jax.jit(jax.hessian(cone.project)),
-    )
+    jacobian = jax.jit(jax.jacrev(cone.project))
+    hessian = jax.jit(jax.hessian(cone.project))
     for z in ([2, 1], [1, 2], [2, -1], [-2, 1]):
         s = np.array([*z, 0.0, 0.0])
         assert_close(jacobian(s), finite_jacobian(cone.project, s), 1e-7)

@@ -74,10 +74,8 @@ def test_sharded_batch(p, kind, implementation, rng):
 @pytest.mark.sweep
 @pytest.mark.parametrize("spec", [P("b"), P("a", "b")])
 def test_shardings_that_only_jit_knows(spec, implementation, rng):
-    point, project = (
-        mixed_points(rng, 24, 10, 4),
-        partial(esoc.project, implementation=implementation),
-    )
+    point = mixed_points(rng, 24, 10, 4)
+    project = partial(esoc.project, implementation=implementation)
     sharding = NamedSharding(cpu_mesh(AxisType.Auto), spec)
     program = jax.jit(project, in_shardings=sharding, out_shardings=sharding)
     compiled = program.lower(*point).compile()
@@ -124,11 +122,9 @@ def test_shared_parameters(style, implementation, rng):
     def loss(z, slopes, w, implementation=implementation):
         return esoc.distance(z, w, slopes=slopes, implementation=implementation)
 
-    z, slopes, w = (
-        rng.standard_normal(9),
-        rng.uniform(1, 2, 9),
-        9 * rng.standard_normal((24, 4)),
-    )
+    z = rng.standard_normal(9)
+    slopes = rng.uniform(1, 2, 9)
+    w = 9 * rng.standard_normal((24, 4))
     kinds = {
         "explicit": [AxisType.Explicit],
         "mixed": [AxisType.Explicit, AxisType.Auto],

@@ -72,10 +72,8 @@ def test_one_argument_alone(mode, project):
 
 
 def test_eval_shape(project):
-    z, w = (
-        jax.ShapeDtypeStruct((7, 1, 3), "float16"),
-        jax.ShapeDtypeStruct((5, 2), "float16"),
-    )
+    z = jax.ShapeDtypeStruct((7, 1, 3), "float16")
+    w = jax.ShapeDtypeStruct((5, 2), "float16")
     x, u = jax.eval_shape(project, z, w)
     assert (x.shape, u.shape, x.dtype) == ((7, 5, 3), (7, 5, 2), "float16")
 

@@ -114,10 +114,8 @@ def test_in_lockstep(lockstep, rng):
 def test_crowded_jumps_and_extreme_slopes(implementation, rng):
     """Breakpoints that span the range outlast the quick steps, and need bisection."""
     lower = np.float32(np.geomspace(1e-28, 1, 200))
-    z, w = (
-        -np.float32(rng.uniform(0, 1, (16, 1)) ** 9 * np.ones(200)),
-        np.ones((16, 1), "f4"),
-    )
+    z = -np.float32(rng.uniform(0, 1, (16, 1)) ** 9 * np.ones(200))
+    w = np.ones((16, 1), "f4")
     assert_contract(z, w, lower, INF, INF, None, implementation)
     slopes = np.float32(2.0 ** rng.integers(-30, 31, (16, 200)))
     assert_contract(z / slopes, w, lower * slopes, INF, INF, slopes, implementation)

@@ -253,10 +253,8 @@ def test_a_degenerate_sparse_problem_with_64_bit_types_off(rng):
     chain = scipy.sparse.eye_array(n - 1, n) - scipy.sparse.eye_array(n - 1, n, k=1)
     target = rng.standard_normal(n).astype("f4") + 1
     with jax.enable_x64(False):
-        A, P = (
-            BCOO.from_scipy_sparse(scipy.sparse.vstack([chain, chain])),
-            scipy.sparse.eye_array(n),
-        )
+        A = BCOO.from_scipy_sparse(scipy.sparse.vstack([chain, chain]))
+        P = scipy.sparse.eye_array(n)
 
         def first(target):
             return solve_conic(P, -target, A, np.zeros(2 * n - 2), Zero(2 * n - 2)).x[0]

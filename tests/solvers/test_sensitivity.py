@@ -117,10 +117,7 @@ def test_both_modes_against_high_precision(solver, dtype):
     is_right = errors <= 30 * np.finfo(dtype).eps / widths  # an LU's bound, with a margin
     is_resolved = widths >= 100 * TOLERANCES[solver is complementarity][dtype]
     assert is_right[solved & is_resolved].all() and solved[widths > 1e-2].all()
-    if solver not in (
-        complementarity,
-        clarabel,
-    ):  # nearly all the thinner ones are right too
+    if solver not in (complementarity, clarabel):  # most thinner ones are right too
         assert np.sum(solved & is_right) >= len(widths) - 2
 
 

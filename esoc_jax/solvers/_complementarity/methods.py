@@ -81,10 +81,8 @@ def newton(problem: Problem, x0: Vector, tolerance: Scalar, max_steps: Array) ->
         y = jnp.where(
             old.steps < 0, cone._nearest_in_dual(gain * model.value - x) / gain, y
         )
-        v, centre = (
-            jnp.where(state.moves, x - gain * y, state.v),
-            jnp.where(state.moves, x, state.centre),
-        )
+        v = jnp.where(state.moves, x - gain * y, state.v)
+        centre = jnp.where(state.moves, x, state.centre)
 
         def residual(v: Vector) -> Vector:
             x = cone._nearest(v)

@@ -111,10 +111,8 @@ def equilibrate(problem: Problem, eps: float) -> Scaling:
     violated = problem.cone._nearest_in_dual(-problem.b)
     b = jnp.where(problem.masked, 0, problem.b)
     is_real = significant(jnp.abs(jnp.append(violated, b)), eps)[: b.size]
-    forced, bounds = (
-        largest(jnp.where(is_real, rows * violated, 0)),
-        _typical_of_data(b, rows, eps),
-    )
+    forced = largest(jnp.where(is_real, rows * violated, 0))
+    bounds = _typical_of_data(b, rows, eps)
     # What passed for residues may be the data, beside loose bounds. Then aim between them.
     bounds = jnp.where(largest(violated) > 0, jnp.minimum(bounds, 1e3), bounds)
     dual = _typical_of_data(problem.c, columns, eps)

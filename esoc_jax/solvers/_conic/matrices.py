@@ -66,9 +66,8 @@ def read_matrix(value: Any, name: str) -> Array | Sparse | lx.AbstractLinearOper
 def as_operator(operator: lx.AbstractLinearOperator) -> Operator:
     def traced(each: lx.AbstractLinearOperator) -> Traced:
         structure = each.in_structure()
-        if getattr(
-            structure.manual_axis_type, "varying", None
-        ):  # it has lost its mesh, and `Traced` finds the axes again
+        # A varying type has lost its mesh here. `Traced` finds the axes again.
+        if getattr(structure.manual_axis_type, "varying", None):
             structure = jax.ShapeDtypeStruct(structure.shape, structure.dtype)
         return Traced.of(each.mv, structure)
 

@@ -133,7 +133,7 @@ def _against_interior_point(target: Target, problem: Problem) -> str | None:
 
 def _against_clarabel(target: Target, problem: Problem) -> str | None:
     if not all(map(importlib.util.find_spec, ("clarabel", "qdldl"))):
-        return 'needs two more packages: run `pip install "esoc-jax[solvers]"`'
+        return 'needs two more packages: in the sources, run `pip install ".[solvers]"`'
     if target.is_exporting:
         return "calls back into Python, which an exported program cannot"
     if target.has_mixed_mesh:

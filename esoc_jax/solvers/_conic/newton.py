@@ -110,10 +110,8 @@ def _line_search(
         count, _, length, low, high, _, _ = trial
         y, dy = jax.jvp(cone._nearest_in_dual, (old.v + length * change,), (change,))
         derivative = slope + length * curvature + jnp.sum(moved * (y - old.y))
-        low, high = (
-            jnp.where(derivative < 0, length, low),
-            jnp.where(derivative < 0, high, length),
-        )
+        low = jnp.where(derivative < 0, length, low)
+        high = jnp.where(derivative < 0, high, length)
         proposal = length - derivative / (curvature + jnp.sum(moved * dy))
         following = jnp.where(
             (proposal > low) & (proposal < high), proposal, (low + high) / 2

@@ -180,15 +180,14 @@ def test_the_budget_of_the_variants(variant, p, q):
         60_000 // (p + q) | 31, p, q, jnp.bfloat16 if variant == "bfloat16" else "f4"
     )
     slopes = np.linspace(0.8, 1.2, p, dtype="f4") if variant == "slopes" else None
-    function, arguments = (
-        lambda z, w, a: esoc.project(z, w, slopes=a, **PALLAS),
-        (z, w, slopes),
-    )
+
+    def function(z, w, slopes):
+        return esoc.project(z, w, slopes=slopes, **PALLAS)
+
+    arguments = z, w, slopes
     if variant == "packed":
-        function, arguments = (
-            cones.ExtendedSecondOrder(p, q, **PALLAS).project,
-            [np.hstack([z, w])],
-        )
+        function = cones.ExtendedSecondOrder(p, q, **PALLAS).project
+        arguments = [np.hstack([z, w])]
     _, cost = compiled(function, *arguments).run(*arguments)
     assert cost.instructions / (z.size + w.size) <= (40 if p + q >= 256 else 60)
     assert cost.conflicts < 1.5

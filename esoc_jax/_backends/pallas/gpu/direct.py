@@ -11,9 +11,7 @@ from .registers import Registers
 from .streams import Field, Place, Stream, decode, encode, fill_word
 
 _MAX_OFFSET = 2**31 - 1  # that an instruction can hold
-_MAX_NARROW_ROWS = (
-    2**31
-)  # up to which a row's number is divided in 32 bits, which is cheaper
+_MAX_NARROW_ROWS = 2**31  # up to here a row's number takes the cheaper 32-bit division
 
 
 class Direct:
@@ -45,10 +43,8 @@ class Direct:
 
     def read(self, turn: int, field: Field) -> Registers:
         """A team past the batch's end takes the last row again."""
-        row, dtype = (
-            self.place.row(turn).at_most(self.place.block_rows() - 1),
-            self.stream.dtype,
-        )
+        row = self.place.row(turn).at_most(self.place.block_rows() - 1)
+        dtype = self.stream.dtype
         fill = fill_word(field, dtype)
         return [
             number

@@ -38,11 +38,9 @@ class Program:
 
     def __init__(self, operation: Operation, operands: Operands, results: Results) -> None:
         point = operands.point
-        self.operation, self.dtype, self.is_packed = (
-            operation,
-            point[0].dtype,
-            len(point) == 1,
-        )
+        self.operation = operation
+        self.dtype = point[0].dtype
+        self.is_packed = len(point) == 1
         self.p, self.q = operation.p, sum(a.shape[1] for a in point) - operation.p
         self.inner = point[0].shape[2] if point[0].ndim == 3 else 1
         # The order of z matters to the monotone cone, so each thread holds all of it.

@@ -84,10 +84,8 @@ def _posed(lifted: Lifted, margin: float) -> tuple[sp.csr_array, Numbers, list[o
     factors = 1 / np.maximum(bounds[rows] / _LOOSE, 1)
     equations, inequalities = np.diff(np.searchsorted(rows, [0, lifted.equations, linear]))
     if margin:
-        rows, factors = (
-            np.append(rows[:equations], rows),
-            np.append(-factors[:equations], factors),
-        )
+        rows = np.append(rows[:equations], rows)
+        factors = np.append(-factors[:equations], factors)
         equations, inequalities = 0, inequalities + 2 * equations
     constants = factors * h[rows]
     if margin:
@@ -116,10 +114,8 @@ def solve(
     combinations, constants, cones = _posed(
         lifted, _SINGLE_ROUNDING if bits == 32 and effort else 0
     )
-    G, settings = (
-        (combinations @ lifted.G).tocsc(),
-        _settings(_EFFORTS[effort], int(max_steps)),
-    )
+    G = (combinations @ lifted.G).tocsc()
+    settings = _settings(_EFFORTS[effort], int(max_steps))
     if effort == 0 and len(lifted.h) == lifted.equations:  # no active set is to be found
         settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = _NEAR
     solver = clarabel.DefaultSolver(P, lifted.c, G, constants, cones, settings)

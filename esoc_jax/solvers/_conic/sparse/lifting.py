@@ -108,10 +108,8 @@ def _scaled(
 
 def _free_t(x: Numbers, slopes: Numbers, u: Numbers) -> tuple[Numbers, Numbers]:
     """A t well inside the room that it has, and the slacks x - slopes t."""
-    least, most = (
-        np.linalg.norm(u, axis=1, keepdims=True),
-        (x / slopes).min(1, keepdims=True),
-    )
+    least = np.linalg.norm(u, axis=1, keepdims=True)
+    most = (x / slopes).min(1, keepdims=True)
     middle = (least + np.minimum(most, _ROOMIEST * (least + 1))) / 2
     t = np.where(most > least * (1 + _ROUNDING), middle, least)
     return t, np.where(x - slopes * t > _ROUNDING * slopes * t, x - slopes * t, 0)
