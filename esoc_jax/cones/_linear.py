@@ -12,7 +12,7 @@ from ._blocks import BlockKind, Blocks, one_block
 
 
 class Entrywise(Cone):
-    _rigidity, _kind = 0, BlockKind.NONNEGATIVE
+    _kind = BlockKind.NONNEGATIVE
 
     def __init__(self, dim: int) -> None:
         self.dim = as_count(dim, "dim", 0)
@@ -25,7 +25,7 @@ class Entrywise(Cone):
         return jnp.all(jnp.abs(widen(self._project(-s, not dual))) <= atol, axis=-1)
 
     def _rows(self) -> Rows:
-        rigidity = np.full(self.dim, self._rigidity)
+        rigidity = np.full(self.dim, int(self._kind == BlockKind.ZERO))
         every = np.ones(self.dim, bool)
         return Rows(np.arange(self.dim) == 0, every, every, rigidity)
 
@@ -36,7 +36,7 @@ class Entrywise(Cone):
 class Zero(Entrywise):
     r"""$\{0\}$, for equations. Its dual is the whole space, for free variables."""
 
-    _rigidity, _kind = 1, BlockKind.ZERO
+    _kind = BlockKind.ZERO
 
     def _project(self, s: Array, dual: bool) -> Array:
         return s if dual else jnp.where(jnp.isnan(s), s, 0)

@@ -19,18 +19,20 @@ from .matrices import Matrix, Sparse, as_operator, read_matrix
 from .methods import SMALL
 from .problem import Iterate, Problem
 
+# How far below zero rounding may take an eigenvalue of a P with a unit diagonal.
+_MARGIN_IN_EPS, _LEAST_MARGIN = 1e4, 1e-4
+
 
 def with_margin(P: Any, xp: ModuleType) -> Any:
     """P with a unit diagonal, and shifted by what rounding may cost its eigenvalues.
 
     `xp` is NumPy or `jax.numpy`. This has no Cholesky factor if P is clearly indefinite.
     """
-    eps, diagonal = float(np.finfo(P.dtype).eps), abs(xp.diag(P))
-    least = 1e4 * eps * xp.max(abs(P))
-    sizes = xp.sqrt(xp.where(least > 0, xp.maximum(diagonal, least), 1))
-    return P / sizes[:, None] / sizes[None] + max(1e-4, 1e4 * eps) * xp.eye(
-        len(P), dtype=P.dtype
-    )
+    rounding = _MARGIN_IN_EPS * float(np.finfo(P.dtype).eps)
+    least = rounding * xp.max(abs(P))
+    sizes = xp.sqrt(xp.where(least > 0, xp.maximum(abs(xp.diag(P)), least), 1))
+    shift = max(_LEAST_MARGIN, rounding) * xp.eye(len(P), dtype=P.dtype)
+    return P / sizes[:, None] / sizes[None] + shift
 
 
 def is_convex(P: Matrix | None) -> Bool[Array, ""]:
@@ -52,7 +54,7 @@ def _refuse_indefinite(P: Any) -> None:
         diagonal = np.bincount(
             np.asarray(P.rows)[on_diagonal], np.asarray(P.values)[on_diagonal], 1
         )
-        if not diagonal.min() < -1e-4 * np.abs(diagonal).max():
+        if not diagonal.min() < -_LEAST_MARGIN * np.abs(diagonal).max():
             return
     else:
         values = np.asarray(P)

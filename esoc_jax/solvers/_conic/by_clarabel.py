@@ -13,8 +13,9 @@ from .methods import Request
 from .problem import Iterate, Problem, Progress
 from .termination import Rule, as_obstacle, as_ray
 
-_GUESS, _EFFORTS = -1, 3  # the first attempt only polishes a warm start
-_POLISH_STEPS = 3, 1, 3, 20  # of each attempt
+# The first attempt only polishes a warm start. Each later one is an effort of Clarabel's.
+_GUESS = -1
+_POLISH_STEPS = {_GUESS: 3, 0: 1, 1: 3, 2: 20}
 
 
 def _complementary(problem: Problem, rule: Rule, point: Iterate) -> Iterate:
@@ -45,7 +46,7 @@ def by_clarabel(
         return (
             (progress.status == RUNNING)
             & (progress.steps < max_steps)
-            & (effort < _EFFORTS)
+            & (effort <= max(_POLISH_STEPS))
         )
 
     def attempt(state: tuple[Array, Progress]) -> tuple[Array, Progress]:
@@ -64,7 +65,7 @@ def by_clarabel(
         point = system.point(root, in_cones=True)
         passes = rule.is_met(rule.errors(problem, point))
         is_near = (claim == int(Status.SOLVED)) | ((claim == RUNNING) & (steps < max_steps))
-        most = jnp.array(_POLISH_STEPS, jnp.int32)[effort - _GUESS]
+        most = jnp.array(list(_POLISH_STEPS.values()), jnp.int32)[effort - _GUESS]
         root, is_mended = polish_root(
             system, rule, root, is_open & is_near & ~passes, True, most
         )

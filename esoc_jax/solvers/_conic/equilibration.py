@@ -114,7 +114,7 @@ def equilibrate(problem: Problem, eps: float) -> Scaling:
     forced = largest(jnp.where(is_real, rows * violated, 0))
     bounds = _typical_of_data(b, rows, eps)
     # What passed for residues may be the data, beside loose bounds. Then aim between them.
-    bounds = jnp.where(largest(violated) > 0, jnp.minimum(bounds, 1e3), bounds)
+    bounds = jnp.where(largest(violated) > 0, jnp.minimum(bounds, _SPREAD), bounds)
     dual = _typical_of_data(problem.c, columns, eps)
     free = quotient(dual, curvature)
     primal = _first_positive(forced, jnp.minimum(free, bounds), free, bounds)

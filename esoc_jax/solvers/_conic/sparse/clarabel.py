@@ -69,9 +69,7 @@ def _posed(lifted: Lifted, margin: float) -> tuple[sp.csr_array, Numbers, list[o
 
     A margin widens the feasible set, and makes two inequalities of each equation.
     """
-    h, sizes = lifted.h, lifted.cone_sizes
-    linear = lifted.equations + lifted.inequalities
-    heads = linear + sizes.cumsum() - sizes
+    h, linear, heads, sizes = lifted.h, lifted.linear, lifted.heads, lifted.cone_sizes
     # A row is as loose as its bound, and a cone as its head's.
     bounds = np.concatenate(
         [

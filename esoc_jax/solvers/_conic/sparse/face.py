@@ -23,11 +23,10 @@ def _face(lifted: Lifted, v: Numbers) -> tuple[sp.csr_array, Numbers, sp.csr_arr
     A curved cone gives its normal, and its tail's rows. Those do not resist a move along
     the tail itself, which a column of `free` stands for.
     """
-    sizes, linear = lifted.cone_sizes, lifted.equations + lifted.inequalities
+    sizes, linear, heads = lifted.cone_sizes, lifted.linear, lifted.heads
     cone_of = np.repeat(np.arange(len(sizes)), sizes)
-    heads = sizes.cumsum() - sizes
-    is_tail = np.arange(len(cone_of)) != heads[cone_of]
-    head, tails = v[linear + heads], v[linear:] * is_tail
+    is_tail = np.arange(linear, len(v)) != heads[cone_of]
+    head, tails = v[heads], v[linear:] * is_tail
     norms = np.sqrt(np.bincount(cone_of, tails**2, len(sizes)))
     is_curved = norms > abs(head)
 
@@ -40,7 +39,7 @@ def _face(lifted: Lifted, v: Numbers) -> tuple[sp.csr_array, Numbers, sp.csr_arr
     compliances[linear + bent] = ((norms - head) / (norms + head))[cone_of[bent]]
     directions = tails[bent] / norms[cone_of[bent]]
     normals = sp.csr_array(
-        (directions, (linear + heads[cone_of[bent]], linear + bent)), (len(v),) * 2
+        (directions, (heads[cone_of[bent]], linear + bent)), (len(v),) * 2
     )
     free = sp.csr_array((directions, (linear + bent, cone_of[bent])), (len(v), len(sizes)))
     combinations = sp.eye_array(len(v), format="csr") + normals

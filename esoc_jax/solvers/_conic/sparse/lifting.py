@@ -119,6 +119,7 @@ class Lifted:
     """Minimize ½ x'Px + c'x with h - Gx in equations, inequalities, and then cones.
 
     The user's variables come first in x. A row whose h is not finite is masked.
+    `linear` counts the rows before the cones, and `heads` has each cone's first row.
     """
 
     def __init__(
@@ -133,6 +134,8 @@ class Lifted:
     ) -> None:
         self._groups, (self.equations, self.inequalities, in_cones, added) = _groups(blocks)
         self.cone_sizes = blocks[~np.isin(blocks[:, 0], _ENTRYWISE), 2] + 1
+        self.linear = self.equations + self.inequalities
+        self.heads = self.linear + self.cone_sizes.cumsum() - self.cone_sizes
         self.n, m = len(c), len(b)
         self._slopes = np.ones(m) if slopes is None else slopes
         terms = (
@@ -143,7 +146,7 @@ class Lifted:
         rows, entries, factors = (
             np.concatenate(a, axis=None) for a in zip(*terms, strict=True)
         )
-        shape = self.equations + self.inequalities + in_cones, m + added
+        shape = self.linear + in_cones, m + added
         both = sp.csr_array((factors.astype(float), (rows, entries)), shape)
         self.map, in_new = both[:, :m], both[:, m:]
 
