@@ -185,9 +185,8 @@ class Operation:
             "contains": rows_of(1, jnp.dtype(bool)),
             "slope_pullback": rows_of(self.p, working),
         }
-        record: Any = {"smoothed": SmoothedRoot, "bounded": BoundedRoot}.get(
-            self.kind, ActiveSet
-        )
+        roots: dict[Kind, type] = {"smoothed": SmoothedRoot, "bounded": BoundedRoot}
+        record = roots.get(self.kind, ActiveSet)
         residuals = point if self.has_gradient else record(*[rows_of(1, working)] * 2)
         return Results(
             point if self.has_primal else None,

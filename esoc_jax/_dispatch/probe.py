@@ -151,7 +151,7 @@ def _batch(kernel: _Kernel) -> tuple[Operands, np.ndarray]:
     if kernel.operation.kind == "slope_pullback":  # its result has the units of both
         tangent /= size * r
 
-    def as_point(s: np.ndarray) -> Any:
+    def as_point(s: np.ndarray) -> tuple[np.ndarray, ...]:
         return tuple(
             np.split(s.astype(kernel.dtype), [p][: len(kernel.widths) - 1], axis=1)
         )

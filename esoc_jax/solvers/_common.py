@@ -17,7 +17,9 @@ from ..cones._base import check_cone
 
 T = TypeVar("T")
 RUNNING = -1  # a status that users never see
-_RESIDUE = 1e-11
+# In a row's unit: the largest constant that is a residue of rounding, and its stand-in.
+_RESIDUES = {"float64": 1e-11, "float32": 1e-6}
+_FLOORS = {"float64": 1e-3, "float32": 1e-1}
 
 
 def as_vector(value: object, name: str) -> Array:
@@ -56,7 +58,7 @@ def largest(a: Array) -> Array:
 
 def significant(sizes: Array, eps: float) -> Array:
     """Which sizes are neither zero nor the residue of a rounded sum, as 0.1 + 0.2 - 0.3."""
-    return sizes > max(4 * eps, _RESIDUE) * jnp.minimum(largest(sizes), 1)
+    return sizes > max(4 * eps, _RESIDUES["float64"]) * jnp.minimum(largest(sizes), 1)
 
 
 def unit(at_solution: Array, *data: Array) -> Array:
@@ -67,7 +69,7 @@ def unit(at_solution: Array, *data: Array) -> Array:
 
 def with_floor(constant: Array, unit: Array) -> Array:
     """The size of a row's constant term, or a floor if that is zero or a mere residue."""
-    residue, floor = (_RESIDUE, 1e-3) if constant.dtype == jnp.float64 else (1e-6, 1e-1)
+    residue, floor = _RESIDUES[constant.dtype.name], _FLOORS[constant.dtype.name]
     return jnp.where(jnp.abs(constant) > residue * unit, jnp.abs(constant), floor * unit)
 
 

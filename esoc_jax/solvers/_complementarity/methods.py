@@ -1,5 +1,6 @@
 """Two iterations. Each keeps x in the cone, and a y in the dual cone orthogonal to it."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -11,8 +12,15 @@ from .._common import all_finite, while_loop
 from .._linear import solve_matrix_free
 from .problem import Problem, Vector
 
-_MAX_HALVINGS = 6
+# A line search halves the step until the residual falls by this share of its length.
+_MAX_HALVINGS, _SUFFICIENT_FALL = 6, 1e-2
 _MAX_STAY = 12  # steps at one centre
+_EXTRA_ACCURACY = 1e-2  # once the rule is met, one more step usually gains two digits
+_DIRECTION_POWER = 0.7  # an iterative solve for the direction ends at this power of eps
+# The weight falls by the first factor when the centre moves, and rises by the second when
+# the line search struggles.
+_LIGHTEN, _STIFFEN = 0.2, 4
+_FIRST_WEIGHT, _MOST_WEIGHT, _LEAST_WEIGHT_IN_EPS = 1e-2, 1e3, 10
 
 
 class Outcome(NamedTuple):
@@ -55,6 +63,23 @@ class _State(NamedTuple):
     has_passed: Bool[Array, ""]  # some earlier point met the rule
 
 
+def _line_search(
+    size_at: Callable[[Scalar], Scalar], size: Scalar
+) -> tuple[Scalar, Scalar]:
+    """How often to halve the step, and the residual's size there."""
+
+    def falls_short(trial: tuple[Scalar, Scalar]) -> Bool[Array, ""]:
+        halvings, reached = trial
+        wanted = (1 - _SUFFICIENT_FALL * jnp.exp2(-halvings)) * size
+        return ~(reached <= wanted) & (halvings < _MAX_HALVINGS)
+
+    def halve(trial: tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:
+        halvings = trial[0] + 1
+        return halvings, size_at(jnp.exp2(-halvings))
+
+    return while_loop(falls_short, halve, (-jnp.ones_like(size), size + jnp.inf))
+
+
 def newton(problem: Problem, x0: Vector, tolerance: Scalar, max_steps: Array) -> Outcome:
     """Semi-smooth Newton with a line search, on γ (F(x) - y) + weight (x - centre) = 0.
 
@@ -70,11 +95,8 @@ def newton(problem: Problem, x0: Vector, tolerance: Scalar, max_steps: Array) ->
         model = problem.model(cone._nearest(state.v), dense)
         x, y = model.x, cone._nearest_in_dual(-state.v) / old.gain
         error = problem.error(model, y, tolerance)
-        # Once the rule is met, one more step usually gains two digits.
-        suffices = (
-            state.has_passed | (old.steps + 1 == max_steps) | (error <= tolerance / 100)
-        )
-        solved = (error <= tolerance) & suffices
+        is_last = state.has_passed | (old.steps + 1 == max_steps)
+        solved = error <= jnp.where(is_last, tolerance, _EXTRA_ACCURACY * tolerance)
 
         # The scale changes with the centre. At the start it sets y too.
         gain = jnp.where(state.moves, problem.gain(model), old.gain)
@@ -100,33 +122,22 @@ def newton(problem: Problem, x0: Vector, tolerance: Scalar, max_steps: Array) ->
             matrix = jax.vmap(apply, out_axes=1)(jnp.eye(x.size, dtype=x.dtype))
             direction = -jnp.linalg.solve(matrix, value)
         else:
-            direction = -solve_matrix_free(apply, value, eps**0.7)
+            direction = -solve_matrix_free(apply, value, eps**_DIRECTION_POWER)
         direction = jnp.where(all_finite(direction), direction, -value)
 
-        def falls_short(trial: tuple[Scalar, Scalar]) -> Bool[Array, ""]:
-            halvings, reached = trial
-            return ~(reached <= (1 - 1e-2 * jnp.exp2(-halvings)) * size) & (
-                halvings < _MAX_HALVINGS
-            )
-
-        halvings, reached = while_loop(
-            falls_short,
-            lambda trial: (
-                trial[0] + 1,
-                jnp.linalg.norm(residual(v + jnp.exp2(-trial[0] - 1) * direction)),
-            ),
-            (-jnp.ones_like(size), size + jnp.inf),
+        halvings, reached = _line_search(
+            lambda length: jnp.linalg.norm(residual(v + length * direction)), size
         )
         v = jnp.where(jnp.isfinite(reached), v + jnp.exp2(-halvings) * direction, v)
         target = jnp.where(state.moves, size / 2, state.target)
-        moves = reached <= target
-        stuck = state.stay >= _MAX_STAY
-        factor = jnp.where(moves, 0.2, jnp.where(halvings >= _MAX_HALVINGS - 1, 4, 1))
+        moves, stuck = reached <= target, state.stay >= _MAX_STAY
+        struggles = halvings >= _MAX_HALVINGS - 1
+        factor = jnp.where(moves, _LIGHTEN, jnp.where(struggles, _STIFFEN, 1))
         return _State(
             Outcome(x, gain, solved, old.steps + 1),
             v,
             centre,
-            jnp.clip(weight * factor, 10 * eps, 1e3),
+            jnp.clip(weight * factor, _LEAST_WEIGHT_IN_EPS * eps, _MOST_WEIGHT),
             target,
             moves | stuck,
             jnp.where(moves | stuck, 0, state.stay + 1),
@@ -134,10 +145,10 @@ def newton(problem: Problem, x0: Vector, tolerance: Scalar, max_steps: Array) ->
         )
 
     # Each pass tests the point that it starts from, so the first one counts as no step.
-    one = jnp.ones((), x0.dtype)
+    weight, one = jnp.array(_FIRST_WEIGHT, x0.dtype), jnp.ones((), x0.dtype)
     start = Outcome(x0, jnp.ones_like(x0), jnp.array(False), jnp.int32(-1))
     return while_loop(
         lambda state: ~state.outcome.solved & (state.outcome.steps < max_steps),
         step,
-        _State(start, x0, x0, 0.01 * one, one, jnp.array(True), jnp.int32(0), start.solved),
+        _State(start, x0, x0, weight, one, jnp.array(True), jnp.int32(0), start.solved),
     ).outcome

@@ -18,7 +18,9 @@ from .._traced import Traced
 Vector: TypeAlias = Float[Array, " dim"]
 # Up to this dimension Jacobians are formed and factorized; past it they are only applied.
 _MAX_DENSE_DIM = 2048
-_PROBES = 4
+_PROBES = 4  # products that estimate the sizes of a Jacobian that is not formed
+_ROUNDING = 8  # in eps
+_NUDGE_AT_ZERO = 1e-3  # in eps
 
 
 class Model(NamedTuple):
@@ -70,7 +72,8 @@ class Problem(eqx.Module):
         # F may have no derivative at the very point, as a norm has none at zero.
         eps, size = float(jnp.finfo(x.dtype).eps), largest(x)
         offsets = np.random.default_rng(0).uniform(0.5, 1, x.size).astype(x.dtype)
-        beside = x + eps * offsets * (8 * jnp.abs(x) + jnp.where(size > 0, 8 * size, 1e-3))
+        nudge = jnp.where(size > 0, _ROUNDING * (jnp.abs(x) + size), _NUDGE_AT_ZERO)
+        beside = x + eps * offsets * nudge
         linear = self._linearized(beside, dense)
         if dense:
             J = _finite(jax.vmap(linear, out_axes=1)(jnp.eye(x.size, dtype=x.dtype)))
@@ -108,7 +111,7 @@ class Problem(eqx.Module):
     def error(self, model: Model, y: Vector, tolerance: Scalar) -> Scalar:
         """How far F(x) is from y, which is in the dual cone and orthogonal to x.
 
-        `docs/solvers.md` states this rule in NumPy.
+        `tests/solvers/stopping_rule.py` states this rule in NumPy.
         """
         constant = model.value - _finite(model.apply(model.x))
         reaches = quotient(constant, model.norms)
@@ -119,7 +122,8 @@ class Problem(eqx.Module):
             model.norms * jnp.maximum(largest(reaches), x_unit) / jnp.sqrt(tolerance),
         )
         sizes = terms + with_floor(constant, model.norms * x_unit)
-        rounding = 8 * float(jnp.finfo(y.dtype).eps) * self.within_cones(sizes + jnp.abs(y))
+        eps = float(jnp.finfo(y.dtype).eps)
+        rounding = _ROUNDING * eps * self.within_cones(sizes + jnp.abs(y))
         sizes += rounding / tolerance
         misses = jnp.abs(model.value - y)
         return largest(jnp.where(misses == 0, 0, misses / sizes))

@@ -31,6 +31,7 @@ from .methods import newton, picard
 from .problem import Problem, Vector
 
 _DEFAULT_STEPS = {"newton": 500, "picard": 10_000}
+_DEFAULT_TOLERANCES = {"float64": 1e-10, "float32": 1e-5}
 
 
 def solve_complementarity(
@@ -84,7 +85,7 @@ def solve_complementarity(
     x0 = as_vector(x0, "x0")
     x0 = x0.astype(working_dtype(floating_dtype(x0)))
     if tolerance is None:
-        tolerance = 1e-10 if x0.dtype == jnp.float64 else 1e-5
+        tolerance = _DEFAULT_TOLERANCES[x0.dtype.name]
     tolerance = as_positive(tolerance, "tolerance", x0.dtype)
     step_size = as_positive(step_size, "step_size", x0.dtype)
     steps = as_count(

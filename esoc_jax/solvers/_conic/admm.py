@@ -20,9 +20,12 @@ from .termination import Rule, decide
 
 _STEPS_PER_ROUND = 10
 _FIRST_EPOCH, _LONGEST_EPOCH = 3, 30  # in rounds
-_RELAXATION = 1.6
-_PROXIMAL_WEIGHT = 1e-6
-_EQUATION_WEIGHT = 1e3
+_RELAXATION = 1.6  # each step goes this far past the plain one
+_PROXIMAL_WEIGHT = 1e-6  # of x, which makes the linear system definite
+_EQUATION_WEIGHT = 1e3  # beside an inequality's, since an equation is always active
+# Each rule may ask for a step size this many times larger or smaller. All tuning together
+# stays within the second factor of the data's own ratio of y to s.
+_MOST_IMBALANCE, _MOST_TUNING = 1e2, 1e6
 
 _Epoch = tuple[Progress, Array, Array]  # with the step size, and the count of rounds
 _Round = tuple[Array, Progress, Array, Anderson]  # its number, and the state [x, v]
@@ -46,11 +49,14 @@ def _retune(
     ds = jnp.linalg.norm(jnp.where(flexible, Ax - multiply(problem.A, old.x), 0) * rows)
 
     def ratio(a: Array, b: Array) -> Array:
-        return jnp.where(a == b, 1, jnp.clip(a / jnp.where(a == b, 1, b), 1e-2, 1e2))
+        imbalance = jnp.where(a == b, 1, a / jnp.where(a == b, 1, b))
+        return jnp.clip(imbalance, 1 / _MOST_IMBALANCE, _MOST_IMBALANCE)
 
+    # The root of the rules' geometric mean, so that the size moves half of the way.
     size *= (ratio(primal, dual) * ratio(dy, ds * size)) ** 0.25
     natural = scaling.dual / scaling.primal
-    return jnp.clip(size, natural * 1e-6, natural * 1e6 * (scaling.primal / floor))
+    most = natural * _MOST_TUNING * (scaling.primal / floor)
+    return jnp.clip(size, natural / _MOST_TUNING, most)
 
 
 def admm(

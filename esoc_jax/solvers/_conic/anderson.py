@@ -7,7 +7,8 @@ from jax import Array, lax
 
 from .._common import select
 
-MEMORY = 8
+MEMORY = 8  # recent steps
+_DAMPING_POWER = 0.75  # of eps
 
 
 def _solve_definite(matrix: Array, rhs: Array) -> Array:
@@ -52,7 +53,7 @@ class Anderson(NamedTuple):
         gram = jnp.where(jnp.outer(fresh, fresh), residuals @ residuals.T, 0)
         # Damping by the images' size bounds the jump when there is no fixed point.
         eps = float(jnp.finfo(point.dtype).eps)
-        damping = eps**0.75 * (1 + jnp.sum(images**2, axis=1))
+        damping = eps**_DAMPING_POWER * (1 + jnp.sum(images**2, axis=1))
         mix = _solve_definite(
             gram + jnp.diag(damping), jnp.where(fresh, residuals @ residual, 0)
         )

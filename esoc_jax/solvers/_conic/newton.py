@@ -143,9 +143,8 @@ def _newton_step(
 ) -> tuple[_Search, Bool[Array, ""], Bool[Array, ""]]:
     """Also returns whether rounding now hides all progress, and whether Cholesky failed."""
     P, A, penalty, weight = scaled.P, scaled.A, centre.penalty, centre.weight
-    direction = -cholesky_solver(penalty_hessian(scaled, old.v, penalty, weight))(
-        old.gradient
-    )
+    hessian = penalty_hessian(scaled, old.v, penalty, weight)
+    direction = -cholesky_solver(hessian)(old.gradient)
     failed = ~jnp.isfinite(direction).all()
     direction = jnp.where(failed, 0, direction)
     moved, slope = multiply(A, direction), jnp.sum(direction * old.gradient)
@@ -157,7 +156,8 @@ def _newton_step(
 
     terms = largest(jnp.where(y != 0, v, 0)) + largest(jnp.abs(scaled.c) + jnp.abs(Px))
     noise, size = _GRADIENT_NOISE * float(jnp.finfo(x.dtype).eps) * terms, largest(gradient)
-    stalled = (jnp.abs(length - 1) < 0.5) & (size >= largest(old.gradient)) & (size < noise)
+    is_nearly_full = jnp.abs(length - 1) < 1 / 2
+    stalled = is_nearly_full & (size >= largest(old.gradient)) & (size < noise)
     return _Search(x, v, y, gradient, old.stay + 1), stalled, failed
 
 

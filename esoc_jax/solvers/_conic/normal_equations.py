@@ -15,7 +15,8 @@ from .problem import Problem
 # Takes the diagonal of W and of the shift, and returns a function of the right-hand side.
 Factorize = Callable[[Array, Array], Callable[[Array], Array]]
 
-_CG_TOLERANCE = 1e-3
+_CG_TOLERANCE, _CG_STEPS = 1e-3, 200
+_BOOST = 64  # in eps
 
 
 def penalty_hessian(
@@ -24,15 +25,14 @@ def penalty_hessian(
     """W is the penalty times the Jacobian at v of the projection onto the dual cone."""
     P, A = problem.arrays
     _, jacobian = jax.linearize(lambda v: problem.cone._nearest_in_dual(v), v)
-    hessian = penalty * (jax.vmap(jacobian)(A.T) @ A) + weight * jnp.eye(
-        A.shape[1], dtype=A.dtype
-    )
+    identity = jnp.eye(A.shape[1], dtype=A.dtype)
+    hessian = penalty * (jax.vmap(jacobian)(A.T) @ A) + weight * identity
     return hessian if P is None else hessian + P
 
 
 def boosted(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """With a diagonal so much larger that rounding cannot make it singular."""
-    boost = 1 + 64 * float(jnp.finfo(matrix.dtype).eps)
+    boost = 1 + _BOOST * float(jnp.finfo(matrix.dtype).eps)
     return jnp.where(jnp.eye(len(matrix), dtype=bool), boost * matrix, matrix)
 
 
@@ -64,7 +64,7 @@ def by_conjugate_gradients(
     operator = lx.FunctionLinearOperator(
         apply, jax.eval_shape(lambda: shift), lx.positive_semidefinite_tag
     )
-    method = lx.CG(0.0, _CG_TOLERANCE, stabilise_every=None, max_steps=200)
+    method = lx.CG(0.0, _CG_TOLERANCE, stabilise_every=None, max_steps=_CG_STEPS)
 
     def solve(rhs: Array) -> Array:
         size = jnp.max(jnp.abs(units * rhs))

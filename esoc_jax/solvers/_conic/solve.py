@@ -25,6 +25,8 @@ from .methods import Request
 from .normal_equations import trace_factorize
 from .problem import Problem
 
+_DEFAULT_TOLERANCES = {"float64": 1e-6, "float32": 1e-4}
+
 
 def solve_conic(
     P: ArrayLike | lx.AbstractLinearOperator | None,
@@ -80,7 +82,7 @@ def solve_conic(
     check_start(warm_start, problem)
     dtype = problem.c.dtype
     if tolerance is None:
-        tolerance = 1e-6 if dtype == "float64" else 1e-4
+        tolerance = _DEFAULT_TOLERANCES[dtype.name]
     tolerance = as_positive(tolerance, "tolerance", dtype)
     with jax.default_matmul_precision("highest"):
         traced = factorize and trace_factorize(factorize, problem.b, problem.c)
