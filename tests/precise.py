@@ -12,8 +12,8 @@ gmpy2.set_context(gmpy2.context(precision=300, trap_divzero=True))
 def precise(array):
     """The same numbers, in an array whose arithmetic has 300 bits."""
     array = np.asarray(array)
-    numbers = array if array.dtype == object else np.float64(array)
-    return np.frompyfunc(mpfr, 1, 1)(numbers)
+    numbers = (array if array.dtype == object else np.float64(array)).ravel().tolist()
+    return np.array(list(map(mpfr, numbers)), object).reshape(array.shape)
 
 
 def norm(vector):

@@ -57,7 +57,7 @@ def test_high_precision_at_every_scale(p, q, make, dtype, rng):
     x, y = cone.project(s), cone.dual.project(-s)
     assert cone.contains(x).all() and cone.dual.contains(y).all()
     assert (np.diff(np.asarray(x)[:, :p]) <= 0).all()
-    for row, x_row, y_row in zip(s, x.tolist(), y.tolist(), strict=True):
+    for row, x_row, y_row in zip(s, precise(x), precise(y), strict=True):
         answer, point = exact(row, p)
         scale = max(norm(point[p:]), *abs(point[:p]))
         bound = 8 * float(info.eps) * scale + float(info.tiny)
