@@ -154,9 +154,9 @@ def test_every_kind_of_cone_with_slopes_and_masks(method, rng):
 
     def with_derivatives(function):
         def one(target, b, weight):
-            values, pull = jax.vjp(lambda t, a: function(t, b, a), target, slopes)
-            pushed = jax.jvp(lambda t: function(t, b, slopes), (target,), (weight,))[1]
-            return values, pushed, pull((weight, weight[::-1]))
+            values, push = jax.linearize(lambda t, a: function(t, b, a), target, slopes)
+            pull = jax.linear_transpose(push, target, slopes)
+            return values, push(weight, 0 * slopes), pull((weight, weight[::-1]))
 
         return jax.jit(jax.vmap(one))(targets, b, weights)
 

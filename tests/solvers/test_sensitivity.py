@@ -64,7 +64,7 @@ def complementarity(P, c, A, b, cone):
 
 
 def as_on_a_tpu(*problem):
-    return conic(*problem)
+    return conic(*problem, max_steps=2000)
 
 
 def arithmetic_of(solver):
