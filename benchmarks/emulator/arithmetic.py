@@ -1,6 +1,7 @@
 """The instructions that only compute, after NVIDIA's PTX manual."""
 
 import operator
+from functools import reduce
 
 import jax.numpy as jnp
 import numpy as np
@@ -90,7 +91,8 @@ def compute(instruction, read, skew):
 
     values = [read(i, kind) for i in range(1, len(operands))]
     if name in ("min", "max"):
-        return getattr(np, f"{name}imum" if "NaN" in modifiers else f"f{name}")(*values)
+        extreme = getattr(np, f"{name}imum" if "NaN" in modifiers else f"f{name}")
+        return reduce(extreme, values)  # from Blackwell on there may be three
     if name == "bfe" and kind.kind == "u":
         return (values[0] >> values[1]) & ((1 << values[2]) - 1)
     if name == "prmt" and len(modifiers) == 1:
