@@ -159,7 +159,10 @@ class Spread:
 
     def trace(self, operation, gradient, *arrays):
         function = self.over_rows(operation)
-        program = jax.jit(gradient_of(function) if gradient else function)
+        # Unless told otherwise, jit gathers any vector that it returns on this mesh.
+        results = self.rows if self.style == "explicit and automatic" else None
+        function = gradient_of(function) if gradient else function
+        program = jax.jit(function, out_shardings=results)
         return program.trace(*self.types(*arrays))
 
 
