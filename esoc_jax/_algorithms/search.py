@@ -113,8 +113,11 @@ def hybrid(
         budget = jnp.where(old.steps < _NEWTON_STEPS, high, 0)
         following = jnp.where((proposal > low) & (proposal < budget), proposal, middle)
         stays_open = is_open & (low_weight != high_weight) & (middle > low)
-        return step + 1, _Bracket(
-            jnp.where(stays_open, following, -1),
+        following = jnp.where(stays_open, following, -1)
+        # The count alone ends the loop. With a test before the first pass, a GPU kernel
+        # would have a branch that no row can take, and so no probe can check.
+        return jnp.where(largest(following) >= 0, step + 1, cap), _Bracket(
+            following,
             low,
             jnp.where(keep, excess, old.excess),
             low_weight,
@@ -129,12 +132,8 @@ def hybrid(
     unknown = zero - 1
     first = jnp.where(r < jnp.inf, r, -1)
 
-    def goes_on(carry: tuple[Array, _Bracket]) -> Array:
-        # With a first pass for certain, a GPU kernel has no branch that no row can take.
-        return (carry[0] < cap) & ((carry[0] == 0) | (largest(carry[1].c) >= 0))
-
     _, end = lax.while_loop(
-        goes_on,
+        lambda carry: carry[0] < cap,
         advance,
         (jnp.int32(0), _Bracket(first, unknown, zero, unknown, r, zero, zero, zero)),
     )
