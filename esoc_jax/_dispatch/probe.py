@@ -21,7 +21,9 @@ _NUMBERS = 20_000  # in the batch: several blocks of any kernel
 _INNER = 7
 _CENTRES = (0.1, -1.7, 0.4, 2.3)  # of z / ‖w‖ in successive rows, which gives every case
 _SMOOTHING = (0.3, 0.05, 2)  # over ‖w‖
-_MASKED, _BAD, _TINY, _HUGE, _TIED = range(5)  # rows of the batch
+_MASKED, _BAD, _TINY, _HUGE = range(4)  # rows of the batch
+# A thread that takes several rows has code for each, so rows for rare branches recur.
+_TIED, _STAGGERED = slice(4, None, 13), slice(5, None, 13)
 # For each linear kind, the one that gives its residuals.
 _SOURCES: dict[Kind, Kind] = {b: a for a, b in PRODUCTS.items()} | {
     "slope_pullback": "project"
@@ -122,6 +124,12 @@ def _bounds(kernel: _Kernel, rows: int, q: int) -> Bounds:
     return Bounds._make(a.astype(kernel.dtype).astype(np.float32) for a in drawn)
 
 
+def _between_jumps(jumps: np.ndarray, slopes: np.ndarray, r: np.ndarray) -> np.ndarray:
+    """A z whose search starts at the first jump, and needs a pass to reach its entries."""
+    first, last = jumps.min(1, keepdims=True), jumps.max(1, keepdims=True)
+    return np.where(jumps == last, -2 * r / slopes, slopes * (first + last) / 2)
+
+
 def _batch(kernel: _Kernel) -> tuple[Operands, np.ndarray]:
     """Rows that take every branch of the kernel, and each row's size."""
     p, sign = kernel.operation.p, -1 if kernel.operation.negate else 1
@@ -140,8 +148,13 @@ def _batch(kernel: _Kernel) -> tuple[Operands, np.ndarray]:
     z[_MASKED, 0], z[_BAD, -1] = np.inf, np.nan
     # The root is 2, and so is every breakpoint but the first. Newton's steps cannot settle
     # that, and the kernel falls back on its bracketing search.
-    a = np.broadcast_to(slopes, z.shape)[_TIED]
-    z[_TIED], z[_TIED, 0] = 2 * a, 2 * a[0] - 2 / a[0]
+    a = np.broadcast_to(slopes, z.shape)
+    z[_TIED] = 2 * a[_TIED]
+    z[_TIED, 0] -= 2 / a[_TIED, 0]
+    parameters: Bounds | np.ndarray | None = None
+    if kernel.shared_bounds:
+        parameters = bounds = _bounds(kernel, rows, q)
+        z[_STAGGERED] = _between_jumps(bounds.lower / a, a, r)[_STAGGERED]
     size = np.ones((rows, 1))
     if kernel.dtype != np.float16:
         size[[_TINY, _HUGE], 0] = 1e-25, 1e25
@@ -156,11 +169,8 @@ def _batch(kernel: _Kernel) -> tuple[Operands, np.ndarray]:
             np.split(s.astype(kernel.dtype), [p][: len(kernel.widths) - 1], axis=1)
         )
 
-    parameters: Any = None
     if kernel.operation.kind.startswith("smoothed"):
-        parameters = np.float32(size * r * np.resize(_SMOOTHING, (rows, 1)))
-    if kernel.shared_bounds:
-        parameters = _bounds(kernel, rows, q)
+        parameters = (size * r * np.resize(_SMOOTHING, (rows, 1))).astype(np.float32)
     arrays: Any = (
         as_point(point),
         slopes if kernel.slope_axes else None,

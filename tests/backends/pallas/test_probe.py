@@ -102,6 +102,11 @@ def test_it_passes_with_bounds(kind, p, q, inner, shared, dtype, slope_axes, cos
     assert all(ways == {False, True} for ways in costs[0].branches.values())
 
 
+def test_it_reaches_the_code_for_each_row_of_a_thread(costs):
+    compare("project", "primal", 7, 1)
+    assert all(ways == {False, True} for ways in costs[0].branches.values())
+
+
 def test_it_notices_a_broken_fallback(costs, monkeypatch):
     from esoc_jax._backends.pallas.gpu import team
 
