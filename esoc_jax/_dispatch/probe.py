@@ -154,7 +154,7 @@ def _batch(kernel: _Kernel) -> tuple[Operands, np.ndarray]:
     parameters: Bounds | np.ndarray | None = None
     if kernel.shared_bounds:
         parameters = bounds = _bounds(kernel, rows, q)
-        z[_STAGGERED] = _between_jumps(bounds.lower / a, a, r)[_STAGGERED]
+        z[_STAGGERED] = _between_jumps(np.divide(bounds.lower, a), a, r)[_STAGGERED]
     size = np.ones((rows, 1))
     if kernel.dtype != np.float16:
         size[[_TINY, _HUGE], 0] = 1e-25, 1e25
