@@ -15,7 +15,7 @@ from .termination import Rule, as_obstacle, as_ray
 
 # The first attempt only polishes a warm start. Each later one is an effort of Clarabel's.
 _GUESS = -1
-_POLISH_STEPS = {_GUESS: 3, 0: 1, 1: 3, 2: 20}
+_POLISH_STEPS = 3, 1, 3, 20  # of each attempt
 
 
 def _complementary(problem: Problem, rule: Rule, point: Iterate) -> Iterate:
@@ -46,7 +46,7 @@ def by_clarabel(
         return (
             (progress.status == RUNNING)
             & (progress.steps < max_steps)
-            & (effort <= max(_POLISH_STEPS))
+            & (effort - _GUESS < len(_POLISH_STEPS))
         )
 
     def attempt(state: tuple[Array, Progress]) -> tuple[Array, Progress]:
@@ -65,7 +65,7 @@ def by_clarabel(
         point = system.point(root, in_cones=True)
         passes = rule.is_met(rule.errors(problem, point))
         is_near = (claim == int(Status.SOLVED)) | ((claim == RUNNING) & (steps < max_steps))
-        most = jnp.array(list(_POLISH_STEPS.values()), jnp.int32)[effort - _GUESS]
+        most = jnp.array(_POLISH_STEPS, jnp.int32)[effort - _GUESS]
         root, is_mended = polish_root(
             system, rule, root, is_open & is_near & ~passes, True, most
         )
