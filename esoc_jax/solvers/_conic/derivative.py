@@ -21,7 +21,7 @@ from .factorization import solve_formed, solve_reduced_first
 from .matrices import Matrix, Operator, Vector, multiply
 from .methods import CLARABEL, INTERIOR_POINT, Request
 from .problem import Iterate, Problem
-from .termination import Rule
+from .termination import Rule, eps_of
 
 # The conditions of operators and sparse matrices are factorized up to this n + m.
 _MAX_FORMED = 1024
@@ -192,7 +192,7 @@ def polish_root(
     only_to_pass: bool = False,
     max_steps: Int[Array, ""] | int = MAX_STEPS,
 ) -> tuple[Vector, Bool[Array, ""]]:
-    problem, eps = system.problem, float(jnp.finfo(f"float{rule.bits}").eps)
+    problem, eps = system.problem, eps_of(rule.bits)
     # A loose bound's row holds nothing but its own rounding error, which may be huge.
     working_eps = float(jnp.finfo(problem.b.dtype).eps)
     noise = 4 * working_eps * jnp.abs(problem.b)

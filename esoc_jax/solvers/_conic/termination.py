@@ -78,13 +78,13 @@ class Rule(NamedTuple):
         return primal & (self.rows_only | (dual & gap))
 
 
-def _eps(bits: int) -> float:
+def eps_of(bits: int) -> float:
     return float(jnp.finfo(f"float{bits}").eps)
 
 
 def _is_proof(gain: Scalar, reach: Scalar, leak: Scalar, bits: int) -> Bool[Array, ""]:
     """Whether a certificate that gains so much, and is off by `leak`, proves its case."""
-    rounding = _ROUNDING * _eps(bits) * reach
+    rounding = _ROUNDING * eps_of(bits) * reach
     allowed = jnp.maximum(_STRICTNESS[bits] * gain, jnp.minimum(rounding, _LENIENCE * gain))
     return leak * reach <= allowed
 
@@ -98,7 +98,7 @@ def as_obstacle(
     terms = problem.b * dy
     gain, reach = -jnp.sum(terms), jnp.maximum(scaling.primal, largest(terms))
     leak = largest(scaling.columns * multiply(problem.A, dy, True))
-    is_gain = gain > _GAIN_NOISE * _eps(bits) * largest(terms)
+    is_gain = gain > _GAIN_NOISE * eps_of(bits) * largest(terms)
     return is_gain & _is_proof(gain, reach, leak, bits), dy
 
 
@@ -114,7 +114,7 @@ def as_ray(
     leak = jnp.maximum(largest(scaling.cone._nearest_in_dual(moved)), bend)
     # Under a huge penalty, a tiny leak could buy the whole gain.
     is_earned = leak * largest(scaling.columns * problem.c) <= _LENIENCE * gain
-    is_gain = gain > _GAIN_NOISE * _eps(bits) * reach
+    is_gain = gain > _GAIN_NOISE * eps_of(bits) * reach
     return is_gain & is_earned & _is_proof(gain, reach, leak, bits), dx
 
 
