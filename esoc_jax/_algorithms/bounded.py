@@ -8,10 +8,12 @@ only if another jump lies ahead, which it never does if all lower / a are alike.
 import jax.numpy as jnp
 
 from .._base.shapes import PerRow, PerW, PerZ
+from .jumps import Stretch, across_jumps
 from .layout import Layout
 from .operations import BoundedRoot, Bounds, Operation, Results
 from .rows import Root
-from .search import Stretch, across_jumps
+
+_EARLY = 8  # in eps: the search starts this far below the plain root, which is rounded
 
 
 def bound_rows(
@@ -41,12 +43,13 @@ def bound_rows(
     most = jnp.minimum(most, max_norm * scale)
     first_jump = layout.min(jnp.where(is_masked, jnp.inf, as_norm(lower)))
     last_jump = layout.max(jnp.maximum(as_norm(lower), 0))
-    b, moments = as_norm(jnp.maximum(z, lower)), a * (z * scale)
+    b = as_norm(jnp.maximum(z, lower))
+    jumps = jnp.where(z < lower, a * (lower * scale - z * scale), 0)
 
     def look(c: PerRow) -> Stretch:
         counts = b <= c
         return Stretch(
-            layout.sum(jnp.where(counts, moments, 0)),
+            layout.sum(jnp.where(counts, a * a * (c - b) + jumps, 0)),
             layout.sum(jnp.where(counts, a * a, 0)),
             layout.max(jnp.where(counts, jnp.maximum(b, 0), 0)),
             layout.min(jnp.where(counts, jnp.inf, b)),
@@ -56,8 +59,10 @@ def bound_rows(
     low, high = jnp.maximum(plain, jnp.minimum(first_jump, r)), jnp.minimum(r, most)
     is_clear = inside | ((first_jump >= r) & (first_jump > 0))  # no entry is on the cone
     is_held = valid & ~is_clear & (last_jump > low) & ((low < high) | (r == 0))
+    early = plain * (1 - _EARLY * float(jnp.finfo(r.dtype).eps))
+    start = jnp.maximum(early, jnp.minimum(first_jump, r))
     found, is_level = across_jumps(
-        look, r, low, jnp.minimum(high, last_jump), is_held, layout.largest
+        look, r, start, jnp.minimum(high, last_jump), is_held, layout.largest
     )
     t = jnp.where(is_held, found, jnp.minimum(low, most))
     is_plain = is_clear | (root.between & (first_jump < plain))

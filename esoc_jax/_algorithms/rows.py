@@ -53,6 +53,11 @@ class Root:
         self.valid = (piece.excess == piece.excess) & (r < jnp.inf)
         self.between = self.valid & ~piece.inside & (shortfall > 0)
         self.rest = self.by_case(shortfall, 0, 0) / self.or_one(1 + piece.weight)
+        if (
+            slopes is not None
+        ):  # a rounding past a steep breakpoint would lift its entry far
+            room = jnp.where(self.between, piece.end - piece.c, 0)
+            self.rest = layout.once(jnp.minimum(self.rest, room))
 
     def by_case(
         self, between: PerRow, inside: PerRow | int, case_2: PerRow | int

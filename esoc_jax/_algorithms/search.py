@@ -4,6 +4,7 @@ The b are the breakpoints z / a. The C++ kernel's `search.h` is the same algorit
 `docs/mathematics.md` explains it.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -14,8 +15,8 @@ from jax.typing import DTypeLike
 from .._base.numerics import to_bits
 from .._base.shapes import Bool, PerRow, Scalar
 
-_NEWTON_STEPS = 24
-_BITS_A_PASS = 3  # seven trials cost about as much as reading the row from memory
+NEWTON_STEPS = 24
+_WAYS = 11  # ten trials cost a TPU about as much as reading the row from memory
 
 # Gives the excess and the weight at c.
 Evaluate = Callable[[PerRow], tuple[PerRow, PerRow]]
@@ -28,6 +29,7 @@ class Piece(NamedTuple):
     excess: Array  # Σ a² (c - b) over b <= c
     weight: Array  # Σ a² over b <= c
     inside: Array  # the point is in the cone, and the rest means nothing
+    end: Array  # the root is at most this, and no breakpoint lies between c and it
 
     def shortfall(self, r: Array) -> Array:
         """-g(c): positive in case 3, where the root is c + shortfall / (1 + weight)."""
@@ -45,23 +47,30 @@ def terms(c: Array, b: Array, weights: Array | None) -> tuple[Array, Array]:
 def try_every_breakpoint(evaluate: Evaluate, b: Sequence[PerRow], r: PerRow) -> Piece:
     """For a few columns, with no loop: keeps the last breakpoint where g < 0."""
     zero = jnp.zeros_like(r)
-    best, smallest = (zero, *evaluate(zero)), r
+    best, smallest, end = (zero, *evaluate(zero)), r, r
     for column in b:
         smallest = lax.min(smallest, column)
         c = lax.min(column, r)
         excess, weight = evaluate(c)
-        better = ((c - r) + excess < 0) & (c > best[0])
+        below = (c - r) + excess < 0
+        better, end = below & (c > best[0]), lax.select(below, end, lax.min(end, c))
         best = (
             lax.select(better, c, best[0]),
             lax.select(better, excess, best[1]),
             lax.select(better, weight, best[2]),
         )
-    return Piece(*best, smallest >= r)
+    return Piece(*best, smallest >= r, end)
 
 
 def step_cap(dtype: DTypeLike) -> int:
     """The Newton budget, and then one bisection for each bit."""
-    return _NEWTON_STEPS + jnp.finfo(dtype).bits + 1
+    return NEWTON_STEPS + jnp.finfo(dtype).bits + 1
+
+
+def halfway(low: Array, high: Array) -> Array:
+    """The bit pattern midway between those of two nonnegative numbers."""
+    bits = to_bits(low) + ((to_bits(high) - to_bits(low)) >> 1)
+    return lax.bitcast_convert_type(bits, low.dtype)
 
 
 class _Bracket(NamedTuple):
@@ -104,13 +113,12 @@ def hybrid(
         low_weight = jnp.where(keep, weight, old.weight)
         high = jnp.where(is_open & ~below, c, old.high)
         high_weight = jnp.where(below, old.high_weight, weight)
-        middle_bits = to_bits(low) + ((to_bits(high) - to_bits(low)) >> 1)
-        middle = jnp.where(low < 0, 0, lax.bitcast_convert_type(middle_bits, r.dtype))
+        middle = jnp.where(low < 0, 0, halfway(low, high))
 
         newton = g / (1 + weight)
         nudge = eps * (c + (g + r) / (1 + weight))  # g is rounded as r is
         proposal = jnp.where(below, c + old.reach, jnp.maximum((c - newton) - nudge, 0))
-        budget = jnp.where(old.steps < _NEWTON_STEPS, high, 0)
+        budget = jnp.where(old.steps < NEWTON_STEPS, high, 0)
         following = jnp.where((proposal > low) & (proposal < budget), proposal, middle)
         stays_open = is_open & (low_weight != high_weight) & (middle > low)
         following = jnp.where(stays_open, following, -1)
@@ -139,7 +147,7 @@ def hybrid(
     )
     inside = (end.low == r) & (end.excess == 0)
     return (
-        Piece(jnp.maximum(end.low, 0), end.excess, end.weight, inside),
+        Piece(jnp.maximum(end.low, 0), end.excess, end.weight, inside, end.high),
         end.steps,
         end.c,
     )
@@ -149,21 +157,23 @@ def narrow(
     is_below: Callable[[PerRow], Bool[Array, "*batch 1"]],
     low: PerRow,
     high: PerRow,
-    bits_a_pass: int,
+    ways: int,
+    bits: int | None = None,
 ) -> tuple[PerRow, PerRow]:
     """Closes a bracket of nonnegative numbers to neighbours, in a fixed count of passes.
 
-    Each pass tries evenly spaced bit patterns, and keeps the last that is below the root.
+    Each pass splits its bit patterns into equal ways, and keeps the one with the root. It
+    holds up to 2^bits patterns, and by default any number.
     """
-    ways, start, end = 1 << bits_a_pass, to_bits(low), to_bits(high)
-    passes = -(-(jnp.finfo(low.dtype).bits - 1) // bits_a_pass)
+    start, end = to_bits(low), to_bits(high)
+    passes = math.ceil((bits or jnp.finfo(low.dtype).bits - 1) / math.log2(ways))
 
-    def as_number(bits: Array) -> PerRow:
-        return lax.bitcast_convert_type(bits, low.dtype)
+    def as_number(pattern: Array) -> PerRow:
+        return lax.bitcast_convert_type(pattern, low.dtype)
 
     def advance(bracket: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
         start, end = bracket
-        stride, found = ((end - start - 1) >> bits_a_pass) + 1, start
+        stride, found = (end - start - 1) // ways + 1, start
         for way in range(1, ways):
             trial = jnp.minimum(start + way * stride, end)
             found = jnp.where(is_below(as_number(trial)) & (trial < end), trial, found)
@@ -176,8 +186,8 @@ def narrow(
 def in_lockstep(evaluate: Evaluate, r: PerRow) -> Piece:
     """Finds the piece with no decision that depends on more than one row."""
     zero = jnp.where(r < 0, r, 0)
-    c, _ = narrow(lambda c: (c - r) + evaluate(c)[0] < 0, zero, r, _BITS_A_PASS)
-    return Piece(c, *evaluate(c), evaluate(r)[0] == 0)
+    c, end = narrow(lambda c: (c - r) + evaluate(c)[0] < 0, zero, r, _WAYS)
+    return Piece(c, *evaluate(c), evaluate(r)[0] == 0, end)
 
 
 def descend(evaluate: Evaluate, r: PerRow, start: PerRow) -> tuple[Piece, Bool[Array, "1"]]:
@@ -187,85 +197,24 @@ def descend(evaluate: Evaluate, r: PerRow, start: PerRow) -> tuple[Piece, Bool[A
     the steps settled the row: they did unless ties crowd the root, or the guess was low.
     """
     eps = float(jnp.finfo(r.dtype).eps)
-    State = tuple[Array, PerRow, PerRow, PerRow, PerRow]
+    State = tuple[Array, PerRow, PerRow, PerRow, PerRow, PerRow]
 
     def is_above(c: PerRow, excess: PerRow) -> Bool[Array, "1"]:
         return ((c - r) + excess >= 0) & (c > 0) & (excess > 0)
 
     def advance(state: State) -> State:
-        step, c, excess, weight, _ = state
-        newton = (((c - r) + excess) + eps * r) / (1 + weight)
-        c = jnp.maximum((c - newton) - eps * (c + newton), 0)
-        return step + 1, c, *evaluate(c), weight
+        step, above, excess, weight, _, _ = state
+        newton = (((above - r) + excess) + eps * r) / (1 + weight)
+        c = jnp.maximum((above - newton) - eps * (above + newton), 0)
+        return step + 1, c, *evaluate(c), above, weight
 
     excess, weight = evaluate(start)
     inside = (excess == 0) & (start == r)
-    _, c, excess, weight, weight_above = lax.while_loop(
-        lambda state: (state[0] < _NEWTON_STEPS) & is_above(state[1], state[2])[0],
+    _, c, excess, weight, above, weight_above = lax.while_loop(
+        lambda state: (state[0] < NEWTON_STEPS) & is_above(state[1], state[2])[0],
         advance,
-        (jnp.int32(0), start, excess, weight, jnp.full_like(r, -1)),
+        (jnp.int32(0), start, excess, weight, r, jnp.full_like(r, -1)),
     )
     crossed_a_breakpoint = ((c - r) + excess < 0) & (weight != weight_above)
-    return Piece(c, excess, weight, inside), ~(is_above(c, excess) | crossed_a_breakpoint)
-
-
-class Stretch(NamedTuple):
-    """The linear piece of g around a point c, when lower bounds make g jump."""
-
-    moment: Array  # Σ a z over b <= c
-    weight: Array  # Σ a² over b <= c
-    start: Array  # the last breakpoint up to c, or 0
-    end: Array  # the next one
-
-
-def across_jumps(
-    look: Callable[[PerRow], Stretch],
-    r: PerRow,
-    low: PerRow,
-    high: PerRow,
-    is_open: Bool[Array, "*batch 1"],
-    largest: Callable[[PerRow], Scalar],
-) -> tuple[PerRow, Bool[Array, "*batch 1"]]:
-    """Where g crosses zero, clamped to `high`, and whether it does so inside a piece.
-
-    A piece's *level* is the root of its line. Each pass moves an end of the bracket to a
-    level or past a whole piece, so a crossing at a jump is met exactly.
-    """
-    eps = float(jnp.finfo(r.dtype).eps)
-    State = tuple[Array, PerRow, PerRow, PerRow, Array]
-
-    def advance(state: State) -> State:
-        step, c, low, high, is_level = state
-        is_open, (moment, weight, start, end) = c >= 0, look(c)
-        share = 1 / (1 + weight)
-        level = (r + moment) * share
-        # Just past its start, so that the derivative counts that breakpoint's entry.
-        nearest = jnp.minimum(jnp.maximum(level, start * (1 + eps)), end)
-        is_root = jnp.abs(level - nearest) <= 2 * eps * (
-            jnp.minimum(nearest, r) + r * share
-        )
-        rises = level > start
-        new_high = jnp.minimum(high, jnp.where(is_root, nearest, jnp.maximum(level, start)))
-        new_low = jnp.where(rises, nearest, low)
-        halfway = lax.bitcast_convert_type(
-            to_bits(new_low) + ((to_bits(new_high) - to_bits(new_low)) >> 1), r.dtype
-        )
-        guess = jnp.where(
-            (level > new_low) & (level < new_high), level, (new_low + new_high) / 2
-        )
-        following = jnp.where((guess < new_high) & (step < _NEWTON_STEPS), guess, halfway)
-        stays_open = is_open & ~is_root & (new_low < new_high)
-        return (
-            step + 1,
-            jnp.where(stays_open, following, -1),
-            new_low,
-            jnp.where(is_open, new_high, high),
-            (is_open & is_root) | is_level,
-        )
-
-    _, _, _, t, is_level = lax.while_loop(
-        lambda state: (state[0] < step_cap(r.dtype)) & (largest(state[1]) >= 0),
-        advance,
-        (jnp.int32(0), jnp.where(is_open, low, -1), low, high, r < 0),
-    )
-    return t, is_level
+    is_settled = ~(is_above(c, excess) | crossed_a_breakpoint)
+    return Piece(c, excess, weight, inside, above), is_settled

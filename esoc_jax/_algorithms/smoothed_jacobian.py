@@ -2,7 +2,7 @@
 
 import jax.numpy as jnp
 
-from .._base.numerics import nan_unless, widen
+from .._base.numerics import nan_unless, spread, widen
 from .._base.shapes import Pair, PerRow, PerZ
 from .layout import Layout
 from .operations import Operands, Operation, Results
@@ -28,33 +28,36 @@ def smoothed_change(
     rows, root = ScaledRows(layout, z, w, at.slopes, at.smoothing), at.active_set
     (_, a, counted), barrier = rows.entries, rows.barrier(rows.entries, *root)
     s, activity = root.near + root.rest, barrier.activity
-    total = s + rows.sum(a * barrier.y)
-    stiffness = 1 + rows.sum(a * a * activity)
+    pull, grip = rows.sum(a * barrier.y), rows.sum(a * a * activity)
+    total = s + pull
     k, theta, direction = s / total, rows.tau / s, rows.w / total
     rho_squared = rows.r_squared / total / total
 
-    # How y and Y would change if s stayed.
-    dy = -activity * jnp.where(counted, dz, 0)
+    # How y and Y would change if s stayed. Parameters move x and y alike.
+    relief, shared = activity * jnp.where(counted, dz, 0), jnp.zeros_like(dz)
     d_pull = jnp.zeros_like(s)
     if da is not None:
-        da = jnp.where(rows.valid, jnp.broadcast_to(da, a.shape), 0)
-        dy += (activity * s * rows.unscale) * da
+        da = jnp.where(rows.valid, spread(da, a), 0)
+        shared += (activity * s * rows.unscale) * da
         d_pull = rows.sum(barrier.y * k * rows.unscale * da)
     if d_tau is not None:
         d_tau = jnp.where(rows.valid, d_tau, 0)
-        dy += jnp.where(counted, 2 * rows.tau / rows.count / barrier.hypotenuse, 0) * d_tau
-    d_pull += k * rows.sum(a * dy)  # times k, as is its only use
+        rate = jnp.where(counted, 2 * rows.tau / rows.count / barrier.hypotenuse, 0)
+        shared += rate * d_tau
+    d_pull += k * rows.sum(a * (shared - relief))  # times k, as is its only use
 
     push = k * rows.sum(direction * dw) - rho_squared * d_pull
     if d_tau is not None:
         push += theta * d_tau
-    ds = push / (rho_squared * k * stiffness + theta * theta)
-    dy += activity * a * ds
-    radial = direction * ((1 - k * stiffness) * ds - d_pull)
+    ds = push / (rho_squared * k * (1 + grip) + theta * theta)
+    shared += activity * a * ds
+    # 1 - k and 1 - activity are never formed by subtraction, as they may be tiny.
+    lost = pull / total
+    radial = direction * ((lost - k * grip) * ds - d_pull)
     one_or_nan = 1 + nan_unless(rows.valid, s.dtype)
     return (
-        ((dz + dy) * one_or_nan, (k * dw + radial) * one_or_nan),
-        (dy * one_or_nan, ((k - 1) * dw + radial) * one_or_nan),
+        ((barrier.inactivity * dz + shared) * one_or_nan, (k * dw + radial) * one_or_nan),
+        ((shared - relief) * one_or_nan, (radial - lost * dw) * one_or_nan),
         ds * rows.scale,
     )
 

@@ -4,7 +4,6 @@ With d_i = a_i s - z_i, the dual part is y_i = φ(d_i), and Y = Σ a_i y_i. The 
 s solves ρ² + θ² = 1, where ρ = r / (s + Y) and θ = τ / s.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -15,15 +14,17 @@ from .._base.numerics import (
     nan_unless,
     power_of_two_scale,
     slope_in_range,
+    spread,
     to_bits,
     widen,
 )
-from .._base.shapes import Bool, PerRow, PerW, PerZ
+from .._base.shapes import Bool, Pair, PerRow, PerW, PerZ
 from .layout import Layout
 from .operations import Operation, Results, SmoothedRoot
-from .search import narrow
+from .search import halfway, narrow
 
 _NEWTON_STEPS = 40
+_FINE_WIDTH = 8  # in eps: the reach of the search between two neighbouring numbers
 
 
 class _Entries(NamedTuple):
@@ -45,8 +46,15 @@ class _Barrier(NamedTuple):
 
     @property
     def activity(self) -> PerZ:
-        """φ'(d), from 0 to 1."""
-        return self.y / self.hypotenuse
+        """φ'(d), from 0 to 1. In this form its own derivative does not cancel."""
+        lean = self.tail / self.hypotenuse
+        return jnp.where(self.d > 0, 1 - lean, lean)
+
+    @property
+    def inactivity(self) -> PerZ:
+        """1 - φ'(d), with all its digits where it is small."""
+        lean = self.tail / self.hypotenuse
+        return jnp.where(self.d > 0, lean, 1 - lean)
 
 
 class ScaledRows:
@@ -56,7 +64,7 @@ class ScaledRows:
         self, layout: Layout, z: PerZ, w: PerW, slopes: PerZ | None, smoothing: PerRow
     ) -> None:
         self.layout = layout
-        a = jnp.ones_like(z) if slopes is None else jnp.broadcast_to(slopes, z.shape)
+        a = jnp.ones_like(z) if slopes is None else spread(slopes, z)
         sizes = [layout.max(jnp.abs(part)) for part in layout.parts(lax.stop_gradient(w))]
         largest = combine_pairwise([*sizes, lax.stop_gradient(smoothing)], jnp.maximum)
         self.scale, self.unscale = power_of_two_scale(largest)
@@ -80,26 +88,32 @@ class ScaledRows:
     def sum(self, a: Array) -> PerRow:
         return combine_pairwise(list(map(self.layout.sum, self.layout.parts(a))), jnp.add)
 
-    def barrier(self, entries: _Entries, s: PerRow, rest: PerRow | None = None) -> _Barrier:
+    def barrier(self, entries: _Entries, s: PerRow, rest: PerRow) -> _Barrier:
         z, a, counted = entries
-        d = a * s - z if rest is None else (a * s - z) + a * rest
-        d = jnp.where(counted, d, -1)
+        d = jnp.where(counted, (a * s - z) + a * rest, -1)
         hypotenuse = jnp.sqrt(d * d + 4 * self.mu)
         tail = 2 * self.mu / (hypotenuse + jnp.where(d > 0, d, -d))
         return _Barrier(d, hypotenuse, jnp.where(counted, tail, 0))
 
-    def newton_step(self, s: PerRow) -> tuple[PerRow, PerRow]:
+    def most_pull(self, s: PerRow) -> PerRow:
+        """From ‖u‖² = s² - τ². Along a steep entry it has more digits than the sum."""
+        least = s * s * (1 - 8 * float(jnp.finfo(s.dtype).eps)) - self.tau * self.tau
+        most = s * jnp.sqrt(self.r_squared / jnp.where(least > 0, least, 1)) - s
+        return jnp.where((least > 0) & (most > 0), most, jnp.inf)
+
+    def newton_step(self, root: SmoothedRoot) -> tuple[PerRow, PerRow]:
         """ψ = 1 - ‖(ρ, θ)‖, and Newton's step on 1 / ‖(ρ, θ)‖, which is nearly linear."""
         pulls, stiffnesses = [], []
         for part in zip(*map(self.layout.parts, self.entries), strict=True):
             entries = _Entries(*part)
-            barrier = self.barrier(entries, s)
+            barrier = self.barrier(entries, *root)
             pulls.append(entries.a * barrier.y)
             stiffnesses.append(entries.a * entries.a * barrier.activity)
         pull, stiffness = (
             self.layout.sum(combine_pairwise(each, jnp.add))
             for each in (pulls, stiffnesses)
         )
+        s = root.near + root.rest
         per_total, per_s = 1 / (s + pull), 1 / s
         rho_squared = self.r_squared * per_total * per_total
         theta_squared = jnp.square(self.tau * per_s)
@@ -110,52 +124,88 @@ class ScaledRows:
 
 
 class _Bracket(NamedTuple):
-    s: PerRow  # the next point to try
+    """Of s. Along a steep entry the pull may leap between two neighbouring values of s.
+
+    One of them then becomes the anchor, and the numbers 1 to 2 stand for points near it.
+    """
+
+    trial: PerRow
     low: PerRow
     high: PerRow
-    rest: PerRow  # the last step, which is infinite until the row is done
+    anchor: PerRow  # zero until then
+    step: PerRow  # the last one, which is infinite until the row is done
 
 
-def _find_root(
-    newton_step: Callable[[PerRow], tuple[PerRow, PerRow]],
-    tau: PerRow,
-    r_squared: PerRow,
-    layout: Layout,
+def _fine_unit(anchor: PerRow) -> PerRow:
+    return _FINE_WIDTH * float(jnp.finfo(anchor.dtype).eps) * anchor
+
+
+def _point(trial: PerRow, anchor: PerRow) -> SmoothedRoot:
+    return SmoothedRoot(
+        jnp.where(anchor > 0, anchor, trial), (trial - 1.5) * _fine_unit(anchor)
+    )
+
+
+def _in_lockstep(
+    rows: ScaledRows, low: PerRow, high: PerRow, is_sloped: bool
 ) -> SmoothedRoot:
+    def close(low: PerRow, high: PerRow, anchor: PerRow, bits: int | None = None) -> Pair:
+        return narrow(
+            lambda s: rows.newton_step(_point(s, anchor))[0] < 0, low, high, 2, bits
+        )
+
+    zero = 0 * high
+    low, high = close(low, high, zero)
+    if is_sloped:
+        digits = jnp.finfo(high.dtype).nmant
+        return _point(close(zero + 1, zero + 2, high, digits)[1], high)
+    step = rows.newton_step(SmoothedRoot(high, zero))[1]
+    return SmoothedRoot(high, jnp.clip(step, low - high, 0))
+
+
+def _find_root(rows: ScaledRows, is_sloped: bool) -> SmoothedRoot:
     """Newton's method within [τ, ‖(r, τ)‖], bisecting the bits if it leaves that."""
-    info = jnp.finfo(tau.dtype)
-    eps = float(info.eps)
+    tau, layout, info = rows.tau, rows.layout, jnp.finfo(rows.tau.dtype)
+    eps, cap = float(info.eps), _NEWTON_STEPS + info.bits + info.nmant
 
     def advance(carry: tuple[Array, _Bracket]) -> tuple[Array, _Bracket]:
         count, old = carry
-        s = old.s
-        psi, step = newton_step(s)
+        s, is_fine = old.trial, old.anchor > 0
+        psi, step = rows.newton_step(_point(s, old.anchor))
+        step /= jnp.where(is_fine, _fine_unit(old.anchor), 1)
         low, high = jnp.where(psi < 0, s, old.low), jnp.where(psi < 0, old.high, s)
-        gap = to_bits(high) - to_bits(low)
-        middle = lax.bitcast_convert_type(to_bits(low) + (gap >> 1), s.dtype)
         # Among many ties a step can vanish in rounding, so it is at least an ulp.
         stride = jnp.maximum(jnp.abs(step), eps * s)
-        proposal = jnp.maximum(jnp.where(psi < 0, s + stride, s - stride), tau)
+        proposal = jnp.where(psi < 0, s + stride, s - stride)
+        proposal = jnp.maximum(proposal, jnp.where(is_fine, 0, tau))
         is_useful = (proposal > low) & (proposal < high) & (count < _NEWTON_STEPS)
-        done = ~(jnp.abs(psi) > 4 * eps) | (gap <= 1)
-        following = jnp.where(done, s, jnp.where(is_useful, proposal, middle))
-        rest = jnp.where(done, jnp.clip(step, low - s, high - s), jnp.inf)
-        return count + 1, _Bracket(following, low, high, rest)
+        following = jnp.where(is_useful, proposal, halfway(low, high))
+
+        is_off, is_closed = jnp.abs(psi) > 4 * eps, to_bits(high) - to_bits(low) <= 1
+        done, refines = ~is_off | (is_closed & is_fine), is_off & is_closed & ~is_fine
+        # If no point will do, one above the root keeps v in the dual cone.
+        last = jnp.where(is_off, high - s, jnp.clip(step, low - s, high - s))
+        return count + 1, _Bracket(
+            jnp.where(done, s, jnp.where(refines, 1.5, following)),
+            jnp.where(refines, 1, low),
+            jnp.where(refines, 2, high),
+            jnp.where(refines, s, old.anchor),
+            jnp.where(done, last, jnp.inf),
+        )
 
     def goes_on(carry: tuple[Array, _Bracket]) -> Array:
-        count, is_open = carry[0], layout.largest(carry[1].rest) == jnp.inf
-        return (count == 0) | (is_open & (count <= _NEWTON_STEPS + info.bits))
+        count, is_open = carry[0], layout.largest(carry[1].step) == jnp.inf
+        return (count == 0) | (is_open & (count <= cap))
 
-    start = jnp.sqrt(r_squared + tau * tau) * (1 + 2 * eps)
+    low, high = tau * (1 - eps), jnp.sqrt(rows.r_squared + tau * tau) * (1 + 2 * eps)
     if not layout.stops_early:
-        low, high = narrow(lambda s: newton_step(s)[0] < 0, tau * (1 - eps), start, 1)
-        return SmoothedRoot(high, jnp.clip(newton_step(high)[1], low - high, 0))
-    _, end = lax.while_loop(
-        goes_on,
-        advance,
-        (jnp.int32(0), _Bracket(start, tau * (1 - eps), start, start + jnp.inf)),
+        return _in_lockstep(rows, low, high, is_sloped)
+    start = _Bracket(high, low, high, 0 * high, high + jnp.inf)
+    _, end = lax.while_loop(goes_on, advance, (jnp.int32(0), start))
+    near, rest = _point(end.trial, end.anchor)
+    return SmoothedRoot(
+        near, rest + end.step * jnp.where(end.anchor > 0, _fine_unit(near), 1)
     )
-    return SmoothedRoot(end.s, end.rest)
 
 
 def smooth_rows(
@@ -169,9 +219,9 @@ def smooth_rows(
     """Results are in the working dtype, and points are pairs."""
     z, w = (-widen(a) if operation.negate else widen(a) for a in (z, w))
     rows = ScaledRows(layout, z, w, slopes, smoothing)
-    root = _find_root(rows.newton_step, rows.tau, rows.r_squared, layout)
+    root = _find_root(rows, slopes is not None)
     s, a, barrier = root.near + root.rest, rows.entries.a, rows.barrier(rows.entries, *root)
-    pull = rows.sum(a * barrier.y)
+    pull = jnp.minimum(rows.sum(a * barrier.y), rows.most_pull(s))
     # With r as a floor, rounding cannot carry u or v out of its cone.
     total = jnp.maximum(s + pull, jnp.sqrt(rows.r_squared))
     total += nan_unless(rows.valid, s.dtype)

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -22,6 +23,13 @@ def working_dtype(dtype: DTypeLike) -> np.dtype:
 
 def widen(a: Array) -> Array:
     return a.astype(working_dtype(a.dtype))
+
+
+def spread(a: Array, like: Array) -> Array:
+    """Broadcasts to the shape of `like`, and under an explicit mesh to its sharding."""
+    sharding = jax.typeof(like).sharding
+    is_explicit = bool(sharding.mesh.explicit_axes)
+    return jnp.broadcast_to(a, like.shape, out_sharding=sharding if is_explicit else None)
 
 
 def max_slope(dtype: DTypeLike) -> float:

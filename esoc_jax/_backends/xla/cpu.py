@@ -37,7 +37,7 @@ class CpuLayout(Layout):
     ) -> Piece:
         piece = super().search_columns(b, weights, r)
         c = self.once(piece.c)
-        return Piece(c, *column_evaluator(b, weights)(c), piece.inside)
+        return Piece(c, *column_evaluator(b, weights)(c), piece.inside, piece.end)
 
     def evaluator(self, b: PerZ, weights: PerZ | None) -> Evaluate:
         transposed = b.shape[-1] <= _MAX_TRANSPOSED_P

@@ -111,7 +111,7 @@ def test_it_notices_a_broken_fallback(costs, monkeypatch):
     from esoc_jax._backends.pallas.gpu import team
 
     def garbage(evaluate, r, largest):
-        return (team.Piece(r * np.float32(0.9), *evaluate(r), r < 0),)
+        return (team.Piece(r * np.float32(0.9), *evaluate(r), r < 0, r),)
 
     monkeypatch.setattr(team, "hybrid", garbage)
     with pytest.raises(ArithmeticError, match="disagree"):

@@ -1,6 +1,7 @@
 // The projection with bounds on x and on the norm of u, as in bounded.py.
 #pragma once
 
+#include "jumps.h"
 #include "project.h"
 
 namespace esoc {
@@ -45,7 +46,8 @@ ESOC_INLINE auto Looker(const LongRow<T>& row, int, Vector<T> scale) {
   using V = Vector<T>;
   return [&row, scale](V c) ESOC_LAMBDA {
     const auto of_entry = [=](V z, V lower, auto... a) ESOC_LAMBDA {
-      return Stretch<T>::Of(c, ((Max(z, lower) * scale) / ... / a), ((z * scale) * ... * a),
+      const V jump = Where(z < lower, lower * scale - z * scale);
+      return Stretch<T>::Of(c, ((Max(z, lower) * scale) / ... / a), (jump * ... * a),
                             (a * a)...);
     };
     return WithSlopes<kSloped>(
@@ -59,22 +61,24 @@ template <bool kSloped, class T>
 ESOC_INLINE auto Looker(const Tiles<T>& strip, int tile, Vector<T> scale) {
   using V = Vector<T>;
   const int64_t p = strip.task.p, room = p + kGroup<T>;
-  V *const b = strip.columns(), *const moments = b + room, *const weights = moments + room;
+  V *const b = strip.columns(), *const jumps = b + room, *const weights = jumps + room;
   const auto scaled = [=](V v) ESOC_LAMBDA { return v * scale; };
-  strip.Transpose(strip.input.z, tile, moments, scaled);
+  strip.Transpose(strip.input.z, tile, jumps, scaled);
   strip.Transpose(strip.lower, tile, b, scaled);
   if constexpr (kSloped) strip.Transpose(strip.slopes, tile, weights, kItself);
   for (int64_t i = 0; i < p; ++i) {
-    b[i] = Max(moments[i], b[i]);
+    const V z = jumps[i], lower = b[i];
+    b[i] = Max(z, lower);
+    jumps[i] = Where(z < lower, lower - z);
     if constexpr (kSloped) {
       b[i] /= weights[i];
-      moments[i] *= weights[i];
+      jumps[i] *= weights[i];
       weights[i] *= weights[i];
     }
   }
   return [=](V c) ESOC_LAMBDA {
     return SumBlocks(p, [=](int64_t i) ESOC_LAMBDA {
-      return Stretch<T>::Of(c, b[i], moments[i], kSloped ? weights[i] : Splat<T>(1));
+      return Stretch<T>::Of(c, b[i], jumps[i], kSloped ? weights[i] : Splat<T>(1));
     });
   };
 }
@@ -113,8 +117,10 @@ void ProjectBounded(Rows& rows) {
     M is_level = is_clear | (root.between & (limits.first_jump < plain));
     if (Any(is_held)) {
       const auto look = Looker<kSloped>(rows, i, norm.scale);
+      // The plain root is rounded, so the search starts a little below it.
+      const V start = Max(plain * (1 - 8 * Number<T>::kEpsilon), Min(limits.first_jump, r));
       const Crossing<T> found =
-          AcrossJumps<T>(look, r, low, Min(high, limits.last_jump), is_held);
+          AcrossJumps<T>(look, r, start, Min(high, limits.last_jump), is_held);
       t = is_held ? found.t : t;
       is_level = is_held ? found.is_level : is_level;
     }

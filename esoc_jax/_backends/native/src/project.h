@@ -22,7 +22,8 @@ struct Root {
   ESOC_INLINE Root(const Norm<T>& norm, const Piece<T>& piece)
       : r(norm.value), piece(piece) {
     const Mask<T> valid = (piece.excess == piece.excess) & (r < kInfinity<T>);
-    rest = ((r - piece.c) - piece.excess) / (1 + piece.weight);
+    // A rounding past a steep breakpoint would lift its entry far.
+    rest = Min(((r - piece.c) - piece.excess) / (1 + piece.weight), piece.end - piece.c);
     between = valid & ~piece.inside & (rest > 0);
     zero_or_nan = Where(~valid, Splat(kNan<T>));
   }

@@ -14,6 +14,7 @@ struct Piece {
   Vector<T> excess;  // sum of a^2 (c - b) over b <= c
   Vector<T> weight;  // sum of a^2 over b <= c
   Mask<T> inside;    // the point is in the cone, and the rest means nothing
+  Vector<T> end = Splat(kInfinity<T>);  // at or above the root, in the same piece
 };
 
 // What an entry adds to the excess and the weight at c. A NaN in b reaches the excess.
@@ -93,14 +94,22 @@ ESOC_INLINE Piece<T> TryEveryBreakpoint(const Vector<T>* b, const Vector<T>* wei
   for (int i = 0; i < kCount; ++i) {
     const V c = Min(b[i], r);
     const Sums<T, 2> sums = evaluate(c);
-    const Mask<T> better = ((c - r) + sums.of[0] < 0) & (c > piece.c);
+    const Mask<T> below = (c - r) + sums.of[0] < 0, better = below & (c > piece.c);
     piece = {better ? c : piece.c, better ? sums.of[0] : piece.excess,
-             better ? sums.of[1] : piece.weight, piece.inside & (b[i] >= r)};
+             better ? sums.of[1] : piece.weight, piece.inside & (b[i] >= r),
+             below ? piece.end : Min(piece.end, c)};
   }
   return piece;
 }
 
 constexpr int kNewtonSteps = 24;
+
+// The bit pattern midway between those of two nonnegative numbers. It cannot overflow.
+template <class T>
+ESOC_INLINE Vector<T> Halfway(Vector<T> low, Vector<T> high) {
+  using M = Mask<T>;
+  return (Vector<T>)(((M)low & (M)high) + (((M)low ^ (M)high) >> 1));
+}
 
 // Newton from r, aimed a little low so that it ends below the root. Bisection of the
 // bit patterns takes over when a step leaves the bracket or the budget is spent.
@@ -122,8 +131,7 @@ Piece<T> Hybrid(const Evaluate& evaluate, Vector<T> r) {
     weight = keep ? sums.of[1] : weight;
     high = below ? high : c;
     high_weight = below ? high_weight : sums.of[1];
-    const M mean_bits = ((M)low & (M)high) + (((M)low ^ (M)high) >> 1);  // cannot overflow
-    const V middle = low < 0 ? V{} : (V)mean_bits;
+    const V middle = low < 0 ? V{} : Halfway<T>(low, high);
     open &= (weight != high_weight) & (middle > low);
     if (!Any(open)) break;
 
@@ -136,7 +144,7 @@ Piece<T> Hybrid(const Evaluate& evaluate, Vector<T> r) {
     c = open ? (step < kNewtonSteps ? next : middle) : V{};
     sums = evaluate(c);
   }
-  return {Max(low, V{}), excess, weight, inside};
+  return {Max(low, V{}), excess, weight, inside, high};
 }
 
 // Bounds the root from above. It costs less than a pass, and saves two or three.
@@ -183,7 +191,7 @@ template <class T, class Evaluate>
 ESOC_INLINE Piece<T> Descend(const Evaluate& evaluate, Vector<T> r, Bound<T> bound,
                              Vector<T> ceiling) {
   using V = Vector<T>;
-  V c = Min(bound.Start(r), ceiling), weight_above = Splat<T>(-1), g;
+  V c = Min(bound.Start(r), ceiling), end = r, weight_above = Splat<T>(-1), g;
   // Case 2 needs no pass.
   if (!Any(~((c == 0) & (bound.deficit > 0)))) return {c, bound.deficit + r, c, Mask<T>{}};
   Sums<T, 2> sums;
@@ -194,74 +202,16 @@ ESOC_INLINE Piece<T> Descend(const Evaluate& evaluate, Vector<T> r, Bound<T> bou
     above = (g >= 0) & (c > 0) & (sums.of[0] > 0);
     if (!Any(above) || step == kNewtonSteps) break;
     const V newton = (g + Number<T>::kEpsilon * r) / (1 + sums.of[1]);
+    end = above ? c : end;
     c = above ? Max((c - newton) - Number<T>::kEpsilon * (c + newton), V{}) : c;
     weight_above = above ? sums.of[1] : weight_above;
   }
-  const Piece<T> piece{c, sums.of[0], sums.of[1], (sums.of[0] == 0) & (c == r)};
+  const Piece<T> piece{c, sums.of[0], sums.of[1], (sums.of[0] == 0) & (c == r), end};
   const Mask<T> unsettled = above | ((g < 0) & (sums.of[1] != weight_above));
   if (!Any(unsettled)) return piece;
   const Piece<T> sure = Hybrid<T>(evaluate, r);
   return {unsettled ? sure.c : c, unsettled ? sure.excess : piece.excess,
-          unsettled ? sure.weight : piece.weight, piece.inside};
-}
-
-// The linear piece of g around a point c, when lower bounds make g jump.
-template <class T>
-struct Stretch {
-  Vector<T> moment{}, weight{};         // sums of a z and of a^2 over b <= c
-  Vector<T> start{};                    // the last breakpoint up to c, or 0
-  Vector<T> end = Splat(kInfinity<T>);  // the next one
-
-  static ESOC_INLINE Stretch Of(Vector<T> c, Vector<T> b, Vector<T> moment,
-                                Vector<T> weight = Splat<T>(1)) {
-    const Mask<T> counts = b <= c;
-    return {Where(counts, moment), Where(counts, weight), Where(counts, b),
-            Max(Where(counts, Splat(kInfinity<T>)), b)};
-  }
-  ESOC_INLINE Stretch operator+(Stretch other) const {
-    return {moment + other.moment, weight + other.weight, Max(start, other.start),
-            Min(end, other.end)};
-  }
-  template <class Move>
-  ESOC_INLINE Stretch Moved(Move move) const {
-    return {move(moment), move(weight), move(start), move(end)};
-  }
-};
-
-template <class T>
-struct Crossing {
-  Vector<T> t;
-  Mask<T> is_level;  // it lies inside a piece, and not at a jump
-};
-
-// Where g crosses zero, clamped to `high`. A piece's level is the root of its line. Each
-// pass moves an end of the bracket to a level or past a whole piece, so a crossing at a
-// jump is met exactly.
-template <class T, class Look>
-ESOC_INLINE Crossing<T> AcrossJumps(const Look& look, Vector<T> r, Vector<T> low,
-                                    Vector<T> high, Mask<T> open) {
-  using V = Vector<T>;
-  using M = Mask<T>;
-  constexpr T kEps = Number<T>::kEpsilon;
-  V c = low;
-  M is_level{};
-  for (int step = 0; step <= kNewtonSteps + 8 * int{sizeof(T)}; ++step) {
-    const Stretch<T> piece = look(c);
-    const V share = 1 / (1 + piece.weight), level = (r + piece.moment) * share;
-    // Just past its start, so that the derivative counts that breakpoint's entry.
-    const V nearest = Min(Max(level, piece.start * (1 + kEps)), piece.end);
-    const V miss = Max(level - nearest, nearest - level);
-    const M is_root = miss <= 2 * kEps * (Min(nearest, r) + r * share);
-    high = open ? Min(high, is_root ? nearest : Max(level, piece.start)) : high;
-    low = level > piece.start ? nearest : low;
-    is_level |= open & is_root;
-    open &= ~is_root & (low < high);
-    if (!Any(open)) break;
-    const V guess = ((level > low) & (level < high)) ? level : (low + high) / 2;
-    const V halfway = (V)(((M)low & (M)high) + (((M)low ^ (M)high) >> 1));
-    c = step < kNewtonSteps ? (guess < high ? guess : halfway) : halfway;
-  }
-  return {high, is_level};
+          unsettled ? sure.weight : piece.weight, piece.inside, unsettled ? sure.end : end};
 }
 
 }  // namespace

@@ -50,19 +50,20 @@ void DifferentiateSmoothed(Rows& rows) {
     const V rho_squared = scaled.r_squared * per_total * per_total;
     const V ds = (k * (along * per_total) + rho_squared * relief) /
                  (rho_squared * k * stiffness + theta * theta);
-    const V radial = ((1 - k * stiffness) * ds + relief) * per_total;
+    const V lost = pull * per_total;  // 1 - k, with all its digits where it is small
+    const V radial = ((lost - k * sums.of[1]) * ds + relief) * per_total;
     for_z[kSignedScale][i] = for_w[kScale][i] = scale;
     for_z[kMu][i] = row[kMu];
     for_z[kDs][i] = ds;
-    for_w[kRatio][i] = task.negate ? pull * per_total : k;
+    for_w[kRatio][i] = task.negate ? lost : k;
     for_w[kRadial][i] = task.negate ? -radial : radial;
   }
 
   const auto of_z = [dual = task.negate](const V* row, V z, V dz,
                                          auto... slope) ESOC_LAMBDA {
     const Barrier<T> at(row, z, slope...);
-    const V dy = at.Activity() * (at.a * row[kDs] - Where(at.is_counted, dz));
-    return dual ? -dy : dz + dy;
+    const V activity = at.Activity(), lift = activity * (at.a * row[kDs]);
+    return dual ? activity * Where(at.is_counted, dz) - lift : at.Inactivity() * dz + lift;
   };
   const auto of_w = [](const V* row, V w, V dw) ESOC_LAMBDA {
     return row[kRatio] * dw + (w * row[kScale]) * row[kRadial];

@@ -29,8 +29,11 @@ struct Barrier {
   ESOC_INLINE V Tail() const { return Where(is_counted, twice_mu / Sum()); }
   ESOC_INLINE V Y() const { return Where(is_counted, Max(d, V{})) + Tail(); }
 
-  // These two share one division, at the price of a rounding or two.
+  // These share one division, at the price of a rounding or two.
   ESOC_INLINE V Activity() const { return Where(is_counted, d > 0 ? 1 - Lean() : Lean()); }
+  ESOC_INLINE V Inactivity() const {
+    return d > 0 ? Lean() : 1 - Where(is_counted, Lean());
+  }
   ESOC_INLINE V QuickY() const {
     return Where(is_counted, Max(d, V{}) + Lean() * hypotenuse);
   }
@@ -97,9 +100,9 @@ class Smoothed {
     V numbers[kSmoothedNumbers][kTiles], kept[1][kTiles], lost[1][kTiles];
     for (int i = 0; i < rows_.tiles; ++i) {
       Search& search = searches_[i];
-      search.numbers[kRest] = search.last_step;
+      search.numbers[kRest] += search.last_step;
       const V s = search.numbers[kNear] + search.numbers[kRest],
-              pull = PullAndStiffness(i).of[0];
+              pull = Min(PullAndStiffness(i).of[0], MostPull(search, s));
       // With r as a floor, rounding cannot carry u or v out of its cone.
       const V total =
           Max(s + pull, Sqrt<T>(search.r_squared)) + 0 * search.numbers[kUnscale];
@@ -121,13 +124,24 @@ class Smoothed {
 
  private:
   static constexpr int kTiles = Rows::kMaxTiles, kNewtonSteps = 40;
-  static constexpr int kMaxSteps = kNewtonSteps + 8 * sizeof(T);
+  static constexpr int kMaxSteps = kNewtonSteps + 8 * sizeof(T) + Number<T>::kMantissaBits;
   static constexpr T kEpsilon = Number<T>::kEpsilon;
 
+  // Along a steep entry the pull may leap between two neighbouring values of s. One of them
+  // then becomes the anchor, and the numbers from 1 to 2 stand for points near it.
   struct Search : ScaledRow<T> {
-    V low, high, last_step;
+    V trial, low, high, last_step;
+    V anchor;  // zero until then
     bool is_open;
   };
+  static constexpr T kFineWidth = 8 * kEpsilon;
+
+  // A bound from |u|^2 = s^2 - tau^2. Along a steep entry it has more digits than the sum.
+  static ESOC_INLINE V MostPull(const Search& search, V s) {
+    const V least = s * s * (1 - 8 * kEpsilon) - search.tau * search.tau;
+    const V most = s * Sqrt<T>(search.r_squared / least) - s;
+    return ((least > 0) & (most > 0)) ? most : Splat(kInfinity<T>);
+  }
 
   template <class Term>
   ESOC_INLINE auto FoldZ(int tile, Term term) const {
@@ -142,7 +156,8 @@ class Smoothed {
     search.low = search.tau * (1 - kEpsilon);
     search.high = Sqrt<T>(search.r_squared + search.tau * search.tau) * (1 + 2 * kEpsilon);
     search.is_open = true;
-    search.numbers[kNear] = search.high;
+    search.anchor = V{};
+    search.numbers[kNear] = search.trial = search.high;
   }
 
   Sums<T, 2> PullAndStiffness(int tile) const {
@@ -156,22 +171,32 @@ class Smoothed {
   ESOC_INLINE bool Advance(int tile, bool may_use_newton) {
     Search& search = searches_[tile];
     const Sums<T, 2> sums = PullAndStiffness(tile);
-    const V s = search.numbers[kNear], per_total = 1 / (s + sums.of[0]), per_s = 1 / s;
+    const V s = search.numbers[kNear] + search.numbers[kRest];
+    const V per_total = 1 / (s + sums.of[0]), per_s = 1 / s;
     const V rho_squared = search.r_squared * per_total * per_total;
     const V theta_squared = (search.tau * per_s) * (search.tau * per_s);
     const V squares = rho_squared + theta_squared, psi = 1 - Sqrt<T>(squares);
     const V rate = rho_squared * per_total * (1 + sums.of[1]) + theta_squared * per_s;
-    const V step = -psi * (squares / rate);
+    const M is_fine = search.anchor > 0;
+    const V at = search.trial, unit = is_fine ? kFineWidth * search.anchor : Splat<T>(1);
+    const V step = -psi * (squares / (rate * unit));
 
-    const V low = search.low = psi < 0 ? s : search.low;
-    const V high = search.high = psi < 0 ? search.high : s;
-    const M gap = (M)high - (M)low;
-    const V stride = Max(Max(step, -step), kEpsilon * s);
-    const V proposal = Max(psi < 0 ? s + stride : s - stride, search.tau);
+    const V low = psi < 0 ? at : search.low, high = psi < 0 ? search.high : at;
+    const V stride = Max(Max(step, -step), kEpsilon * at);
+    const V proposal =
+        Max(psi < 0 ? at + stride : at - stride, Where(~is_fine, search.tau));
     const M is_useful = may_use_newton ? (proposal > low) & (proposal < high) : M{};
-    const M open = (Max(psi, -psi) > 4 * kEpsilon) & (gap > 1);
-    search.numbers[kNear] = open ? (is_useful ? proposal : (V)((M)low + (gap >> 1))) : s;
-    search.last_step = Min(Max(step, low - s), high - s);
+    const M is_off = Max(psi, -psi) > 4 * kEpsilon, is_closed = (M)high - (M)low <= 1;
+    const M open = is_off & ~(is_closed & is_fine), refines = open & is_closed;
+    const V following = is_useful ? proposal : Halfway<T>(low, high);
+    // If no point will do, one above the root keeps v in the dual cone.
+    search.last_step = unit * (is_off ? high - at : Min(Max(step, low - at), high - at));
+    search.trial = refines ? Splat<T>(1.5) : (open ? following : at);
+    search.low = refines ? Splat<T>(1) : low;
+    search.high = refines ? Splat<T>(2) : high;
+    search.anchor = refines ? at : search.anchor;
+    search.numbers[kNear] = search.anchor > 0 ? search.anchor : search.trial;
+    search.numbers[kRest] = (search.trial - T(1.5)) * (kFineWidth * search.anchor);
     return search.is_open = Any(open);
   }
 
