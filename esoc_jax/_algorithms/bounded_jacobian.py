@@ -7,7 +7,7 @@ it is pinned, to max_norm, to an upper / a, or to a lower / a at a jump.
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._base.numerics import widen
+from .._base.numerics import spread, widen
 from .._base.shapes import Bool, Pair, PerRow, PerZ
 from .layout import Layout
 from .operations import Bounds, Operands, Operation, Results
@@ -30,12 +30,13 @@ class _Piece:
         self.zero_or_nan = jnp.where(t == t, 0, lax.stop_gradient(t))
         self.z, self.a = z, jnp.ones_like(z)
         if operands.slopes is not None:
-            self.a = jnp.broadcast_to(operands.slopes, z.shape)
+            self.a = spread(operands.slopes, z)
 
-        self.lower, self.upper = (jnp.broadcast_to(a, z.shape) for a in self.bounds[:2])
+        self.lower, self.upper = (spread(a, z) for a in self.bounds[:2])
         b = self.as_norm(jnp.maximum(z, self.lower))
         self.at_upper = (z >= self.upper) & (z < jnp.inf)
-        self.on_cone = ~self.at_upper & ((b < t) | ((t == 0) & (b <= 0)))
+        at_apex = (t == 0) & (b <= 0) & (self.lower < 0)
+        self.on_cone = ~self.at_upper & ((b < t) | at_apex)
         self.at_lower = ~self.at_upper & ~self.on_cone & (z <= self.lower) & (z < jnp.inf)
         squares = layout.quick_sum(jnp.square(self.w * self.scale))
         self.r = jnp.sqrt(jnp.where(self.is_curved, squares, 1))
@@ -58,12 +59,12 @@ class _Piece:
             count = self.sum_where(pins, jnp.ones_like(da))
             total = self.sum_where(pins, (d_bound - t * da) / self.a)
             dt = jnp.where(count > 0, total / jnp.maximum(count, 1), dt)
-        max_norm = jnp.broadcast_to(self.bounds.max_norm, t.shape)
+        max_norm = spread(self.bounds.max_norm, t)
         return jnp.where(max_norm * self.scale <= self.t + slack, change.max_norm, dt)
 
 
-def _spread(change: Array | None, like: Array) -> Array:
-    return jnp.zeros_like(like) if change is None else jnp.broadcast_to(change, like.shape)
+def _filled(change: Array | None, like: Array) -> Array:
+    return jnp.zeros_like(like) if change is None else spread(change, like)
 
 
 def bounded_change(
@@ -80,8 +81,8 @@ def bounded_change(
     lift = held = pinned
     if change is not None:
         assert change.bounds is not None
-        t, da = piece.t / piece.scale, _spread(change.slopes, dz)
-        d_bounds = Bounds._make(map(_spread, change.bounds, (dz, dz, t)))
+        t, da = piece.t / piece.scale, _filled(change.slopes, dz)
+        d_bounds = Bounds._make(map(_filled, change.bounds, (dz, dz, t)))
         pull += (jnp.where(on_cone & piece.is_level, piece.z, 0) - 2 * a * t) * da
         pinned, lift = piece.pinned_change(da, d_bounds), t * da
         held = jnp.where(piece.at_upper, d_bounds.upper, d_bounds.lower)

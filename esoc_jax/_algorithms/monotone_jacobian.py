@@ -7,12 +7,11 @@ as pooled, except in the cone, where the derivative is the identity.
 from collections.abc import Callable
 from functools import partial
 
-import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from .._base.numerics import columns, combine_pairwise, scaled_norm
-from .._base.shapes import Bool, PerRow, PerW, PerZ
+from .._base.shapes import Bool, Pair, PerRow, PerW, PerZ
 from .layout import Layout
 from .operations import Operands, Operation, Results
 
@@ -54,22 +53,34 @@ class _Pools:
         return Results(primal=(dx * one_or_nan, du * one_or_nan))
 
 
-@partial(jnp.vectorize, signature="(n),(n)->(n)")
-def _average(values: Array, labels: Array) -> Array:
-    def total(a: Array) -> Array:
-        return jax.ops.segment_sum(a, labels, len(labels), indices_are_sorted=True)[labels]
+def _over_pool_so_far(
+    values: Array, is_linked: Bool[Array, "*batch n"], reverse: bool = False
+) -> Array:
+    """Running sums, which start anew at an entry that is not linked to the one before.
 
-    return total(values) / total(jnp.ones_like(values))
+    They are added as a tree. `segment_sum` keeps one total, and loses digits in long pools.
+    """
+
+    def join(before: Pair, after: Pair) -> Pair:
+        return after[0] + jnp.where(after[1], before[0], 0), before[1] & after[1]
+
+    return lax.associative_scan(join, (values, is_linked), reverse, values.ndim - 1)[0]
+
+
+def _average(values: Array, joins_next: Bool[Array, "*batch p"]) -> Array:
+    no = jnp.zeros_like(joins_next[..., :1])
+    follows, leads = (jnp.concatenate(a, -1) for a in ([no, joins_next], [joins_next, no]))
+    sums, counts = (_over_pool_so_far(a, follows) for a in (values, jnp.ones_like(values)))
+    return _over_pool_so_far(jnp.where(leads, 0, sums / counts), leads, reverse=True)
 
 
 def monotone_product(layout: Layout, operation: Operation, operands: Operands) -> Results:
     (z, w), (dz, dw) = operation.split(operands.point), operation.split(operands.tangent)
     x, _ = operation.split(operands.active_set)
     pools = _Pools(z, w, x, *scaled_norm(w)[:2], partial(jnp.any, axis=-1, keepdims=True))
-    ends = jnp.concatenate([jnp.zeros_like(pools.inside), ~pools.joins_next()], axis=-1)
-    labels = jnp.cumsum(ends, axis=-1, dtype=jnp.int32)
-    dr = jnp.sum(pools.direction * dw, axis=-1, keepdims=True)
-    return pools.change(_average(jnp.concatenate([dz, dr], axis=-1), labels), dw, dr)
+    dr = layout.sum(pools.direction * dw)
+    averages = _average(jnp.concatenate([dz, dr], axis=-1), pools.joins_next())
+    return pools.change(averages, dw, dr)
 
 
 def monotone_product_by_columns(

@@ -1,5 +1,6 @@
 """The one rule that differentiates the projections, whatever implementation runs them."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -46,22 +47,37 @@ def _apply(linear: Operation, at: Operands, tangent: Point) -> Point:
     return getattr(run(linear, at._replace(tangent=tangent)), linear.part)
 
 
+def _apply_to_polar_part(linear: Operation, at: Operands, tangent: Point) -> Point:
+    """(J - I) times the tangent. Deep in the cone a subtraction would leave no digit."""
+    point, tangent = jax.tree.map(jnp.negative, (at.point, tangent))
+    return _apply(replace(linear, part="dual"), at._replace(point=point), tangent)
+
+
 def _projection_jvp(
     operation: Operation, at: Operands, change: Operands
 ) -> tuple[Results, Results]:
     """The exact, the smoothed or the bounded projection."""
     results = run_differentiably(replace(operation, residuals=True), at)
     at, tangent = at._replace(active_set=results.residuals), _filled(change.point, at.point)
-    terms = []
+    moves_point = bool(jax.tree.leaves(change.point))
+    shared = None  # the parameters move both parts alike
     if jax.tree.leaves((change.slopes, change.parameters)):
-        terms.append(_change_with_parameters(operation, at, change))
-    if not terms or jax.tree.leaves(change.point):
-        terms.append(_apply(operation.linearized(), at, tangent))
-    total = d_dual = terms[0] if len(terms) == 1 else jax.tree.map(jnp.add, *terms)
-    if operation.part == "both":
-        d_dual = jax.tree.map(jnp.subtract, total, tangent)
+        shared = _change_with_parameters(operation, at, change)
+
+    def total(product: Callable[[Operation, Operands, Point], Point]) -> Point:
+        if shared is None:
+            return product(operation.linearized(), at, tangent)
+        if not moves_point:
+            return shared
+        return jax.tree.map(jnp.add, shared, product(operation.linearized(), at, tangent))
+
+    d_primal = d_dual = total(_apply)
+    if operation.part == "both" and operation.kind == "smoothed":
+        d_dual = total(_apply_to_polar_part)
+    elif operation.part == "both":
+        d_dual = jax.tree.map(jnp.subtract, d_primal, tangent)
     changes = Results(
-        total if operation.has_primal else None, d_dual if operation.has_dual else None
+        d_primal if operation.has_primal else None, d_dual if operation.has_dual else None
     )
     if not operation.residuals:
         return results._replace(residuals=None), changes
@@ -116,12 +132,16 @@ def _distance_jvp(
 ) -> tuple[Results, Results]:
     """The kernel writes the gradient in the point. The rest comes from the projection."""
     tangent = _filled(change.point, at.point)
-    if change.slopes is not None:
+    if change.slopes is not None or operation.residuals:
+        # Under vmap, JAX needs the results batched along the same axis as without this
+        # rule. So they come from the kernel, and only their changes from the formula.
+        results = run_differentiably(operation, at)
+        if change.slopes is None:
+            distance = partial(_from_polar_part, operation, slopes=at.slopes)
+            return results, jax.jvp(distance, (at.point,), (tangent,))[1]
         distance = partial(_from_polar_part, operation)
-        return jax.jvp(distance, (at.point, at.slopes), (tangent, change.slopes))
-    if operation.residuals:
-        distance = partial(_from_polar_part, operation, slopes=at.slopes)
-        return jax.jvp(distance, (at.point,), (tangent,))
+        moved = jax.jvp(distance, (at.point, at.slopes), (tangent, change.slopes))
+        return results, moved[1]
 
     *_, gradient, value = run_differentiably(replace(operation, residuals=True), at)
     (of_z, of_w), (dz, dw) = (map(widen, operation.split(a)) for a in (gradient, tangent))
