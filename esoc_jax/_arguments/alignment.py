@@ -27,6 +27,12 @@ def whole_rows(a: Array) -> Array:
     return jax.sharding.reshard(a, NamedSharding(sharding.mesh, spec))
 
 
+def placed_like(a: Array, other: Array) -> Array:
+    """Gives `a` the explicit sharding of an array of its shape, if that has one."""
+    sharding = jax.typeof(other).sharding
+    return _place(a, a.shape, sharding) if sharding.mesh.explicit_axes else a
+
+
 def align(tree: Tree) -> Tree:
     """Broadcasts all but the last axis of every array in `tree`.
 

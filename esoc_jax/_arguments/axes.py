@@ -9,12 +9,14 @@ import jax.numpy as jnp
 from jax import Array
 
 Tree = TypeVar("Tree")
+Shape = tuple[int, ...]
 
 
-def from_the_end(axis: int, arrays: Mapping[str, Array]) -> int:
+def from_the_end(axis: int, *groups: Mapping[str, Shape]) -> int:
     """`axis` as a negative number, which broadcasting leaves alone.
 
-    A vector is one point, whatever the axis.
+    A vector is one point, whatever the axis. So the axis counts in the first group of named
+    shapes that holds more than vectors.
     """
     try:
         axis = operator.index(axis)
@@ -25,18 +27,19 @@ def from_the_end(axis: int, arrays: Mapping[str, Array]) -> int:
         ) from None
     if axis == -1:
         return axis
-    ranks = {name: a.ndim for name, a in arrays.items() if a.ndim > 1}
-    ranks = ranks or dict.fromkeys(arrays, 1)
+    batched = ({name: a for name, a in each.items() if len(a) > 1} for each in groups)
+    shapes = next(filter(None, batched), groups[0])
+    ranks = {name: max(len(shape), 1) for name, shape in shapes.items()}
     for name, rank in ranks.items():
         if not -rank <= axis < rank:
             raise ValueError(
-                f"axis is {axis}, but {name} has shape {arrays[name].shape}. Pass a number "
-                f"from {-rank} to {rank - 1}."
+                f"axis is {axis}, but {name} has shape {shapes[name]}. Pass a number from "
+                f"{-rank} to {rank - 1}."
             )
     if axis >= 0 and len(set(ranks.values())) > 1:
-        shapes = " and ".join(f"{name} has shape {arrays[name].shape}" for name in ranks)
+        listed = " and ".join(f"{name} has shape {shape}" for name, shape in shapes.items())
         raise ValueError(
-            f"axis is {axis}, which is ambiguous, as {shapes}. Count it from the end, with "
+            f"axis is {axis}, which is ambiguous, as {listed}. Count it from the end, with "
             "a negative number."
         )
     return axis if axis < 0 else axis - max(ranks.values())
@@ -57,3 +60,9 @@ def parameter_to_last(a: Array, axis: int, rank: int) -> Array:
 
 def from_last(tree: Tree, axis: int) -> Tree:
     return jax.tree.map(lambda a: jnp.moveaxis(a, -1, axis) if a.ndim > 1 else a, tree)
+
+
+def shape_from_last(shape: Shape, axis: int) -> Shape:
+    """The shape as the user knows it, for a message."""
+    place = max(len(shape) + axis, 0)
+    return (*shape[:place], *shape[-1:], *shape[place:-1])

@@ -1,6 +1,7 @@
 """Checks and normalizes what users pass in."""
 
 import operator
+from collections.abc import Mapping
 from typing import Any, SupportsIndex
 
 import jax
@@ -11,7 +12,7 @@ from jax.typing import ArrayLike, DTypeLike
 
 from .._base.numerics import max_slope, working_dtype
 from .alignment import align, whole_rows
-from .axes import from_the_end, parameter_to_last, to_last
+from .axes import from_the_end, parameter_to_last, shape_from_last, to_last
 
 
 def is_traced(value: object) -> bool:
@@ -145,11 +146,30 @@ def as_pair(
     )
 
 
-def as_axis(axis: int, z: Array, w: Array, names: str = "z w") -> int:
-    return from_the_end(axis, dict(zip(names.split(), (z, w), strict=True)))
+def as_axis(
+    axis: int,
+    z: Array,
+    w: Array,
+    names: str = "z w",
+    *,
+    per_entry: Mapping[str, Array | None] | None = None,
+    per_row: Mapping[str, Array | None] | None = None,
+) -> int:
+    """If z and w are vectors, the batch comes from the arrays that broadcast with them."""
+    return from_the_end(
+        axis,
+        dict(zip(names.split(), (z.shape, w.shape), strict=True)),
+        {name: a.shape for name, a in (per_entry or {}).items() if a is not None},
+        {
+            f"the result, given {name},": (*a.shape, *z.shape)
+            for name, a in (per_row or {}).items()
+            if a is not None and a.shape != (1,)
+        },
+    )
 
 
-def check_shapes(z: Array, w: Array, names: str = "z w") -> None:
+def check_shapes(z: Array, w: Array, names: str = "z w", axis: int = -1) -> None:
+    """For arrays that were moved to the end from this axis."""
     z_name, w_name = names.split()
     layout = (
         f"The last axis, or `axis`, holds one point: {z_name} is (..., p) and {w_name} is "
@@ -160,8 +180,9 @@ def check_shapes(z: Array, w: Array, names: str = "z w") -> None:
             raise ValueError(f"{name} is a scalar, and has no last axis. {layout}")
     if z.shape[-1] == 0:
         raise ValueError(
-            f"{z_name} has shape {z.shape}, so p = 0, but the cone needs p >= 1. For no "
-            f"constraint, pass one entry of +inf. ({w_name} may be empty.)"
+            f"{z_name} has shape {shape_from_last(z.shape, axis)}, so p = 0, but the cone "
+            f"needs p >= 1. For no constraint, pass one entry of +inf. ({w_name} may be "
+            "empty.)"
         )
     try:
         jnp.broadcast_shapes(z.shape[:-1], w.shape[:-1])
@@ -172,18 +193,22 @@ def check_shapes(z: Array, w: Array, names: str = "z w") -> None:
         ) from None
 
 
-def like_z(a: Array, name: str, z_shape: tuple[int, ...]) -> Array:
-    """An array with a number for each entry of z, as (p,) or as (..., p)."""
-    p = z_shape[-1]
+def like_z(given: Array, name: str, z_shape: tuple[int, ...], axis: int = -1) -> Array:
+    """An array with a number for each entry of z, as (p,) or as (..., p).
+
+    z has been moved to the end from this axis, and the array follows it.
+    """
+    a, p = parameter_to_last(given, axis, len(z_shape)), z_shape[-1]
     try:
         fits = jnp.broadcast_shapes(a.shape, z_shape)[-1] == p
     except ValueError:
         fits = False
     if not fits:
+        by_row = f"{name}[..., None]" if axis == -1 else f"expand_dims({name}, {axis})"
         raise ValueError(
-            f"{name} has shape {a.shape}, which does not broadcast to one number for each "
-            f"entry of z, {z_shape}. Pass a scalar, p = {p} numbers, or {name}[..., None] "
-            "for one number a row."
+            f"{name} has shape {given.shape}, which does not broadcast to one number for "
+            f"each entry of z, {shape_from_last(z_shape, axis)}. Pass a scalar, p = {p} "
+            f"numbers, or {by_row} for one number a row."
         )
     return whole_rows(jnp.broadcast_to(a, (*a.shape[:-1], p)))
 
@@ -191,7 +216,7 @@ def like_z(a: Array, name: str, z_shape: tuple[int, ...]) -> Array:
 def like_rows(a: Array, name: str, batch: tuple[int, ...], axis: int) -> Array:
     """An array with a number for each row, as (..., 1)."""
     given = a.shape
-    if a.ndim == len(batch) + 1 and given[axis] == 1:  # as from keepdims=True
+    if -axis <= a.ndim == len(batch) + 1 and given[axis] == 1:  # as from keepdims=True
         a = jnp.squeeze(a, axis)
     try:
         jnp.broadcast_shapes(a.shape, batch)
@@ -204,14 +229,14 @@ def like_rows(a: Array, name: str, batch: tuple[int, ...], axis: int) -> Array:
 
 
 def attach_slopes(
-    point: tuple[Array, ...], slopes: Array | None, p: int
+    point: tuple[Array, ...], slopes: Array | None, p: int, axis: int = -1
 ) -> tuple[tuple[Array, ...], Array | None]:
     """Aligns a point and its slopes, which come back as (p,) or as (..., p)."""
     point = align(point)
     if slopes is None:
         return point, None
     slopes = slopes.astype(working_dtype(point[0].dtype))
-    slopes = like_z(slopes, "slopes", (*point[0].shape[:-1], p))
+    slopes = like_z(slopes, "slopes", (*point[0].shape[:-1], p), axis)
     if slopes.ndim == 1:
         return align((point, slopes))[0], slopes
     return align((point, slopes))
@@ -233,9 +258,7 @@ def normalize(
     z: Array, w: Array, slopes: Array | None, names: str = "z w", axis: int = -1
 ) -> tuple[tuple[Array, ...], Array | None]:
     """The point `(z, w)` with one floating dtype and one batch shape, and its slopes."""
-    if slopes is not None:
-        slopes = parameter_to_last(slopes, axis, max(z.ndim, w.ndim))
     z, w = to_last(z, axis), to_last(w, axis)
-    check_shapes(z, w, names)
+    check_shapes(z, w, names, axis)
     dtype = floating_dtype(z, w)
-    return attach_slopes((z.astype(dtype), w.astype(dtype)), slopes, z.shape[-1])
+    return attach_slopes((z.astype(dtype), w.astype(dtype)), slopes, z.shape[-1], axis)

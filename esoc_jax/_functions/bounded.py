@@ -9,8 +9,8 @@ from jax.typing import ArrayLike
 from .._algorithms import Operation
 from .._algorithms.operations import Bounds
 from .._arguments.axes import from_last
-from .._arguments.bounds import as_bounds, attach_bounds
-from .._arguments.checks import as_axis, as_pair, normalize
+from .._arguments.bounds import as_bounds, attach_bounds, check_bounds
+from .._arguments.checks import as_axis, as_pair, floating_dtype, normalize
 from .._base.shapes import Pair
 from .._dispatch import check_implementation, resolve
 from .derivative import run_differentiably
@@ -73,7 +73,10 @@ def project_bounded(
     if lower is None and upper is None and max_norm is None:
         return project(z, w, slopes=slopes, axis=axis, implementation=implementation)
     check_implementation(implementation)
-    z, w, _ = checked = as_pair(z, w, slopes)
-    axis = as_axis(axis, z, w)
-    bounds = as_bounds(lower, upper, max_norm, z, axis)
+    z, w, a = checked = as_pair(z, w, slopes)
+    bounds = as_bounds(lower, upper, max_norm)
+    per_entry = {"slopes": a, "lower": bounds.lower, "upper": bounds.upper}
+    axis = as_axis(axis, z, w, per_entry=per_entry, per_row={"max_norm": bounds.max_norm})
+    given = Bounds(lower, upper, max_norm)  # type: ignore[arg-type]
+    check_bounds(given, z, floating_dtype(z, w), axis)
     return _compiled(implementation, axis, checked, bounds)

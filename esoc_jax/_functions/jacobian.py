@@ -23,6 +23,8 @@ from .._dispatch import check_implementation, resolve, run
 from .derivative import run_differentiably
 from .export import register_for_export
 
+_ALL_AXES_FOLLOW = -1  # as `inner_axes`: the point is a vector, and the axis was 0
+
 
 @register_for_export
 @jax.tree_util.register_dataclass
@@ -30,7 +32,8 @@ from .export import register_for_export
 class Jacobian:
     """The derivative of `project` at a batch of points, in O(p + q) numbers each.
 
-    It is a pytree, and symmetric, so `mv` is also the product with its transpose.
+    It is symmetric, so `mv` is also the product with its transpose. It is a pytree, which
+    `vmap` and `scan` may stack along new leading axes.
     """
 
     __module__ = "esoc_jax._jacobian"  # the name in pickles and exports
@@ -38,9 +41,28 @@ class Jacobian:
     _at: Operands  # with the point's axis where the user had it
     _operation: Operation = field(metadata={"static": True})
 
-    @property
-    def _axis(self) -> int:
-        return -1 - self._operation.inner_axes
+    def _axis(self, *tangent: Array) -> int:
+        """At one point, `axis=0` stays open until the tangent shows what follows it."""
+        if self._operation.inner_axes != _ALL_AXES_FOLLOW:
+            return -1 - self._operation.inner_axes
+        is_stacked = self._at.point[0].ndim > 1
+        return -1 if is_stacked else as_axis(0, *tangent, names="dz dw")
+
+    def _operands(self, axis: int) -> Operands:
+        """With their rows last."""
+        z, slopes = self._at.point[0], self._at.slopes
+        if slopes is not None and 1 < slopes.ndim < z.ndim:  # shared ones, since stacked
+            stack = slopes.shape[:-1]
+            if slopes.shape != (*z.shape[: len(stack)], z.shape[axis]):
+                raise ValueError(
+                    f"This Jacobian holds z of shape {z.shape} and slopes of shape "
+                    f"{slopes.shape}. Stack Jacobians along leading axes: use out_axes=0."
+                )
+            slopes = jnp.expand_dims(slopes, range(len(stack), z.ndim - 1))
+        elif slopes is not None:
+            slopes = to_last(slopes, axis)
+        moved = jax.tree.map(partial(to_last, axis=axis), self._at._replace(slopes=None))
+        return moved._replace(slopes=slopes)
 
     def __repr__(self) -> str:
         z, w = self._at.point
@@ -59,8 +81,9 @@ class Jacobian:
 @jax.jit
 def _multiply(matrix: Jacobian, dz: Array, dw: Array) -> tuple[Array, Array]:
     given = (a.shape for a in (dz, dw, *matrix._at.point))
-    at, dz, dw = jax.tree.map(partial(to_last, axis=matrix._axis), (matrix._at, dz, dw))
-    check_shapes(dz, dw, "dz dw")
+    axis = matrix._axis(dz, dw)
+    at, dz, dw = matrix._operands(axis), to_last(dz, axis), to_last(dw, axis)
+    check_shapes(dz, dw, "dz dw", axis)
     z, w = at.point
     try:
         jnp.broadcast_shapes(z.shape[:-1], dz.shape[:-1], dw.shape[:-1])
@@ -74,18 +97,20 @@ def _multiply(matrix: Jacobian, dz: Array, dw: Array) -> tuple[Array, Array]:
             "must broadcast.".format(*given)
         )
     tangent = (dz.astype(z.dtype), dw.astype(z.dtype))
-    dx, du = run(matrix._operation, at._replace(tangent=tangent)).primal
+    operation = replace(matrix._operation, inner_axes=-1 - axis)
+    dx, du = run(operation, at._replace(tangent=tangent)).primal
     dtype = floating_dtype(z, dz, dw)
-    return from_last((dx.astype(dtype), du.astype(dtype)), matrix._axis)
+    return from_last((dx.astype(dtype), du.astype(dtype)), axis)
 
 
 @jax.jit
 def _densify(matrix: Jacobian) -> Array:
-    z, w = (to_last(a, matrix._axis) for a in matrix._at.point)
+    axis = matrix._axis(*matrix._at.point)
+    z, w = (to_last(a, axis) for a in matrix._at.point)
 
     def column(unit: Array) -> Array:
         image = matrix.mv(*jnp.split(unit, [z.shape[-1]]))
-        return jnp.concatenate([to_last(a, matrix._axis) for a in image], axis=-1)
+        return jnp.concatenate([to_last(a, axis) for a in image], axis=-1)
 
     return jax.vmap(column, out_axes=-1)(jnp.eye(z.shape[-1] + w.shape[-1], dtype=z.dtype))
 
@@ -132,6 +157,10 @@ def jacobian(
         [0.5 0. ] [0.3 0.4]
     """
     check_implementation(implementation)
-    z, w, _ = checked = as_pair(z, w, slopes)
-    smoothing = as_smoothing(smoothing, floating_dtype(z, w))
-    return _linearize(implementation, as_axis(axis, z, w), checked, smoothing)
+    z, w, a = checked = as_pair(z, w, slopes)
+    tau = as_smoothing(smoothing, floating_dtype(z, w))
+    resolved = as_axis(axis, z, w, per_entry={"slopes": a}, per_row={"smoothing": tau})
+    matrix = _linearize(implementation, resolved, checked, tau)
+    if axis == 0 and matrix._at.point[0].ndim == 1:
+        return Jacobian(matrix._at, replace(matrix._operation, inner_axes=_ALL_AXES_FOLLOW))
+    return matrix

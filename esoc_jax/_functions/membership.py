@@ -93,9 +93,10 @@ def _test(
     atol: Tolerance,
 ) -> Bool[Array, "*batch"]:
     names = "y v" if dual else "x u"
-    x, u, _ = checked = as_pair(*arrays, names)
+    x, u, a = checked = as_pair(*arrays, names)
     rtol, atol = as_tolerance(rtol, "rtol"), as_tolerance(atol, "atol")
-    return _compiled(dual, as_axis(axis, x, u, names), checked, rtol, atol)
+    axis = as_axis(axis, x, u, names, per_entry={"slopes": a})
+    return _compiled(dual, axis, checked, rtol, atol)
 
 
 def contains(

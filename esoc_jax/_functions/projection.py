@@ -53,10 +53,10 @@ def _call(
     smoothing: ArrayLike | None = None,
 ) -> Results:
     check_implementation(implementation)
-    z, w, _ = checked = as_pair(*arrays)
-    if smoothing is not None:
-        smoothing = as_smoothing(smoothing, floating_dtype(z, w))
-    return _compiled(kind, part, implementation, as_axis(axis, z, w), checked, smoothing)
+    z, w, a = checked = as_pair(*arrays)
+    tau = None if smoothing is None else as_smoothing(smoothing, floating_dtype(z, w))
+    axis = as_axis(axis, z, w, per_entry={"slopes": a}, per_row={"smoothing": tau})
+    return _compiled(kind, part, implementation, axis, checked, tau)
 
 
 def project(

@@ -116,9 +116,13 @@ class Cone(Value):
         return Frozen(self) if jax.tree.leaves(self) else self
 
     def _checked(self, s: ArrayLike, axis: int) -> tuple[Array, int]:
-        """`s` in a floating dtype, and the axis counted from the end."""
-        s = as_real_array(s, "s")
-        axis = from_the_end(axis, {"s": s})
+        """`s` in a floating dtype, and the axis counted from the end.
+
+        For a vector, 0 stays 0, as a cone's slopes may add batch axes to the result.
+        """
+        s, given = as_real_array(s, "s"), axis
+        axis = from_the_end(axis, {"s": s.shape})
+        axis = 0 if s.ndim == 1 and given == 0 else axis
         if s.ndim == 0 or s.shape[axis] != self.dim:
             raise ValueError(
                 f"s has shape {s.shape}, but this {type(self).__name__} has dim "

@@ -51,7 +51,7 @@ class PairCone(Cone):
 
     def _along(self, axis: int) -> Cone:
         cone = copy.copy(self)
-        cone._inner_axes = -1 - axis
+        cone._inner_axes = max(-1 - axis, 0)
         return cone
 
     def _implementations(self) -> set[str | None]:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._arguments.alignment import whole_rows
+from .._arguments.alignment import placed_like, whole_rows
 from .._arguments.axes import from_last, from_the_end, to_last
 from .._arguments.checks import as_real_array, floating_dtype
 from .._base.extras import importing_extra
@@ -107,7 +107,7 @@ def _is_hidden(leaf: object) -> bool:
 
 def _projected_change(cone: Cone, old: Array, change: Array, axis: int, name: str) -> Array:
     old, change = as_real_array(old, name), as_real_array(change, "updates")
-    axis = -1 if old.ndim <= 1 else from_the_end(axis, {name: old})
+    axis = -1 if old.ndim <= 1 else from_the_end(axis, {name: old.shape})
     if old.ndim == 0 or old.shape[axis] != cone.dim:
         raise ValueError(
             f"{name} has shape {old.shape}, but its cone has dim {cone.dim}. A cone acts "
@@ -124,10 +124,13 @@ def _projected_change(cone: Cone, old: Array, change: Array, axis: int, name: st
 
 @partial(jax.jit, static_argnums=3)
 def _step(cone: Cone, lattice: Lattice, change: Packed, axis: int) -> Packed:
-    lattice, change = jax.tree.map(partial(to_last, axis=axis), (lattice, change))
+    given = lattice.origin
+    lattice, change = jax.tree.map(
+        lambda a: whole_rows(to_last(a, axis)), (lattice, placed_like(change, given))
+    )
     wanted = lattice.add(change)
     cone = as_seen_here(cone)._along(axis)
-    target = cone._nearest(whole_rows(wanted))
+    target = cone._nearest(wanted)
     step = jnp.where(target == wanted, change, lattice.nearest_step(target))
     fixed: Any = jax.lax.stop_gradient((cone, lattice, wanted, target, step))
     cone, lattice, wanted, target, rough = fixed
@@ -137,4 +140,5 @@ def _step(cone: Cone, lattice: Lattice, change: Packed, axis: int) -> Packed:
         keeps = lattice.reached_by(careful) == lattice.reached_by(rough)
     else:  # rounding in a chosen direction is biased, so it is kept for rows that need it
         keeps = cone._contains(lattice.reached_by(rough), False, None, None)[..., None]
-    return from_last(jnp.where(keeps, step, careful + (step - rough)), axis)
+    step = jnp.where(keeps, step, careful + (step - rough))
+    return placed_like(from_last(step, axis), given)

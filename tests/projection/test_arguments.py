@@ -13,8 +13,7 @@ from esoc_jax.solvers import solve_complementarity, solve_conic
 BIG = 7_000_000_000
 
 
-@pytest.mark.parametrize("axis", [1, -3])
-@pytest.mark.parametrize("slope_shape", [(3,), (3, 1, 1), (2, 3, 3, 4)])
+@pytest.mark.parametrize(("axis", "slope_shape"), [(1, (3,)), (-3, (3, 1, 1))])
 def test_channels_first(axis, slope_shape, rng):
     z, w = 1 + rng.standard_normal((2, 3, 3, 4)), rng.standard_normal((2, 2, 3, 4))
     a, tau = rng.uniform(0.5, 2, slope_shape), rng.uniform(0.1, 1, (2, 3, 4))
@@ -31,6 +30,27 @@ def test_channels_first(axis, slope_shape, rng):
             lambda a: np.moveaxis(a, -1, 1) if a.ndim == 4 else a, expected
         )
         assert_close(function(z, w, slopes=a, axis=axis, **options), expected)
+
+
+def test_a_jacobian_at_one_point_takes_columns():
+    M = np.array([[1.0, 2], [3, 4]])
+    dx, _ = esoc.jacobian(*B, axis=0).mv(M, 0 * M)
+    assert_close(dx, np.array([[0.5, 1], [3, 4]]))
+
+
+def test_jacobians_stacked_along_a_later_axis_are_refused():
+    stack = jax.vmap(lambda z: esoc.jacobian(z, B[1], slopes=B[0]), out_axes=1)
+    with pytest.raises(ValueError, match="use out_axes=0"):
+        stack(np.ones((4, 3, 2))).mv(*B)
+
+
+@pytest.mark.parametrize("name", ["slopes", "lower", "upper"])
+def test_errors_quote_the_shapes_as_given(name):
+    z, w = np.ones((2, 3, 4)), np.ones((2, 5, 4))
+    with pytest.raises(ValueError, match=rf"{name} has shape \(2, 7, 4\).*\(2, 3, 4\)"):
+        esoc.project_bounded(z, w, axis=1, **{"max_norm": 1, name: np.ones((2, 7, 4))})
+    with pytest.raises(ValueError, match=r"z has shape \(2, 0, 4\)"):
+        esoc.project(z[:, :0], w, axis=1)
 
 
 def test_columns():

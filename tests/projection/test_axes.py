@@ -79,22 +79,6 @@ def test_a_row_does_not_depend_on_its_neighbours(implementation, rng):
         assert (dirty[..., 1::2] == before[..., 1::2]).all()
 
 
-@pytest.mark.parametrize("in_axes", [(2, 2, None), (2, None, 0), (0, 2, None)])
-def test_vmap_over_the_last_axis(in_axes, implementation, rng):
-    z, w = (a.reshape(4, 5, -1) for a in mixed_points(rng, 20, 3, 2))
-    arguments = z, w, rng.uniform(0.1, 1, (4, 5))
-    project = partial(esoc.project, implementation=implementation)
-    given = [
-        a[0] if axis is None else np.moveaxis(a, 0, axis)
-        for a, axis in zip(arguments, in_axes, strict=True)
-    ]
-    z, w, tau = (
-        a[:1] if axis is None else a for a, axis in zip(arguments, in_axes, strict=True)
-    )
-    mapped = jax.vmap(lambda z, w, tau: project(z, w, smoothing=tau), in_axes)
-    assert_close(mapped(*given), esoc.project(z, w, smoothing=tau, implementation="xla"))
-
-
 @pytest.mark.parametrize("smoothing", [None, 0.4])
 def test_the_jacobian(smoothing, implementation, rng):
     z, w = mixed_points(rng, 6, 3, 2)

@@ -212,6 +212,22 @@ def test_zeros_and_masks_have_finite_derivatives(implementation):
     assert all(np.isfinite(a).all() for a in jax.tree.leaves(second))
 
 
+def test_x_follows_a_lower_bound_that_equals_the_upper(implementation):
+    def x(lower, upper):
+        z, bounds = np.array([-1.0]), {"lower": lower, "upper": upper}
+        return esoc.project_bounded(z, W, **bounds, implementation=implementation)[0][0]
+
+    assert_close(jax.grad(x, (0, 1))(0.0, 0.0), (1, 0))
+
+
+def test_bounds_past_the_largest_float16():
+    z, w = np.float16([INF]), np.full(4, 6e4, np.float16)
+    assert_close(esoc.project_bounded(z, w, max_norm=7e4)[1], 3.5e4, 1e-3)
+    assert_close(esoc.project_bounded(z, w, lower=1e5)[1], 6e4)  # which the mask lifts
+    with pytest.raises(ValueError, match="lower holds 100000, but no float16"):
+        esoc.project_bounded(w, w, lower=1e5)
+
+
 def test_empty_sets(implementation):
     project = partial(esoc.project_bounded, implementation=implementation)
     for bounds, message in [

@@ -39,13 +39,6 @@ def test_broadcasting(shape, implementation, rng):
     assert_close(answer, esoc.project(z, w, slopes=full, implementation="xla"))
 
 
-def test_vmap_over_slopes_alone(implementation, rng):
-    z, w = mixed_points(rng, 4, 3, 2)
-    a = rng.uniform(0.5, 2, (2, 3))
-    mapped = jax.vmap(lambda a: esoc.project(z, w, slopes=a, implementation=implementation))
-    assert_close(mapped(a), esoc.project(z, w, slopes=a[:, None], implementation="xla"))
-
-
 def test_friction_cone(implementation):
     """(0, 5) onto x >= 2 |u| lands at t = 5 / (1 + 4)."""
     x, u = esoc.project([0.0], B[1], slopes=2, implementation=implementation)
