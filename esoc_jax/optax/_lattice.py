@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from .._base.numerics import to_bits, working_dtype
+from .._base.numerics import to_bits, widen, working_dtype
 from .._base.shapes import Packed
 
 
@@ -32,8 +32,11 @@ class Lattice:
         wide = working_dtype(self.step_dtype)
         return self.origin.astype(wide) + step.astype(wide)
 
+    def as_stored(self, target: Packed) -> Packed:
+        return _rounded(target, self.origin.dtype)
+
     def reached_by(self, step: Packed) -> Packed:
-        return _rounded(_rounded(self.add(step), self.step_dtype), self.origin.dtype)
+        return self.as_stored(_rounded(self.add(step), self.step_dtype))
 
     def nearest_step(self, target: Packed) -> Packed:
         """An infinite entry cannot move, and gets no step."""
@@ -41,9 +44,17 @@ class Lattice:
         step = target.astype(wide) - self.origin.astype(wide)
         return _rounded(jnp.where(jnp.isinf(self.origin), 0, step), self.step_dtype)
 
+    def grid_near(self, target: Packed) -> Packed:
+        """Twice the spacing of the steps that end near the target: a tie may skip one."""
+        size = jnp.abs(widen(self.nearest_step(target)))
+        size = jnp.minimum(size, float(jnp.finfo(self.step_dtype).max))
+        digits = jnp.finfo(size.dtype).nmant
+        power = lax.bitcast_convert_type(to_bits(size) >> digits << digits, size.dtype)
+        return 2 * float(jnp.finfo(self.step_dtype).eps) * power
+
     def directed_step(self, target: Packed, rises: ArrayLike) -> Packed:
         """Reaches at least the target where `rises`, and elsewhere errs towards zero."""
-        target = _rounded(target, self.origin.dtype)
+        target = self.as_stored(target)
         step = self.nearest_step(target)
         reached, upward = self.reached_by(step), rises | (target < 0)
         misses = jnp.where(upward, reached < target, reached > target)

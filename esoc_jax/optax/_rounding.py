@@ -5,7 +5,6 @@ from functools import singledispatch
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
 
 from .._base.shapes import Packed
 from ..cones import Cone, MonotoneExtendedSecondOrder, Product
@@ -13,6 +12,7 @@ from ..cones._base import Dual, Frozen
 from ..cones._extended import PairCone
 from ..cones._linear import Entrywise
 from ._lattice import Lattice
+from ._ordering import ordered_step
 
 
 def step_inside(cone: Cone, lattice: Lattice, target: Packed, dual: bool) -> Packed:
@@ -69,22 +69,6 @@ def _in_pair(cone: PairCone, lattice: Lattice, target: Packed, dual: bool) -> Pa
 def _in_monotone(
     cone: MonotoneExtendedSecondOrder, lattice: Lattice, target: Packed, dual: bool
 ) -> Packed:
-    first = _in_pair(cone, lattice, target, dual)
     if dual:
-        return first
-
-    # Each entry has its own spacing, so raising one may oblige those before it to rise.
-    def in_order(step: Packed) -> Packed:
-        x, u = jnp.split(lattice.reached_by(step), [cone.p], axis=-1)
-        x = lax.associative_scan(jnp.maximum, x, reverse=True, axis=x.ndim - 1)
-        return jnp.concatenate([x, u], axis=-1)
-
-    def is_pending(state: tuple[int, Packed]) -> Array:
-        count, step = state
-        return (count < cone.p) & jnp.any(lattice.reached_by(step) < in_order(step))
-
-    return lax.while_loop(
-        is_pending,
-        lambda state: (state[0] + 1, _in_pair(cone, lattice, in_order(state[1]), dual)),
-        (0, first),
-    )[1]
+        return _in_pair(cone, lattice, target, dual)
+    return ordered_step(cone, lattice, target)
