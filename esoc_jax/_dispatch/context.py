@@ -1,7 +1,7 @@
 """Every read of the fields of JAX's lowering context that JAX does not document.
 
 No public API tells a lowering rule these things. Each function has an answer for a JAX
-that has moved the field: it costs speed or sharding, and never changes a result.
+that has moved the field: it warns once, costs speed or sharding, and changes no result.
 """
 
 from collections.abc import Sequence
@@ -14,6 +14,8 @@ from jax.extend.mlir.dialects import func, stablehlo
 from jax.interpreters import mlir
 from jax.sharding import AbstractMesh
 
+from .._base.moved import warn_moved
+
 Context = mlir.LoweringRuleContext
 _MOVED = (AttributeError, TypeError)
 
@@ -23,6 +25,10 @@ def may_be_exporting(ctx: Context) -> bool:
     try:
         return bool(ctx.module_context.lowering_parameters.for_export)
     except _MOVED:
+        warn_moved(
+            "lowering_parameters.for_export",
+            "every call takes implementation='xla' unless it names another",
+        )
         return True
 
 
@@ -30,6 +36,7 @@ def has_symbolic_sizes(ctx: Context) -> bool:
     try:
         return bool(ctx.dim_var_values)
     except _MOVED:
+        warn_moved("dim_var_values", "XLA folds no constant into a projection")
         return True
 
 
@@ -39,8 +46,12 @@ def attached_devices(ctx: Context, platform: str) -> Sequence[jax.Device]:
         return ()
     try:
         devices = jax.local_devices(backend=platform)
+    except RuntimeError:  # there is no such platform here
+        return ()
+    try:
         return devices if ctx.module_context.backend is devices[0].client else ()
-    except (*_MOVED, RuntimeError):  # the last: there is no such platform here
+    except _MOVED:
+        warn_moved("module_context.backend", "GPUs take implementation='xla'")
         return ()
 
 
@@ -51,6 +62,9 @@ def device_count(ctx: Context) -> int:
         is_manual = isinstance(axes, mlir.SPMDAxisContext)
         return axes.mesh.size if is_manual else axes.num_devices
     except _MOVED:
+        warn_moved(
+            "axis_context.num_devices", "programs are compiled as if for every device"
+        )
         return jax.device_count()
 
 
@@ -59,6 +73,10 @@ def functions(ctx: Context) -> list[ir.OpView]:
     try:
         return [a for a in ctx.module_context.module.body if isinstance(a, func.FuncOp)]
     except _MOVED:
+        warn_moved(
+            "module_context.module",
+            "a GPU kernel that fails to lower may fail its whole program",
+        )
         return []
 
 
@@ -66,6 +84,10 @@ def forget_function(ctx: Context, function: ir.OpView) -> None:
     try:
         ctx.module_context.symbol_table.erase(function)
     except _MOVED:
+        warn_moved(
+            "module_context.symbol_table",
+            "a failed GPU kernel leaves its name in the program",
+        )
         function.detach_from_parent()
 
 
@@ -85,7 +107,7 @@ def for_custom_partitioning(
         count = module.axis_context.num_devices
         if count == 1 or may_be_exporting(ctx):  # partitioning calls back into Python
             return None
-        devices = tuple(module.backend.devices()[:count])
+        devices = () if module.backend is None else tuple(module.backend.devices()[:count])
         if len(devices) < count:
             return None
         meshes = (each.sharding.mesh for each in types)
@@ -95,6 +117,10 @@ def for_custom_partitioning(
         )
         return ctx.replace(module_context=module.replace(axis_context=axes)), bool(mesh)
     except _MOVED:
+        warn_moved(
+            "module_context.axis_context",
+            "sharded batches take a slower search, or are gathered",
+        )
         return None
 
 
@@ -102,6 +128,7 @@ def with_input_types(ctx: Context, types: Sequence[ShapedArray]) -> Context:
     try:
         return ctx.replace(avals_in=types)
     except _MOVED:
+        warn_moved("LoweringRuleContext.replace", "kernels may not lower under shard_map")
         return ctx
 
 
@@ -118,4 +145,5 @@ def with_sizes_in_default_type(ctx: Context) -> Context:
             module_context=ctx.module_context.replace(lowering_cache={}),
         )
     except _MOVED:
+        warn_moved("dim_var_values", "float64 may not export with a symbolic batch")
         return ctx

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.extend import core
+from jax.extend.core.primitives import custom_jvp_call_p, custom_vjp_call_p
 
 from ._varying import Axes, axes_in, axes_of, retyped, varying
 
@@ -44,7 +45,7 @@ def _describe_program(program: Any, with_constants: bool = True) -> Hashable:
 
     def parameters(equation: core.JaxprEqn) -> Hashable:
         if _has_own_rule(equation):  # which is a new object each time
-            return _describe(equation.params["call_jaxpr"])
+            return _describe([a for a in equation.params.values() if hasattr(a, "eqns")])
         return tuple((key, _describe(value)) for key, value in equation.params.items())
 
     return (
@@ -58,7 +59,7 @@ def _describe_program(program: Any, with_constants: bool = True) -> Hashable:
 
 
 def _has_own_rule(equation: core.JaxprEqn) -> bool:
-    return equation.primitive.name in ("custom_jvp_call", "custom_vjp_call")
+    return equation.primitive in (custom_jvp_call_p, custom_vjp_call_p)
 
 
 def _equations(jaxpr: core.Jaxpr) -> Iterator[core.JaxprEqn]:
@@ -78,7 +79,7 @@ class Program:
         self.jaxpr, self.results = closed.jaxpr, results
         self.inputs = [each.aval for each in (*self.jaxpr.constvars, *self.jaxpr.invars)]
         self.argument = slice(len(closed.consts), len(closed.consts) + argument_count)
-        self._rules = {e.primitive.name for e in _equations(self.jaxpr) if _has_own_rule(e)}
+        self._rules = {e.primitive for e in _equations(self.jaxpr) if _has_own_rule(e)}
         self._key = (
             _describe_program(closed, False),
             jax.tree.structure(results),
@@ -103,7 +104,7 @@ class Program:
 
     @property
     def is_reverse_only(self) -> bool:
-        return "custom_vjp_call" in self._rules
+        return custom_vjp_call_p in self._rules
 
     @property
     def why_no_derivative(self) -> str | None:

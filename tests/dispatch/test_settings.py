@@ -12,6 +12,7 @@ from reference import assert_close, mixed_points, run_python
 
 import esoc_jax as esoc
 from esoc_jax import cones
+from esoc_jax._base.moved import warn_moved
 from esoc_jax._dispatch import context
 
 pytestmark = pytest.mark.usefixtures("on_cpu")
@@ -136,6 +137,10 @@ def test_a_missing_field_of_the_lowering_context_changes_no_answer(field, monkey
         )
     z, w = jnp.zeros((8, 9)), np.tile([6.0, 8.0], (8, 1))
     point = jax.device_put((z, w), by_rows())
-    program = jax.jit(lambda z, w: esoc.project(z, w)).lower(*point)
+    warn_moved.cache_clear()
+    with pytest.warns(RuntimeWarning, match="esoc-jax cannot read") as caught:
+        program = jax.jit(lambda z, w: esoc.project(z, w)).lower(*point)
+    assert len({str(each.message) for each in caught}) == len(caught)
+    jax.jit(lambda z, w: esoc.project_dual(z, w)).lower(*point)  # which warns no more
     assert "CustomSPMDPartitioning" not in program.as_text()
     assert_close(program.compile()(*point), (1, w / 10))

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 
 from ..._algorithms.jacobian import slope_cotangent
 from ..._algorithms.operations import Operands, Operation, Results
+from ..._base.moved import warn_moved
 from ..slabs import Slabs
 
 MAX_WIDTH = 8192
@@ -34,7 +35,10 @@ def obstacle(platform: str | None) -> str | None:
 
 def is_supported_gpu(device: jax.Device) -> bool:
     """NVIDIA's Ampere or later. Other vendors' capabilities are not numbers."""
-    major = str(getattr(device, "compute_capability", "")).split(".")[0]
+    if not hasattr(device, "compute_capability"):
+        warn_moved("Device.compute_capability", "GPUs take implementation='xla'")
+        return False
+    major = str(device.compute_capability).split(".")[0]
     return major.isdigit() and int(major) >= 8
 
 
