@@ -146,7 +146,7 @@ def code_of(page):
 def manual_function(page, name, **imported):
     """A function as the manual prints it."""
     module, names = ast.parse(code_of(ROOT / "docs" / page)), {"np": np} | imported
-    module.body = [each for each in module.body if isinstance(each, ast.FunctionDef)]
+    module.body = [each for each in module.body if getattr(each, "name", None) == name]
     exec(compile(module, page, "exec"), names)
     return names[name]
 
