@@ -21,16 +21,6 @@ def project(implementation):
     return partial(esoc.project, implementation=implementation)
 
 
-def test_nested_vmap(project, rng):
-    z, w = rng.standard_normal((11, 4)), rng.standard_normal((5, 2))
-    mapped = jax.vmap(jax.vmap(project, (None, 0)), (1, None))
-    expected = esoc.project(z.T[:, None], w, implementation="xla")
-    assert_close(mapped(z, w), expected)
-    gradient = jax.grad(lambda z, w: project(z, w)[1].sum())
-    shared = jax.vmap(gradient, (None, 0))(z[:, 0], w)
-    assert_close(shared.sum(0), gradient(z[:, 0], w))
-
-
 def in_scan(f):
     return lambda s: lax.scan(lambda total, _: (total + f(s) / 2, None), 0 * s, length=2)[0]
 

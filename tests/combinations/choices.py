@@ -1,0 +1,118 @@
+"""What a user can choose in one call, and samples that cover the choices together."""
+
+import itertools
+import random
+from functools import cache
+from typing import NamedTuple
+
+from combinations.operations import OPERATIONS
+
+import esoc_jax as esoc
+
+# The batch axes m and n, then p and q. With "one point" only the options have a batch.
+SHAPES = {
+    "all different": (2, 4, 3, 5),
+    "wide": (4, 2, 10, 6),
+    "all equal": (4, 4, 4, 4),
+    "all 1": (1, 1, 1, 1),
+    "no batch": (None, None, 2, 2),
+    "one point": (2, 2, 2, 2),
+}
+OPTIONS = ("slopes", "smoothing", "bounds")
+MAPPED = {"vmap m": "m", "vmap n": "n", "nested vmap": "nm"}  # outermost first
+MESHES = ("automatic", "explicit", "explicit, split rows", "half explicit", "shard_map")
+ORDERS = {"value": 0, "jvp": 1, "vjp": 1, "hessian": 2}
+
+
+class Case(NamedTuple):
+    operation: str
+    slopes: str
+    smoothing: str
+    bounds: str
+    derivative: str
+    argument: str  # which is differentiated
+    layout: str  # the order of the axes, where r holds a row
+    transformation: str
+    shape: str
+    dtype: str
+    implementation: str
+
+    def __str__(self):
+        options = (
+            f"{k} {getattr(self, k)}" for k in OPTIONS if getattr(self, k) != "absent"
+        )
+        return "-".join([self.operation, *options, *self[len(OPTIONS) + 1 :]])
+
+
+CHOICES = Case(
+    tuple(OPERATIONS),
+    *[("absent", "shared", "by row")] * len(OPTIONS),
+    tuple(ORDERS),
+    ("point", *OPTIONS),
+    ("mnr", "mrn", "rmn"),
+    ("eager", "jit", *MAPPED, *MESHES),
+    tuple(SHAPES),
+    ("float16", "bfloat16", "float32", "float64"),
+    esoc.implementations(),
+)
+
+
+def repaired(case):
+    """The case itself if it makes sense, and otherwise a plainer one."""
+    operation = OPERATIONS[case.operation]
+    case = case._replace(**{k: "absent" for k in OPTIONS if k not in operation.options})
+    if ORDERS[case.derivative] > operation.orders:
+        case = case._replace(derivative="value")
+    if case.derivative == "value" or getattr(case, case.argument, None) == "absent":
+        case = case._replace(argument="point")
+    if not operation.has_axis:
+        case = case._replace(layout="mnr")
+    if case.operation == "product" and case.slopes == "by row":
+        case = case._replace(slopes="shared")  # a factor's slopes have no batch
+    is_by_row = "by row" in (getattr(case, name) for name in OPTIONS)
+    if case.shape == "one point" and (not is_by_row or "optimizer" in case.operation):
+        case = case._replace(shape="all equal")
+    if case.shape == "one point" and operation.is_cone and case.layout == "mrn":
+        case = case._replace(layout="rmn")  # a vector has no axis -2
+    if case.shape == "no batch" and case.transformation in MAPPED:
+        case = case._replace(transformation="jit")
+    return case
+
+
+def every_case(operation):
+    """Tracing does not depend on the implementation. The dtypes take turns."""
+    axes = CHOICES._replace(operation=[operation], dtype=[None], implementation=["xla"])
+    cases = (
+        case for case in map(Case._make, itertools.product(*axes)) if repaired(case) == case
+    )
+    rng = random.Random(operation)
+    return [case._replace(dtype=rng.choice(CHOICES.dtype)) for case in cases]
+
+
+@cache
+def covering(strength):
+    """Seeded cases among which any `strength` choices meet, if they can."""
+    rng = random.Random(strength)
+
+    def meetings(case):
+        return set(itertools.combinations(enumerate(case), strength))
+
+    def candidates(meeting):
+        fixed = dict(meeting)
+        for _ in range(100 * strength**2):
+            drawn = (fixed.get(i) or rng.choice(each) for i, each in enumerate(CHOICES))
+            case = repaired(Case(*drawn))
+            if all(case[i] == choice for i, choice in meeting):
+                yield case
+
+    every = [
+        tuple(zip(places, choices, strict=True))
+        for places in itertools.combinations(range(len(CHOICES)), strength)
+        for choices in itertools.product(*(CHOICES[i] for i in places))
+    ]
+    unmet, cases = set(every), []
+    for meeting in sorted(every, key=lambda each: -sum(len(CHOICES[i]) for i, _ in each)):
+        if meeting in unmet and (some := list(itertools.islice(candidates(meeting), 20))):
+            cases.append(max(some, key=lambda case: len(meetings(case) & unmet)))
+            unmet -= meetings(cases[-1])
+    return cases
