@@ -46,7 +46,7 @@ class Case(NamedTuple):
 
 CHOICES = Case(
     tuple(OPERATIONS),
-    *[("absent", "shared", "by row")] * len(OPTIONS),
+    *[("absent", "shared", "by row", "by map")] * len(OPTIONS),
     tuple(ORDERS),
     ("point", *OPTIONS),
     ("mnr", "mrn", "rmn"),
@@ -61,6 +61,10 @@ def repaired(case):
     """The case itself if it makes sense, and otherwise a plainer one."""
     operation = OPERATIONS[case.operation]
     case = case._replace(**{k: "absent" for k in OPTIONS if k not in operation.options})
+    if case.transformation != "vmap m" or case.shape == "no batch":
+        case = case._replace(
+            **{k: "shared" for k in OPTIONS if getattr(case, k) == "by map"}
+        )
     if ORDERS[case.derivative] > operation.orders:
         case = case._replace(derivative="value")
     if case.derivative == "value" or getattr(case, case.argument, None) == "absent":

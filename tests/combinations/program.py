@@ -47,7 +47,7 @@ class Program:
         self._draw_point(q)
         for argument, members in ARGUMENTS.items():
             for name in members if getattr(case, argument, "absent") != "absent" else ():
-                self._draw_option(name, getattr(case, argument) == "by row")
+                self._draw_option(name, getattr(case, argument))
         self.moving = [name for name in ARGUMENTS[case.argument] if name in self.arrays]
         self.directions = {name: self._like(self.arrays[name]) for name in self.moving}
         kinds = {"explicit": "EE", "explicit, split rows": "EE", "half explicit": "EA"}
@@ -79,9 +79,10 @@ class Program:
         for name, a in point.items():
             self._add(name, a, "".join(sizes) + "r", self.layout)
 
-    def _draw_option(self, name, is_by_row):
+    def _draw_option(self, name, form):
         low, high, entries = _RANGES[name]
-        sizes = (self.sizes if is_by_row else {}) | {k: self.p for k in entries}
+        batch = {"shared": "", "by map": "m", "by row": self.sizes}[form]
+        sizes = {k: self.sizes[k] for k in batch} | {k: self.p for k in entries}
         a = self.rng.uniform(low, high, tuple(sizes.values()))
         self._add(name, a, "".join(sizes), "mnr" if self.operation.is_cone else self.layout)
 
@@ -189,6 +190,7 @@ class Program:
             names = self.names[name]
             a = _moved(a, names, "".join(sorted(names)))
             a = a if "r" in names else a[..., None]
+            a = a[:, None] if "m" in names and "n" not in names else a
             arrays[name] = np.broadcast_to(a, (*self.sizes.values(), a.shape[-1]))
         if "s" in arrays:
             arrays["z"], arrays["w"] = np.split(arrays.pop("s"), [self.p], axis=-1)

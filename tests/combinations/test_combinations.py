@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from combinations.choices import covering, every_case
+from combinations.choices import Case, covering, every_case
 from combinations.operations import OPERATIONS, STEP
 from combinations.program import Program
 
@@ -97,7 +97,33 @@ def check_each(check, cases):
             raise
 
 
-@pytest.mark.parametrize("case", covering(2), ids=str)
+# These need three choices or more at once.
+_PLAIN = Case(
+    "", *["absent"] * 3, "value", "point", "mnr", "jit", "all equal", "float32", "native"
+)
+DELICATE = [
+    _PLAIN._replace(
+        operation="distance",
+        slopes="shared",
+        derivative="vjp",
+        argument="slopes",
+        layout="mrn",
+        transformation="vmap n",
+    ),
+    _PLAIN._replace(
+        operation="jacobian, applied outside", slopes="by map", transformation="vmap m"
+    ),
+    _PLAIN._replace(
+        operation="project_bounded",
+        bounds="shared",
+        derivative="vjp",
+        argument="bounds",
+        transformation="explicit",
+    ),
+]
+
+
+@pytest.mark.parametrize("case", covering(2) + DELICATE, ids=str)
 def test_every_pair_of_choices(case):
     check_types(case)
     check_numbers(case)
