@@ -15,10 +15,10 @@ import jax
 import numpy as np
 import pytest
 from emulator.compiler import IS_AVAILABLE as HAS_GPU_COMPILER
-from emulator.compiler import compile_for_gpu
+from emulator.compiler import compile_kernel
 
 import esoc_jax as esoc
-from esoc_jax._backends import pallas
+from esoc_jax._backends import pallas, xla
 from esoc_jax._dispatch import choice, context, probe
 
 if HAS_GPU_COMPILER and not shutil.which("nvidia-smi"):
@@ -168,6 +168,15 @@ def lockstep(monkeypatch):
 
 
 @pytest.fixture
+def as_on_a_gpu(monkeypatch):
+    """Has "xla" on the CPU take the steps that it takes on an accelerator."""
+    run = partial(xla.run, is_ampere_or_later=True)
+    monkeypatch.setattr(xla, "run", lambda op, _, operands, **__: run(op, "cuda", operands))
+    with _compiling_apart("as on a GPU"), esoc.default_implementation("xla"):
+        yield
+
+
+@pytest.fixture
 def emulated_gpu(monkeypatch):
     """Has "pallas" on the CPU mean the GPU's kernels, compiled and then emulated."""
     if not HAS_GPU_COMPILER:
@@ -182,7 +191,7 @@ def emulated_gpu(monkeypatch):
             if key not in compiled:
                 with jax.enable_x64(False):
                     kernel = partial(launch, operation, result_types=types)
-                    compiled[key] = compile_for_gpu(kernel, operands)
+                    compiled[key] = compile_kernel(kernel, operands)
             assert compiled[key].kernels[0].spilled_bytes == 0
             return compiled[key].run(operands, skew=1)[0]
 

@@ -1,7 +1,7 @@
 """Runs XLA and ptxas for a GPU that is only described. It needs the `emulator` extra.
 
-Mosaic GPU takes its architecture from a real device, and tells no one its launch sizes. So
-this replaces two of its functions while it compiles, which the library itself never does.
+Mosaic GPU tells no one its launch sizes. So this replaces one of its functions while it
+compiles, which the library itself never does.
 """
 
 import importlib.util
@@ -18,13 +18,14 @@ import jax
 import numpy as np
 from jax.experimental.topologies import get_topology_desc
 from jax.extend.mlir import ir
-from jax.sharding import AbstractDevice, AbstractMesh
 
+from .hlo import count_kernels
 from .machine import execute
 
 IS_AVAILABLE = importlib.util.find_spec("jax_cuda13_plugin") is not None
 # Compute capability, multiprocessors, and the shared memory of one, in KiB.
 CHIPS = {
+    "T4": ((7, 5), 40, 64),
     "A100": ((8, 0), 108, 164),
     "A10": ((8, 6), 72, 100),
     "L4": ((8, 9), 58, 100),
@@ -35,24 +36,10 @@ CHIPS = {
 # Mosaic GPU assembles for whichever chip it saw first, so a process keeps to one.
 CHIP = os.environ.get("ESOC_CHIP", "A100")
 _serial_numbers = itertools.count()
-_FREE = re.compile(
-    r" (parameter|constant|tuple|get-tuple-element|bitcast|while|\w+-(start|done))\("
-    r"|ConcatBitcast| = \w+\[[\d,]*\b0\]"
-)
 
 
-def count_kernels(hlo):
-    """In a compiled program, for GPU or TPU. A loop's kernels count once."""
-    inlined = set(re.findall(r"(?:calls|to_apply)=(%[\w.-]+)", hlo))
-    bodies = re.findall(r"^(?:ENTRY )?(%[\w.-]+) .*\{\n((?:  .*\n)*)", hlo, re.M)
-    lines = (
-        line for name, body in bodies if name not in inlined for line in body.splitlines()
-    )
-    return sum(not _FREE.search(line) for line in lines)
-
-
-def described_gpus(count=1):
-    (major, minor), cores, shared = CHIPS[CHIP]
+def described_gpus(count=1, chip=CHIP):
+    (major, minor), cores, shared = CHIPS[chip]
     features = "feature_extension: ACCELERATED_FEATURES" * (major >= 10)
     capability = f"major: {major} minor: {minor} {features}"
     facts = {
@@ -77,11 +64,11 @@ def described_gpus(count=1):
     listed = " ".join(f"{name}: {value}" for name, value in facts.items())
     target = (
         f"gpu_device_info {{ cuda_compute_capability {{ {capability} }} {listed} }} "
-        f'platform_name: "CUDA" device_description_str: "{CHIP}" '
+        f'platform_name: "CUDA" device_description_str: "{chip}" '
         "dnn_version_info { major: 9 }"
     )
     return get_topology_desc(
-        CHIP, "cuda", target_config=target, topology=f"1x1x{count}"
+        chip, "cuda", target_config=target, topology=f"1x1x{count}"
     ).devices
 
 
@@ -125,17 +112,19 @@ class Compiled:
         return kernel.run(arguments, self.results, skew)
 
 
-def compile_for_gpu(function, *arguments):
-    sharding = jax.sharding.make_single_device_sharding(described_gpus()[0])
+def compile_for_gpu(function, *arguments, chip=CHIP):
+    sharding = jax.sharding.make_single_device_sharding(described_gpus(chip=chip)[0])
     types = jax.tree.map(
         lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=sharding), arguments
     )
-    mesh = AbstractMesh(
-        (), (), abstract_device=AbstractDevice(f"NVIDIA {CHIP}", None, "cuda")
-    )
-    with jax.sharding.use_abstract_mesh(mesh):
-        # A new function each time, or JAX would answer from its caches.
-        return compile_traced(jax.jit(lambda *each: function(*each)).trace(*types))
+    # A new function each time, or JAX would answer from its caches.
+    return compile_traced(jax.jit(lambda *each: function(*each)).trace(*types))
+
+
+def compile_kernel(kernel, *arguments):
+    """For a kernel that is called directly, and so has not been told its device."""
+    with jax.default_device(described_gpus()[0]):
+        return compile_for_gpu(kernel, *arguments)
 
 
 @contextmanager
@@ -152,7 +141,7 @@ def _never_stored():
 
 def compile_traced(traced):
     """Compiles what `jax.jit(...).trace` gives for arguments on `described_gpus`."""
-    from jax.experimental.mosaic.gpu import core, utils
+    from jax.experimental.mosaic.gpu import core
 
     capability, launches, launch = CHIPS[CHIP][0], [], core._launch
 
@@ -168,7 +157,6 @@ def compile_traced(traced):
     with (
         tempfile.TemporaryDirectory() as folder,
         mock.patch.dict(os.environ, MOSAIC_GPU_DUMP_TO=folder),
-        mock.patch.object(utils, "_infer_arch", return_value=capability),
         mock.patch.object(core, "_launch", recorded),
         _never_stored(),
     ):

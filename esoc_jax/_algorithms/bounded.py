@@ -61,9 +61,12 @@ def bound_rows(
     is_held = valid & ~is_clear & (last_jump > low) & ((low < high) | (r == 0))
     early = plain * (1 - _EARLY * float(jnp.finfo(r.dtype).eps))
     start = jnp.maximum(early, jnp.minimum(first_jump, r))
-    found, is_level = across_jumps(
-        look, r, start, jnp.minimum(high, last_jump), is_held, layout.largest
-    )
+    if layout.has_loops or bounds.lower.shape[-1] > 1 or slopes is not None:
+        stop = jnp.minimum(high, last_jump)
+        found, is_level = across_jumps(look, r, start, stop, is_held, layout.largest)
+    else:  # with one jump, only rows with w = 0 are held
+        layout.leave_open(is_held)
+        found, is_level = low, is_held
     t = jnp.where(is_held, found, jnp.minimum(low, most))
     is_plain = is_clear | (root.between & (first_jump < plain))
     is_level = (is_held & is_level) | (~is_held & is_plain)

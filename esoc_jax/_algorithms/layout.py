@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from .._base.numerics import (
     UNROLLED_WIDTH,
@@ -15,18 +15,24 @@ from .._base.numerics import (
     slope_in_range,
     widen,
 )
-from .._base.shapes import PerRow, PerZ, Scalar
+from .._base.shapes import Bool, PerRow, PerZ, Scalar
 from .search import Evaluate, Piece, hybrid, in_lockstep, terms, try_every_breakpoint
+from .straight import sort_and_bisect, sort_and_walk
 
 
 class Layout:
     """Rows lie along the last axis, which reductions keep."""
 
+    has_loops = True  # if not, a search takes fixed steps where it has them
     stops_early = True  # a loop ends once all its rows are done
+    unrolled_width = UNROLLED_WIDTH
+
+    def __init__(self, unrolled_width: int = UNROLLED_WIDTH) -> None:
+        self.unrolled_width = unrolled_width
 
     def unrolls(self, a: Array) -> bool:
         """Whether to work on each column apart, with no reduction and no loop."""
-        return 0 < a.shape[-1] <= UNROLLED_WIDTH
+        return 0 < a.shape[-1] <= self.unrolled_width
 
     def parts(self, a: Array) -> list[Array]:
         return columns(a) if self.unrolls(a) else [a]
@@ -71,6 +77,10 @@ class Layout:
         """The same nonnegative numbers, with a hint not to compute them for each use."""
         return per_row
 
+    def leave_open(self, rows: Bool[Array, "*batch 1"]) -> None:
+        """With no loops, a search names the rows that it has not settled."""
+        raise NotImplementedError
+
     def spoiled_by_slopes(self, b: PerZ, slopes: PerZ) -> PerZ:
         """Puts a NaN among the breakpoints of a row that has a slope out of range."""
         return jnp.where(slope_in_range(slopes), b, jnp.nan)
@@ -96,7 +106,9 @@ class Layout:
     def search_columns(
         self, b: list[PerRow], weights: list[PerRow | None], r: PerRow
     ) -> Piece:
-        return try_every_breakpoint(column_evaluator(b, weights), b, r)
+        search = sort_and_walk if weights[0] is None else sort_and_bisect
+        search = try_every_breakpoint if len(b) <= UNROLLED_WIDTH else search
+        return search(column_evaluator(b, weights), b, r)
 
 
 class Lockstep(Layout):
@@ -112,11 +124,13 @@ class Lockstep(Layout):
 
 
 def column_evaluator(b: list[PerRow], weights: list[PerRow | None]) -> Evaluate:
+    def total(each: list[PerRow]) -> PerRow:
+        pairs = zip(each, weights, strict=True)
+        return combine_pairwise([a if k is None else k * a for a, k in pairs], jnp.add)
+
     def evaluate(c: PerRow) -> tuple[PerRow, PerRow]:
-        excess, weight = terms(c, b[0], weights[0])
-        for column in zip(b[1:], weights[1:], strict=True):
-            more_excess, more_weight = terms(c, *column)
-            excess, weight = excess + more_excess, weight + more_weight
-        return excess, weight
+        gaps = [c - lax.min(c, column) for column in b]  # a NaN reaches the excess
+        counts = [(column <= c).astype(c.dtype) for column in b]
+        return total(gaps), total(counts)
 
     return evaluate

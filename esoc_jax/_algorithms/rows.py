@@ -48,6 +48,7 @@ class Root:
             piece = layout.search(b[0], weights[0], r)
 
         self.layout, self.z, self.w, self.slopes = layout, signed(z), signed(w), slopes
+        self.columns = z_parts, a_parts
         self.r, self.scale, self.unscale, self.piece = r, scale, unscale, piece
         shortfall = piece.shortfall(r)
         self.valid = (piece.excess == piece.excess) & (r < jnp.inf)
@@ -56,7 +57,7 @@ class Root:
         if (
             slopes is not None
         ):  # a rounding past a steep breakpoint would lift its entry far
-            room = jnp.where(self.between, piece.end - piece.c, 0)
+            room = jnp.where(self.between, jnp.maximum(piece.end - piece.c, 0), 0)
             self.rest = layout.once(jnp.minimum(self.rest, room))
 
     def by_case(
@@ -87,9 +88,9 @@ class Root:
         ratio = self.by_case(t, 1, 0) / self.or_one(self.r)
         return self.lifted_to(t), self.w * _spread(ratio, self.w)
 
-    def y(self) -> PerZ:
+    def y(self, z: PerZ, slopes: PerZ | None) -> PerZ:
         """The root stays as two terms here, so that Σ a y = ‖v‖ survives cancellation."""
-        z, slopes, rest = self.z, self.slopes, _spread(self.rest, self.z)
+        rest = _spread(self.rest, z)
         if slopes is None:  # outside case 3 the same formula gives z⁻, if nothing is scaled
             c = _spread(jnp.where(self.between, self.piece.c, 0), z)
             gap = c - _breakpoints(z, None, self.or_one(self.scale))
@@ -104,13 +105,15 @@ class Root:
 
     def dual(self) -> Pair:
         ratio = self.by_case(self.norm_of_v(), 0, 1) / self.or_one(self.r)
-        return self.y(), -self.w * _spread(ratio, self.w)
+        return self.y(self.z, self.slopes), -self.w * _spread(ratio, self.w)
 
     def distance(self) -> tuple[PerRow, Pair]:
         """The norm of (y, v), and its gradient, which is zero at zero and at infinity."""
         (y, v), layout = self.dual(), self.layout
         norm_of_v = self.by_case(self.norm_of_v(), 0, self.r) * self.unscale
-        length, scale, unscale = layout.scaled_norm(layout.parts(y), norm_of_v)
+        # Columns that were sliced from y would make a GPU's compiler store it.
+        parts = list(map(self.y, *self.columns)) if layout.unrolls(y) else [y]
+        length, scale, unscale = layout.scaled_norm(parts, norm_of_v)
         factor = jnp.where(length == 0, 0, jnp.full_like(length, -1))
         factor /= jnp.where(length == 0, 1, length)
         y = jnp.where(_spread(factor, y) == 0, 0, y)

@@ -24,6 +24,8 @@ from .operations import Operation, Results, SmoothedRoot
 from .search import halfway, narrow
 
 _NEWTON_STEPS = 40
+_STRAIGHT_STEPS = 10  # these settle ordinary rows, down to τ = ‖w‖ / 1000
+_STRAIGHT_WIDTH = 4  # for longer rows such steps compile slowly, or do not fuse
 _FINE_WIDTH = 8  # in eps: the reach of the search between two neighbouring numbers
 
 
@@ -90,7 +92,9 @@ class ScaledRows:
 
     def barrier(self, entries: _Entries, s: PerRow, rest: PerRow) -> _Barrier:
         z, a, counted = entries
-        d = jnp.where(counted, (a * s - z) + a * rest, -1)
+        # The maximum keeps a compiler from fusing the product into the difference in some
+        # passes and not in others. Along a steep entry that would move the root.
+        d = jnp.where(counted, (jnp.maximum(a * s, 0) - z) + a * rest, -1)
         hypotenuse = jnp.sqrt(d * d + 4 * self.mu)
         tail = 2 * self.mu / (hypotenuse + jnp.where(d > 0, d, -d))
         return _Barrier(d, hypotenuse, jnp.where(counted, tail, 0))
@@ -163,6 +167,24 @@ def _in_lockstep(
     return SmoothedRoot(high, jnp.clip(step, low - high, 0))
 
 
+def _with_no_loop(rows: ScaledRows, low: PerRow, high: PerRow) -> SmoothedRoot:
+    """A fixed count of steps. A row is settled if the error that is left is a rounding."""
+    layout, s, zero = rows.layout, high, 0 * high
+    for _ in range(_STRAIGHT_STEPS):
+        psi, step = rows.newton_step(SmoothedRoot(s, zero))
+        low, high = jnp.where(psi < 0, s, low), jnp.where(psi < 0, high, s)
+        proposal = jnp.maximum(s + step, rows.tau)
+        is_useful = (proposal >= low) & (proposal <= high)
+        s = jnp.where(is_useful, proposal, jnp.sqrt(low * high))
+    s = lax.optimization_barrier(s)  # XLA might compute it twice, and round it differently
+    psi, step = rows.newton_step(SmoothedRoot(s, zero))
+    # The slope changes by a share of itself: over s, or where a d is √μ.
+    bend = jnp.abs(step) * (1 / s + layout.max(rows.entries.a) / jnp.sqrt(rows.mu))
+    is_settled = jnp.abs(psi) * (bend + jnp.abs(psi)) <= float(jnp.finfo(s.dtype).eps)
+    layout.leave_open(~(is_settled & (bend < 1)))
+    return SmoothedRoot(s, step)
+
+
 def _find_root(rows: ScaledRows, is_sloped: bool) -> SmoothedRoot:
     """Newton's method within [τ, ‖(r, τ)‖], bisecting the bits if it leaves that."""
     tau, layout, info = rows.tau, rows.layout, jnp.finfo(rows.tau.dtype)
@@ -200,6 +222,8 @@ def _find_root(rows: ScaledRows, is_sloped: bool) -> SmoothedRoot:
     low, high = tau * (1 - eps), jnp.sqrt(rows.r_squared + tau * tau) * (1 + 2 * eps)
     if not layout.stops_early:
         return _in_lockstep(rows, low, high, is_sloped)
+    if not layout.has_loops and rows.entries.z.shape[-1] <= _STRAIGHT_WIDTH:
+        return _with_no_loop(rows, low, high)
     start = _Bracket(high, low, high, 0 * high, high + jnp.inf)
     _, end = lax.while_loop(goes_on, advance, (jnp.int32(0), start))
     near, rest = _point(end.trial, end.anchor)

@@ -134,6 +134,6 @@ def test_a_kernel_that_fails_to_lower_leaves_xla(stage, style, monkeypatch):
         program = compile_traced(spread.trace(twice, False, *POINT))
     (warning,) = caught
     assert "KeyError: 'reshard'" in str(warning.message)
-    assert program.loops and "mosaic_gpu" not in program.hlo
+    assert program.launches and "mosaic_gpu" not in program.hlo
     with esoc.default_implementation("pallas"), pytest.raises(KeyError):
         lowered()

@@ -32,11 +32,11 @@ def with_vjp(implementation, z, w):
 
 
 @pytest.mark.parametrize("platform", CHIPS)
-@pytest.mark.parametrize("p", [8, 32])
+@pytest.mark.parametrize("p", [32, 33])
 def test_with_no_device_to_probe_the_default_is_plain_xla(platform, p):
     text = lower(partial(with_vjp, None), platform, (999, p), (999, 5))
     assert "custom_call" not in text
-    assert text.count("stablehlo.while") == (p > 8)
+    assert ("stablehlo.while" in text) == (p > 32)
 
 
 @pytest.mark.parametrize("platform", CHIPS)
