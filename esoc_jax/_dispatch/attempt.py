@@ -1,4 +1,4 @@
-"""Lowers one kernel if it can, and another if it cannot.
+"""Lowers a GPU kernel for the program's own device if it can, and another if it cannot.
 
 A partitioner may lower a device's kernel long after the call's own rule has returned. So
 the attempt is a primitive, which is lowered wherever the kernel would have been.
@@ -23,29 +23,41 @@ _attempt_p.multiple_results = True
 
 
 def attempt(
-    kernel: Kernel, fallback: Kernel, report: Report, *arrays: Array
+    kernel: Kernel,
+    device: jax.Device | None,
+    fallback: Kernel | None,
+    report: Report,
+    *arrays: Array,
 ) -> list[Array]:
-    return _attempt_p.bind(*arrays, kernel=kernel, fallback=fallback, report=report)
+    """With no fallback, a failure is raised."""
+    return _attempt_p.bind(
+        *arrays, kernel=kernel, device=device, fallback=fallback, report=report
+    )
 
 
 @_attempt_p.def_abstract_eval
 def _result_types(
-    *types: AbstractValue, fallback: Kernel, **_: object
+    *types: AbstractValue, kernel: Kernel, fallback: Kernel | None, **_: object
 ) -> Sequence[AbstractValue]:
-    return jax.make_jaxpr(fallback)(*types).out_avals
+    return jax.make_jaxpr(fallback or kernel)(*types).out_avals
 
 
 def _lower(
     ctx: context.Context,
     *values: ir.Value,
     kernel: Kernel,
-    fallback: Kernel,
+    device: jax.Device | None,
+    fallback: Kernel | None,
     report: Report,
 ) -> Sequence[ir.Value]:
     earlier = set(context.functions(ctx))
     try:
-        return mlir.lower_fun(kernel)(ctx, *values)
+        # Mosaic GPU writes code for JAX's default device, or for Hopper if that is a CPU.
+        with jax.default_device(device or jax.default_device.value):
+            return mlir.lower_fun(kernel)(ctx, *values)
     except Exception as error:
+        if fallback is None:
+            raise
         report(error)
     for function in context.functions(ctx):
         if function not in earlier and not _is_finished(function):

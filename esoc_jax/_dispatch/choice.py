@@ -1,7 +1,7 @@
 """Which implementations exist, and which one serves a call."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from functools import partial
 from typing import Any, NamedTuple
@@ -17,16 +17,18 @@ from .partitioning import axes_left_to_xla
 _NAMES = ("xla", "native", "pallas")
 
 
-def _obstacle(name: str, platform: str | None) -> str | None:
+def _obstacle(
+    name: str, platform: str | None, gpus: Sequence[jax.Device] = ()
+) -> str | None:
     if name == "pallas":
-        return pallas.obstacle(platform)
+        return pallas.obstacle(platform, gpus)
     if name == "native" and platform != "cpu":
         return f"it runs on CPU only, not {platform or 'here'}. Pass implementation=None."
     return native.obstacle() if name == "native" else None
 
 
-def _require(name: str, platform: str | None) -> None:
-    if obstacle := _obstacle(name, platform):
+def _require(name: str, platform: str | None, gpus: Sequence[jax.Device] = ()) -> None:
+    if obstacle := _obstacle(name, platform, gpus):
         raise ValueError(f"implementation={name!r} is unavailable: {obstacle}")
 
 
@@ -129,16 +131,17 @@ def choose(
 ) -> Choice:
     """The kernel to lower. What an implementation has no kernel for is left to XLA."""
     automatic = axes_left_to_xla(platform, ctx)
-    plain = Choice(
-        "xla", partial(xla.run, operation, platform), xla.has_loop(operation, platform)
-    )
+    gpus = context.target_gpus(ctx) if platform == "cuda" else ()
+    is_recent = bool(gpus) and all(map(pallas.is_supported_gpu, gpus))
+    kernel = partial(xla.run, operation, platform, is_ampere_or_later=is_recent)
+    plain = Choice("xla", kernel, xla.has_loop(operation, platform))
     if math.prod(automatic) > 1:
         plain = Choice("xla", partial(xla.run_in_lockstep, operation), False)
     if isinstance(operation, RowFunction):
         return plain
 
     if operation.implementation is not None:
-        _require(operation.implementation, platform)
+        _require(operation.implementation, platform, gpus)
     name = operation.implementation or _best(operation, types, platform, ctx)
     if name == "native" and native.serves(operation):
         return Choice(name, partial(native.run, operation), True)

@@ -55,6 +55,17 @@ def attached_devices(ctx: Context, platform: str) -> Sequence[jax.Device]:
         return ()
 
 
+def target_gpus(ctx: Context) -> Sequence[jax.Device]:
+    """Those that a program is compiled for, real or described. An export has none."""
+    try:
+        backend: Any = ctx.module_context.backend
+    except _MOVED:
+        warn_moved("module_context.backend", "GPUs take implementation='xla'")
+        return ()
+    devices = () if backend is None else backend.devices()
+    return [each for each in devices if each.platform in ("gpu", "cuda")]
+
+
 def device_count(ctx: Context) -> int:
     """How many devices the whole program is for."""
     try:

@@ -24,7 +24,7 @@ from .._algorithms.operations import (
     RowFunction,
 )
 from .._arguments.alignment import align
-from .._backends import xla
+from .._backends import pallas, xla
 from .._base.settings import for_kernels, precision_of
 from . import context, probe
 from .attempt import attempt
@@ -162,9 +162,11 @@ def _lower(
 
     choice = choose(operation, types, platform, ctx)
     kernel = partial(flat_kernel, choice)
-    if choice.fallback:
+    if choice.name == "pallas" and platform == "cuda":
+        device = next(filter(pallas.is_supported_gpu, context.target_gpus(ctx)), None)
+        fallback = choice.fallback and partial(flat_kernel, choice.fallback)
         report = partial(probe.withdraw, operation, types)
-        kernel = partial(attempt, kernel, partial(flat_kernel, choice.fallback), report)
+        kernel = partial(attempt, kernel, device, fallback, report)
     with precision_of(ctx.avals_in):
         ctx = context.with_sizes_in_default_type(ctx)
         return lower_per_device(kernel, choice.opaque, platform, ctx, values)

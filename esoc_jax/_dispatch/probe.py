@@ -19,6 +19,7 @@ from .._base.settings import VARIABLE, for_kernels
 
 _NUMBERS = 20_000  # in the batch: several blocks of any kernel
 _INNER = 7
+_NUDGE = 2.0**-20  # of ‖w‖: more than two ways to compute it can differ
 _CENTRES = (0.1, -1.7, 0.4, 2.3)  # of z / ‖w‖ in successive rows, which gives every case
 _SMOOTHING = (0.3, 0.05, 2)  # over ‖w‖
 _MASKED, _BAD, _TINY, _HUGE = range(4)  # rows of the batch
@@ -190,8 +191,13 @@ def _fused(operation: Operation, operands: Operands) -> Results:
     return jax.jit(partial(pallas.run, operation, "cuda"))(operands)
 
 
+@partial(jax.jit, static_argnums=0)
 def _plain(operation: Operation, operands: Operands) -> Results:
-    return jax.jit(partial(xla.run, operation, None))(operands)
+    return xla.run_with_loops(operation, operands)
+
+
+def _names_an_active_set(operation: Operation) -> bool:
+    return operation.residuals and operation.kind in PRODUCTS
 
 
 def _outputs(run: Run, operation: Operation, batch: Operands) -> list[np.ndarray]:
@@ -202,8 +208,7 @@ def _outputs(run: Run, operation: Operation, batch: Operands) -> list[np.ndarray
         )
         at = batch._replace(active_set=forward.residuals or forward.primal)
     results = run(operation, at)
-    if operation.residuals and operation.kind in PRODUCTS:
-        # One active set has many names, so compare its Jacobian.
+    if _names_an_active_set(operation):  # which has many names, so compare its Jacobian
         at = batch._replace(active_set=results.residuals)
         results = results._replace(residuals=_plain(operation.linearized(), at))
     if operation.has_gradient:  # at the scale of the row, like all else
@@ -211,10 +216,28 @@ def _outputs(run: Run, operation: Operation, batch: Operands) -> list[np.ndarray
     return [np.asarray(a, np.float32) for a in jax.tree.leaves(results)]
 
 
+def _off_kinks(operation: Operation, batch: Operands, sizes: np.ndarray) -> Operands:
+    """Zeroes the tangent of a row whose Jacobian a rounding of ‖w‖ would change.
+
+    The kernel may take either side there, as XLA's square root is approximate.
+    """
+    wide = jax.tree.map(lambda a: a.astype(np.float32), batch)
+    z, w = operation.split(wide.point)
+    sides = []
+    for factor in (1 - _NUDGE, 1 + _NUDGE):
+        point = (z, w * factor) if len(wide.point) == 2 else (np.append(z, w * factor, -1),)
+        outputs = _outputs(_plain, operation, wide._replace(point=point))
+        sides.append(np.nan_to_num(np.concatenate(outputs, axis=-1) / sizes))
+    differs = (abs(sides[0] - sides[1]) > _NUDGE**0.5).any(axis=-1, keepdims=True)
+    return batch._replace(tangent=tuple(np.where(differs, 0 * a, a) for a in batch.tangent))
+
+
 def _compare(kernel: _Kernel, device: jax.Device) -> None:
     """Raises if the kernel does, or if it disagrees with XLA."""
     batch, sizes = _batch(kernel)
     with jax.default_device(device), jax.transfer_guard("allow"), for_kernels(batch):
+        if _names_an_active_set(kernel.operation):
+            batch = _off_kinks(kernel.operation, batch, sizes)
         got, expected = (_outputs(run, kernel.operation, batch) for run in (_fused, _plain))
     tolerance = 2 * float(jnp.finfo(kernel.dtype).eps) + 64 * float(
         np.finfo(np.float32).eps

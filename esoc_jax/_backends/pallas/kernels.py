@@ -16,19 +16,24 @@ from ..slabs import Slabs
 MAX_WIDTH = 8192
 _MAX_MONOTONE_P = 32  # its work grows with p²
 _MAX_SLAB_WIDTH = 1024  # past this a block has too few rows to fill its reads
-_OLDEST_JAX_FOR_GPU = (0, 12)
+_OLDEST_JAX_FOR_GPU = (0, 12, 1)
 _MAX_LOCAL_GPUS = 8  # on a later device Mosaic GPU's runtime aborts the process
 
 
-def obstacle(platform: str | None) -> str | None:
+def obstacle(platform: str | None, gpus: Sequence[jax.Device] = ()) -> str | None:
     if platform in ("cpu", "tpu"):
         return None
     if platform != "cuda":
         return "it runs on NVIDIA GPUs, on TPUs, and in an interpreter on CPU."
-    if jax.__version_info__[:2] < _OLDEST_JAX_FOR_GPU:
+    if jax.__version_info__[:3] < _OLDEST_JAX_FOR_GPU:
         return (
-            f"on GPU it needs JAX 0.12 or newer, and this is {jax.__version__}. Run "
+            f"on GPU it needs JAX 0.12.1 or newer, and this is {jax.__version__}. Run "
             "`pip install -U jax`."
+        )
+    if gpus and not any(map(is_supported_gpu, gpus)):
+        return (
+            f"it needs a GPU of compute capability 8.0 or more, and this is a "
+            f"{gpus[0].device_kind}. Pass implementation=None or 'xla'."
         )
     return None
 

@@ -4,6 +4,7 @@ They are compiled for an A100, or for the chip that `ESOC_CHIP` names.
 """
 
 import os
+import re
 import subprocess
 import sys
 from dataclasses import replace
@@ -154,7 +155,7 @@ def test_rows_made_from_the_digits():
 
 
 @pytest.mark.exhaustive
-@pytest.mark.parametrize("chip", CHIPS)
+@pytest.mark.parametrize("chip", [chip for chip in CHIPS if chip != "T4"])
 def test_every_generation_of_chip(chip):
     """Each needs a process of its own."""
     tests = [f"{__file__}::{name}" for name in ("test_the_budget", "test_hard_numbers")]
@@ -213,3 +214,40 @@ def test_the_kernels_of_a_training_step(name):
     assert program.launches <= MOST_KERNELS[name] and not program.loops
     assert program.temporary_bytes <= 0.15 * 4 * (21 + 11) * 2**16
     assert not any(kernel.spilled_bytes for kernel in program.kernels)
+
+
+def _gradient_through_a_join(s):
+    weights = jnp.arange(2.0 * 1025 * 5, dtype=s.dtype).reshape(-1, 5)
+    return jax.grad(
+        lambda z: (
+            jnp.concatenate([z[:1], esoc.project(z[1:], z[1:])[0], z]) ** 2 * weights
+        ).sum()
+    )(s)
+
+
+def _in_a_scan(s):
+    return jax.lax.scan(lambda _, z: (None, esoc.project(z[1:], z[1:])), None, s)[1]
+
+
+SLICED = {
+    "rows": (lambda z: esoc.project(z[1:], z[1:, :3]), (1025, 5)),
+    "a vector": (lambda s: esoc.project(s[:3], s[3:]), (67,)),
+    "a product": (cones.Product(cones.Zero(3), cones.SecondOrder(64)).project, (67,)),
+    "an update": (lambda z: z.at[1:].set(esoc.project(2 * z[1:], z[1:] + 1)[0]), (1025, 5)),
+    "a gradient": (_gradient_through_a_join, (1025, 5)),
+    "a scan": (_in_a_scan, (3, 65, 5)),
+}
+
+
+@pytest.mark.parametrize("name", SLICED)
+def test_no_kernel_gets_a_pointer_into_a_larger_array(name):
+    """XLA would wrap such a call, with the slices, in a fusion."""
+    function, shape = SLICED[name]
+    with esoc.default_implementation("pallas"):
+        hlo = compile_for_gpu(function, np.ones(shape, np.float32)).hlo
+    assert "mosaic_gpu" in hlo and not re.search("dynamic.slice.fusion", hlo)
+
+
+def test_an_older_gpu_is_refused():
+    with pytest.raises(ValueError, match="8.0 or more, and this is a .*T4"):
+        compile_for_gpu(partial(esoc.project, **PALLAS), *points(8, 3, 2), chip="T4")

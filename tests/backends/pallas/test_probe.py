@@ -6,10 +6,10 @@ from unittest import mock
 import jax
 import numpy as np
 import pytest
-from emulator.compiler import IS_AVAILABLE, compile_for_gpu
+from emulator.compiler import IS_AVAILABLE, compile_kernel
 
 from esoc_jax._algorithms import Operation
-from esoc_jax._backends import pallas
+from esoc_jax._backends import pallas, xla
 from esoc_jax._dispatch import probe
 
 pytestmark = [
@@ -29,7 +29,7 @@ def costs(monkeypatch):
             counted.append(cost)
             return results
 
-        compiled = compile_for_gpu(partial(pallas.run, operation, "cuda"), operands)
+        compiled = compile_kernel(partial(pallas.run, operation, "cuda"), operands)
         with mock.patch("esoc_jax._backends.pallas.gpu.run", kernel):
             return pallas.run(operation, "cuda", operands)
 
@@ -116,3 +116,17 @@ def test_it_notices_a_broken_fallback(costs, monkeypatch):
     monkeypatch.setattr(team, "hybrid", garbage)
     with pytest.raises(ArithmeticError, match="disagree"):
         compare("project", "primal", 21, 11)
+
+
+@pytest.mark.parametrize("skew", [1 - 2.0**-23, 1 + 2.0**-23])
+def test_an_approximate_square_root_rejects_no_kernel(skew, monkeypatch):
+    """In half precision with q = 1, many rows lie exactly on a kink."""
+
+    def with_skew(operation, operands):
+        with mock.patch.object(
+            jax.numpy, "sqrt", lambda a: jax.lax.sqrt(a) * np.float32(skew)
+        ):
+            return jax.jit(partial(xla.run_with_loops, operation))(operands)
+
+    monkeypatch.setattr(probe, "_fused", with_skew)
+    compare("project", "primal", 3, 1, "bfloat16", residuals=True)

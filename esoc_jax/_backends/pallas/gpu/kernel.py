@@ -115,6 +115,14 @@ class _Side:
         _through_shared_memory(self.rounds, write, lambda i: windows[i].flush())
 
 
+def _in_its_own_buffer(a: jax.Array) -> jax.Array:
+    """XLA would hand the kernel a slice as a pointer into its parent, perhaps misaligned.
+
+    Each array has a barrier of its own, as that pass can see through one around a tuple.
+    """
+    return jax.lax.optimization_barrier(a)
+
+
 def run(operation: Operation, operands: Operands, result_types: Results) -> Results:
     """The arrays have the shape (rows, width), or (outer, width, inner)."""
     program = Program(operation, operands, result_types)
@@ -125,7 +133,7 @@ def run(operation: Operation, operands: Operands, result_types: Results) -> Resu
     rows, jaxpr = len(operands.point[0]) * program.inner, program.trace()
     reads, writes = _Side(plan, inputs), _Side(plan, outputs)
     staged_bytes = max(reads.shared_bytes, writes.shared_bytes)
-    arrays = [a for a in jax.tree.leaves(operands) if a.size]
+    arrays = [_in_its_own_buffer(a) for a in jax.tree.leaves(operands) if a.size]
     types, structure = jax.tree.flatten(result_types)
 
     def emit(_: object, *refs: ir.Value) -> None:
@@ -156,6 +164,8 @@ def run(operation: Operation, operands: Operands, result_types: Results) -> Resu
             ),
         )(*arrays)
     )
-    return jax.tree.unflatten(
-        structure, [next(written) if a.size else jnp.zeros(a.shape, a.dtype) for a in types]
+    results = (
+        _in_its_own_buffer(next(written)) if a.size else jnp.zeros(a.shape, a.dtype)
+        for a in types
     )
+    return jax.tree.unflatten(structure, results)
