@@ -4,8 +4,8 @@
 
 On Linux with Python 3.12 or newer. The compiler gets an environment of its own, and runs
 with no network, because it would otherwise look for a cloud metadata server. The tables are
-of `widths` on one chip, of operations on every kind of mesh of four chips (`meshes`), and
-of the `solvers` on two kinds.
+of `widths` on one chip, of operations on every kind of mesh of four chips (`meshes`), of
+the `solvers` on two kinds, of the `passes` of "xla", and of everything in `float64`.
 Fails if anything neither compiles nor is refused by esoc-jax.
 """
 
@@ -68,7 +68,7 @@ def programs() -> dict[str, tuple[str, Callable[..., Any]]]:
 
 def widths_on(chip: str) -> Iterator[Row]:
     import jax
-    from emulator.compiler import count_kernels
+    from emulator.hlo import count_kernels
     from jax.experimental.topologies import get_topology_desc
     from jax.sharding import AbstractDevice, AbstractMesh
 
@@ -135,6 +135,58 @@ def meshes_of(chip: str, solvers: bool) -> Iterator[Row]:
         }
 
 
+def passes_on(chip: str) -> Iterator[Row]:
+    """Of `project` in "xla": kernels and traffic, if no row needs a loop that can skip."""
+    import jax
+    from emulator.hlo import launched
+    from jax.experimental.topologies import get_topology_desc
+    from problems.meshes import COLLECTIVE, Spread
+
+    import esoc_jax as esoc
+
+    devices = get_topology_desc(TOPOLOGIES[chip], "tpu").devices
+
+    def outcome(style: str, widths: tuple[int, int]) -> str:
+        point = [jax.ShapeDtypeStruct((2**16, k), "float32") for k in widths]
+        traced = Spread(style, devices).trace(esoc.project, False, *point)
+        hlo = traced.lower().compile().as_text()
+        if re.search(COLLECTIVE, hlo):
+            return "FAILED"
+        loops, shards = (
+            hlo[hlo.index("ENTRY") :].count(" while("),
+            1 + 3 * (style != "one device"),
+        )
+        moved = launched(hlo, [0] * loops)
+        traffic = sum(moved) * shards / (8 * 2**16 * sum(widths))
+        return f"{len(moved)}, {traffic:.1f}{', and a loop' * bool(loops)}"
+
+    for widths in ((21, 11), (100, 50), (1000, 50)):
+        yield {"p, q": widths} | {
+            a: outcome(a, widths) for a in ("one device", "automatic")
+        }
+
+
+def doubles_on(chip: str) -> Iterator[Row]:
+    """What becomes of float64, which a TPU only emulates."""
+    import jax
+    from jax.experimental.topologies import get_topology_desc
+    from problems.meshes import OPERATIONS, SOLVERS, Spread
+
+    spread = Spread("one device", get_topology_desc(TOPOLOGIES[chip], "tpu").devices)
+    point = [jax.ShapeDtypeStruct((256, k), "float64") for k in (40, 11)]
+    for name, operation in (OPERATIONS | SOLVERS).items():
+        if name.endswith(("newton", "clarabel")):
+            continue
+        try:
+            with jax.enable_x64(True):
+                spread.trace(operation, True, *point).lower().compile()
+            outcome = "compiles"
+        except Exception as error:  # report every failure, not just the first
+            print(name, str(error)[:600], file=sys.stderr)
+            outcome = "refused" if "Cast" in str(error) else "FAILED"
+        yield {"operation, with its gradient": name, "float64": outcome}
+
+
 def report(only: str | None) -> bool:
     if [name for _, name in socket.if_nameindex() if not re.match("lo|sit|tunl|ip6", name)]:
         sys.exit("Refusing to load the compiler with a network. Run without --inside.")
@@ -144,6 +196,10 @@ def report(only: str | None) -> bool:
     for table in ("meshes", "solvers"):
         if only in (None, table):
             rows += print_table(meshes_of("v5e", table == "solvers"))
+    if only in (None, "passes"):
+        rows += print_table(passes_on("v5e"))
+    if only in (None, "float64"):
+        rows += print_table(doubles_on("v5e"))
     return not any("FAILED" in row.values() for row in rows)
 
 
@@ -172,7 +228,9 @@ def run_isolated(environment: Path) -> int:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--environment", type=Path, default=ROOT / "build" / "tpu")
-    parser.add_argument("--only", choices=["widths", "meshes", "solvers"])
+    parser.add_argument(
+        "--only", choices=["widths", "meshes", "solvers", "passes", "float64"]
+    )
     parser.add_argument("--inside", action="store_true", help=argparse.SUPPRESS)
     options = parser.parse_args()
     sys.exit(

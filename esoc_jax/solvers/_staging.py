@@ -203,6 +203,11 @@ def _gathered(program: Program, types: Sequence[Any], *arrays: Array) -> list[Ar
 def _lower(
     platform: str | None, ctx: context.Context, *values: ir.Value, call: _Call
 ) -> Sequence[ir.Value]:
+    if platform == "tpu" and any(dtype == jnp.float64 for _, dtype in call.results):
+        raise TypeError(
+            "The problem is in float64, which a TPU only emulates: compiling a solver for "
+            "that takes many minutes. Cast the data to float32, or solve on a CPU."
+        )
     mesh = _mesh_of(ctx.avals_in)
     is_mixed = bool(mesh.auto_axes and (mesh.explicit_axes or mesh.manual_axes))
     target = Target(platform, context.may_be_exporting(ctx), is_mixed)
@@ -224,5 +229,5 @@ def _lower(
 
 batching.primitive_batchers[_staged_p] = _batch
 mlir.register_lowering(_staged_p, partial(_lower, None))
-for _platform in WITH_FLOAT64:
+for _platform in (*WITH_FLOAT64, "tpu"):
     mlir.register_lowering(_staged_p, partial(_lower, _platform), platform=_platform)

@@ -115,8 +115,10 @@ def test_a_name_is_checked_against_the_platform_lowered_for():
             None, c, np.eye(2), np.ones(2), Zero(2), method="interior_point"
         ).x
 
-    with pytest.raises(ValueError, match="runs only on a CPU"):
+    with pytest.raises(TypeError, match="a TPU only emulates"):
         jax.jit(solve).trace(np.ones(2)).lower(lowering_platforms=("tpu",))
+    with jax.enable_x64(False), pytest.raises(ValueError, match="runs only on a CPU"):
+        jax.jit(solve).trace(np.ones(2, "f4")).lower(lowering_platforms=("tpu",))
 
 
 def every_kind(slopes):
