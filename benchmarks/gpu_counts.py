@@ -6,7 +6,10 @@
 
 A cell gives the instructions that all threads execute in the fused kernel, for each number
 of the input. Traffic, bank conflicts, registers and spills are the worst of the column. A
-second table counts the kernels in whole programs. The compiler's notes about a missing
+second table is of whole programs in both implementations, on that chip and on a T4. Its
+cells give kernels launched, trips to the host, traffic, and seconds of compiling. Traffic
+is the bytes of every kernel's operands and results, over those of a copy of z and w. Loops
+make as many passes as they do on the mixed data. The compiler's notes about a missing
 nvdisasm do no harm.
 """
 
@@ -15,22 +18,28 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 from typing import Any
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from _table import Row, print_table
 from emulator.compiler import CHIP, compile_for_gpu
+from emulator.hlo import launched
+from jax import lax
 from problems.points import points
 
 import esoc_jax as esoc
 from esoc_jax import cones
+from esoc_jax._backends import xla
+from esoc_jax._dispatch import primitive
 from esoc_jax._selfcheck.timing import timed
 
 WIDTHS = (
     *((1, 2), (3, 3), (8, 8), (21, 11), (32, 4), (32, 32), (70, 30), (256, 64)),
     *((2465, 1), (4096, 4096)),
 )
+PROGRAM_WIDTHS = ((3, 3), (21, 11), (100, 50), (1000, 50))
 ROWS = 2**16  # of a whole program's batch
 SECTOR_BYTES = 32
 POINTER_BYTES = 32  # XLA may keep a table of the results
@@ -150,32 +159,67 @@ def training_programs(p: int, q: int) -> dict[str, Entry]:
     }
 
 
-def launches(p: int = 21, q: int = 11) -> Iterator[Row]:
-    for name, entry in training_programs(p, q).items():
-        row: Row = {f"at {p}, {q}": name}
-        for implementation in ("pallas", "xla"):
-            with esoc.default_implementation(implementation):
-                program, seconds = timed(partial(compile_for_gpu, *entry))
-            row[implementation] = (
-                f"{program.launches}{', with a loop' * bool(program.loops)}"
-            )
-            if implementation == "pallas":
-                row["temporary / input"] = program.temporary_bytes / (4 * ROWS * (p + q))
-                row["compiling, s"] = seconds
-        yield row
+def loop_passes(function: Callable[..., Any], *arguments: Any) -> list[int]:
+    """How often each outermost loop of an accelerator's "xla" runs, counted on the CPU."""
+    calls: list[Any] = []
+    passes: list[int] = []
+
+    def recorded(*leaves: Any, operation: Any, structure: Any) -> Any:
+        calls.append((operation, structure.unflatten(leaves)))
+        return compiled(*leaves, operation=operation, structure=structure)
+
+    def counted(goes_on: Any, advance: Any, state: Any) -> Any:
+        passes.append(0)
+        with mock.patch.object(lax, "while_loop", while_loop):
+            while goes_on(state):
+                passes[-1], state = passes[-1] + 1, advance(state)
+        return state
+
+    compiled, while_loop = primitive._compiled, lax.while_loop
+    with jax.disable_jit(), mock.patch.object(primitive, "_compiled", recorded):
+        function(*arguments)
+    with mock.patch.object(lax, "while_loop", counted):
+        for operation, operands in calls:
+            xla.run(operation, "cuda", operands)
+    return passes
+
+
+def whole_program(entry: Entry, chip: str, implementation: str, copy_bytes: int) -> str:
+    with esoc.default_implementation(implementation):
+        program, seconds = timed(partial(compile_for_gpu, *entry, chip=chip))
+    passes = loop_passes(*entry) if program.loops else []
+    kernels, trips = launched(program.hlo, passes), sum(passes) + len(passes)
+    return f"{len(kernels)}, {trips}, {sum(kernels) / copy_bytes:.1f}, {seconds:.0f} s"
+
+
+def launches(widths: list[tuple[int, ...]], only: list[str] | None) -> Iterator[Row]:
+    for p, q in widths:
+        point, slopes = points(ROWS, p, q), np.linspace(0.8, 1.2, p, dtype=np.float32)
+        entries = {
+            "softmax": (lambda z, w: (jax.nn.softmax(z), jax.nn.softmax(w)), *point),
+            "project": (esoc.project, *point),
+            "dual": (esoc.project_dual, -point[0], -point[1]),
+            "distance": (esoc.distance, *point),
+            "slopes": (lambda z, w, a: esoc.project(z, w, slopes=a), *point, slopes),
+        } | training_programs(p, q)
+        for name, entry in entries.items():
+            if not only or name in only:
+                yield {"p, q": f"{p}, {q}", "program": name} | {
+                    f"{chip}, {each}": whole_program(entry, chip, each, 8 * ROWS * (p + q))
+                    for chip, each in ((CHIP, "pallas"), (CHIP, "xla"), ("T4", "xla"))
+                }
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", nargs="+", help="rows of the first table, or `launches`")
-    parser.add_argument(
-        "--widths", nargs="+", type=lambda a: tuple(map(int, a.split(","))), default=WIDTHS
-    )
+    parser.add_argument("--table", choices=["instructions", "programs"])
+    parser.add_argument("--only", nargs="+", help="the names of some rows")
+    parser.add_argument("--widths", nargs="+", type=lambda a: tuple(map(int, a.split(","))))
     options = parser.parse_args()
     jax.config.update("jax_platforms", "cpu")
     print(f"{CHIP}, JAX {jax.__version__}, float32\n")
-    if options.only != ["launches"]:
+    if options.table != "programs":
         with esoc.default_implementation("pallas"):
-            print_table(instructions(options.widths, options.only))
-    if not options.only or "launches" in options.only:
-        print_table(launches())
+            print_table(instructions(options.widths or WIDTHS, options.only))
+    if options.table != "instructions":
+        print_table(launches(options.widths or PROGRAM_WIDTHS, options.only))
