@@ -389,6 +389,80 @@ bool Check(const esoc::Variant& variant, Storage storage, int64_t rows, int64_t 
   return good;
 }
 
+// A row of two sections. The first has an entrywise factor, and a ragged family of three.
+bool CheckFactors(const esoc::Variant& variant, Storage storage, int64_t rows, int32_t p,
+                  int32_t q) {
+  const bool is_dual = random_bits() % 2, is_sloped = random_bits() % 2;
+  const int32_t less_p = std::max(p - 1, 1), less_q = q / 2;
+  const int32_t second = 3 + p + q, third = second + less_p + q, edge = third + p + less_q;
+  const int32_t width = edge + p + q;
+  const esoc::Factor factors[] = {
+      {0, 3, 0}, {3, p, q}, {second, less_p, q}, {third, p, less_q}, {0, p, q}};
+  const auto kind = is_dual ? esoc::Kind::kExtendedDual : esoc::Kind::kExtended;
+  const esoc::Family families[] = {{esoc::Kind::kNonnegative, 0, 3, 0, 0, 1},
+                                   {kind, is_sloped, p, q, 1, 3},
+                                   {kind, is_sloped, p, q, 4, 1}};
+  const esoc::Section sections[] = {{0, edge, 0, 2}, {edge, p + q, 2, 1}};
+  const esoc::Section whole[] = {{0, edge, 0, 2}};
+  const bool has_sections = rows < 4;  // or else blocks have several rows
+  const Storage plain = storage == Storage::kFloat64 ? storage : Storage::kFloat32;
+
+  esoc::FactorsTask task;
+  task.storage = storage;
+  task.rows = rows;
+  task.width = has_sections ? width : edge;
+  task.block_rows = has_sections ? 1 : 19;
+  task.largest_block = task.block_rows * edge;
+  task.section_count = has_sections ? 2 : 1;
+  task.sections = has_sections ? sections : whole;
+  task.families = families;
+  task.factors = factors;
+  task.streams = random_bits() % 2;
+  const int64_t count = rows * task.width;
+  Buffer input(storage, count), output(storage, count), slopes(plain, task.width);
+  for (int64_t i = 0; i < count; ++i) input.Set(i, Draw());
+  for (int64_t i = 0; i < task.width; ++i) slopes.Set(i, 0.5 + random_bits() % 3 / 2.0);
+  task.input = input.data();
+  task.slopes = {slopes.data(), true};
+  task.output = output.data();
+
+  const long double eps = storage == Storage::kFloat64   ? 0x1p-52
+                          : storage == Storage::kFloat32 ? 0x1p-23
+                                                         : 0x1p-8;
+  bool good = true;
+  // The projection is homogeneous, so its Jacobian maps the point to it too.
+  for (const auto operation :
+       {esoc::FactorsOperation::kProject, esoc::FactorsOperation::kJacobianProduct}) {
+    task.operation = operation;
+    task.change = operation == esoc::FactorsOperation::kProject ? nullptr : input.data();
+    Threads threads;
+    good &= esoc::RunInParallel(variant.For(storage), task, threads) &&
+            output.FirstByteIntact();
+    for (int64_t first = 0; first < count; first += task.width) {
+      for (int i = 0; i < 3; ++i)
+        good &= output.Get(first + i) == std::max(input.Get(first + i), 0.0L);
+      for (int k = 1; k < 4 + has_sections; ++k) {
+        const int64_t start = k == 4 ? edge : factors[k].start;
+        Row s, a;
+        for (int i = 0; i < factors[k].p + factors[k].q; ++i)
+          s.push_back(input.Get(first + start + i));
+        for (int i = 0; i < factors[k].p; ++i)
+          a.push_back(is_sloped ? slopes.Get(start + i) : 1);
+        const Row x = Project(Scaled(s, is_dual ? -1 : 1), a);
+        for (size_t i = 0; i < s.size(); ++i) {
+          const long double error = output.Get(first + start + i) - (x[i] + is_dual * s[i]);
+          good &= std::abs(error) <= 16 * eps * (4 + NormFrom(s, a.size()));
+        }
+      }
+    }
+  }
+  if (!good) {
+    std::printf("FAILED: factors, %s, storage %d, rows %d, p %d, q %d\n", variant.name,
+                int(storage), int(rows), p, q);
+  }
+  return good;
+}
+
 }  // namespace
 
 int main() {
@@ -416,6 +490,13 @@ int main() {
         for (const int64_t p : {1, 2, 5, 14, 33, 300}) {
           for (const int64_t q : {0, 1, 6})
             check(storage, inner * (1 + 400 / (inner * p)), p, q, inner);
+        }
+      }
+      for (const int32_t p : {1, 2, 4, 5, 7, 17, 33, 160, 161}) {
+        for (const int32_t q : {0, 1, 2, 4, 9, 16, 70, 256, 257}) {
+          for (const int64_t rows : {1, 3, 45}) {
+            ++(CheckFactors(**variant, storage, rows, p, q) ? passed : failed);
+          }
         }
       }
       check(storage, 3 * 7001, 3, 5, 3);

@@ -5,7 +5,7 @@
 
 namespace esoc {
 
-// As BlockKind in cones/_blocks.py. A cone and its dual differ in the last bit.
+// As BlockKind in factors.py. A cone and its dual differ in the last bit.
 enum class Kind : int32_t {
   kZero,
   kFree,

@@ -5,6 +5,7 @@
 #include <array>
 #include <atomic>
 #include <cstring>
+#include <optional>
 
 #if defined(__linux__)
 #include <sys/mman.h>
@@ -53,6 +54,30 @@ ffi::Error ForAnotherProcessor() {
                     "The kernel was built for another processor.");
 }
 
+ffi::Error NotAFloat() {
+  return ffi::Error::InvalidArgument("z must be a float of 16, 32 or 64 bits.");
+}
+
+ffi::Error OutOfMemory() {
+  return ffi::Error(ffi::ErrorCode::kResourceExhausted,
+                    "No memory for the kernel's working space.");
+}
+
+std::optional<Storage> StorageOf(const ffi::AnyBuffer& buffer) {
+  switch (buffer.element_type()) {
+    case ffi::F16:
+      return Storage::kFloat16;
+    case ffi::BF16:
+      return Storage::kBFloat16;
+    case ffi::F32:
+      return Storage::kFloat32;
+    case ffi::F64:
+      return Storage::kFloat64;
+    default:
+      return std::nullopt;
+  }
+}
+
 // Smaller results may still be in the cache when the next operation reads them.
 constexpr int64_t kStreamedBytes = 16 << 20;
 
@@ -80,22 +105,9 @@ ffi::Error Call(ffi::ThreadPool pool, ffi::RemainingArgs args, ffi::RemainingRet
   const ffi::AnyBuffer z = *args.get<ffi::AnyBuffer>(0);
   const int64_t rows = z.element_count() / (task.packed ? p + q : p);
   if (rows == 0) return ffi::Error::Success();
-  switch (z.element_type()) {
-    case ffi::F16:
-      task.storage = Storage::kFloat16;
-      break;
-    case ffi::BF16:
-      task.storage = Storage::kBFloat16;
-      break;
-    case ffi::F32:
-      task.storage = Storage::kFloat32;
-      break;
-    case ffi::F64:
-      task.storage = Storage::kFloat64;
-      break;
-    default:
-      return ffi::Error::InvalidArgument("z must be a float of 16, 32 or 64 bits.");
-  }
+  const std::optional<Storage> storage = StorageOf(z);
+  if (!storage) return NotAFloat();
+  task.storage = *storage;
 
   task.input = point(arg);
   const auto parameter = [&] {
@@ -143,8 +155,44 @@ ffi::Error Call(ffi::ThreadPool pool, ffi::RemainingArgs args, ffi::RemainingRet
 
   if (!variant.load()) return ForAnotherProcessor();
   if (RunInParallel(*variant.load(), task, rows, pool)) return ffi::Error::Success();
-  return ffi::Error(ffi::ErrorCode::kResourceExhausted,
-                    "No memory for the kernel's working space.");
+  return OutOfMemory();
+}
+
+// The arguments are the input, the slopes if there are any, and then the change.
+ffi::Error OnFactors(ffi::ThreadPool pool, ffi::RemainingArgs args,
+                     ffi::Result<ffi::AnyBuffer> result, int64_t operation,
+                     int64_t block_rows, int64_t largest_block,
+                     ffi::Span<const int32_t> sections, ffi::Span<const int32_t> families,
+                     ffi::Span<const int32_t> factors) {
+  const ffi::AnyBuffer input = *args.get<ffi::AnyBuffer>(0);
+  if (input.element_count() == 0) return ffi::Error::Success();
+  const std::optional<Storage> storage = StorageOf(input);
+  if (!storage) return NotAFloat();
+  FactorsTask task;
+  task.operation = static_cast<FactorsOperation>(operation);
+  task.storage = *storage;
+  task.width = input.dimensions().back();
+  task.rows = input.element_count() / task.width;
+  task.block_rows = block_rows;
+  task.largest_block = largest_block;
+  task.section_count = sections.size() * sizeof(int32_t) / sizeof(Section);
+  task.sections = reinterpret_cast<const Section*>(sections.begin());
+  task.families = reinterpret_cast<const Family*>(families.begin());
+  task.factors = reinterpret_cast<const Factor*>(factors.begin());
+  task.streams = int64_t(input.size_bytes()) >= kStreamedBytes;
+  task.input = input.untyped_data();
+  const bool has_change = task.operation != FactorsOperation::kProject;
+  if (has_change) task.change = args.get<ffi::AnyBuffer>(args.size() - 1)->untyped_data();
+  if (args.size() > 1u + has_change) {
+    const ffi::AnyBuffer slopes = *args.get<ffi::AnyBuffer>(1);
+    task.slopes = {slopes.untyped_data(), slopes.dimensions().size() == 1};
+  }
+  task.output = AdviseHugePages(*result).untyped_data();
+
+  if (!variant.load()) return ForAnotherProcessor();
+  if (RunInParallel(variant.load()->For(task.storage), task, pool))
+    return ffi::Error::Success();
+  return OutOfMemory();
 }
 
 ffi::Error Conic(ffi::ThreadPool pool, ffi::RemainingArgs args, ffi::RemainingRets results,
@@ -190,6 +238,18 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(EsocKernel, esoc::Call,
                                   .Attr<double>("rtol")
                                   .Attr<double>("atol"));
 
+XLA_FFI_DEFINE_HANDLER_SYMBOL(EsocFactors, esoc::OnFactors,
+                              xla::ffi::Ffi::Bind()
+                                  .Ctx<xla::ffi::ThreadPool>()
+                                  .RemainingArgs()
+                                  .Ret<xla::ffi::AnyBuffer>()
+                                  .Attr<int64_t>("operation")
+                                  .Attr<int64_t>("block_rows")
+                                  .Attr<int64_t>("largest_block")
+                                  .Attr<xla::ffi::Span<const int32_t>>("sections")
+                                  .Attr<xla::ffi::Span<const int32_t>>("families")
+                                  .Attr<xla::ffi::Span<const int32_t>>("factors"));
+
 XLA_FFI_DEFINE_HANDLER_SYMBOL(EsocConic, esoc::Conic,
                               xla::ffi::Ffi::Bind()
                                   .Ctx<xla::ffi::ThreadPool>()
@@ -202,6 +262,10 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(EsocConic, esoc::Conic,
 
 ESOC_EXPORT XLA_FFI_Error* EsocKernelOfAnyVersion(XLA_FFI_CallFrame* frame) {
   return esoc::OfAnyVersion(EsocKernel, frame);
+}
+
+ESOC_EXPORT XLA_FFI_Error* EsocFactorsOfAnyVersion(XLA_FFI_CallFrame* frame) {
+  return esoc::OfAnyVersion(EsocFactors, frame);
 }
 
 ESOC_EXPORT XLA_FFI_Error* EsocConicOfAnyVersion(XLA_FFI_CallFrame* frame) {

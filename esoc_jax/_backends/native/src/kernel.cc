@@ -2,6 +2,7 @@
 // and for each of float and double.
 #include "bounded.h"
 #include "bounded_jacobian.h"
+#include "factors.h"
 #include "jacobian.h"
 #include "long_row.h"
 #include "membership.h"
@@ -86,7 +87,8 @@ void Run(const Task& task, int64_t begin, int64_t end, void* scratch, Helpers* h
 #define ESOC_ROUTINES_FOR(real) ESOC_JOIN(kFor_, real)
 
 namespace ESOC_VARIANT {
-extern const Routines ESOC_ROUTINES_FOR(ESOC_REAL) = {ScratchBytes, Run};
+extern const Routines ESOC_ROUTINES_FOR(ESOC_REAL) = {
+    ScratchBytes, Run, Factors<Real>::ScratchBytes, Factors<Real>::Run};
 }
 
 }  // namespace esoc

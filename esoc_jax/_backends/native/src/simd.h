@@ -84,6 +84,23 @@ ESOC_INLINE void Store(Vector<T> v, T* to) {
   *(Unaligned*)to = v;  // unlike memcpy, this cannot change a pointer or a count
 }
 
+// Stores the first `count` lanes, or all if that is more, and touches nothing else.
+template <class T>
+ESOC_INLINE void StoreFirst(Vector<T> v, T* to, int count) {
+  constexpr int L = kLanes<T>;
+  count = count < L ? count : L;
+#if defined(ESOC_X86) && ESOC_VECTOR_BYTES == 64
+  _mm512_mask_storeu_ps(to, __mmask16((1u << count * (16 / L)) - 1), (__m512)v);
+#elif defined(ESOC_X86) && ESOC_VECTOR_BYTES == 32
+  const Mask<float> words = Mask<float>{0, 1, 2, 3, 4, 5, 6, 7} < count * (8 / L);
+  _mm256_maskstore_ps((float*)to, (__m256i)words, (__m256)v);
+#else
+  for (int i = 0; i < L; ++i) {
+    if (i < count) std::memcpy((char*)(to + i), (const T*)&v + i, sizeof(T));
+  }
+#endif
+}
+
 // A NaN in `a` comes through.
 template <class V>
 ESOC_INLINE V Max(V a, V b) {

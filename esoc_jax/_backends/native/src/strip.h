@@ -12,7 +12,10 @@ namespace {
 
 // A tile must fit the first cache. It also searches for as long as its slowest row, which
 // a long z makes dearer than reducing each row across the lanes.
-inline bool SuitsStrip(const Task& task) { return task.p <= 160 && task.q <= 256; }
+constexpr int kMaxStripP = 160, kMaxStripQ = 256;
+inline bool SuitsStrip(const Task& task) {
+  return task.p <= kMaxStripP && task.q <= kMaxStripQ;
+}
 
 template <class T>
 class Strip : public Tiles<T> {
@@ -49,6 +52,7 @@ class Strip : public Tiles<T> {
       work(strip);
       begin += strip.count_;
     }
+    if (task.streams) FinishStreaming();
   }
 
   Pair Read(const Point& point, T /* what z is padded with */) {
@@ -62,7 +66,7 @@ class Strip : public Tiles<T> {
   ESOC_INLINE void Write(const Point& point, Fill write) {
     T* const mark = free_;
     const Pair pair = ForArrays(point, [&](void* array, int64_t width) {
-      return Place(array, task.storage, width);
+      return Place(array, task.storage, width, Streams());
     });
     write(pair);
     Flush(pair.z, point.z, task.storage);
@@ -73,7 +77,7 @@ class Strip : public Tiles<T> {
   // The same for an array like the slopes.
   template <class Fill>
   ESOC_INLINE void WriteLikeSlopes(void* array, Fill write) {
-    const Field field{Place(array, kPlain<T>, task.p), task.p, task.p, 0};
+    const Field field{Place(array, kPlain<T>, task.p, Streams()), task.p, task.p, 0};
     write(field);
     Flush(field, array, kPlain<T>);
   }
@@ -175,8 +179,10 @@ class Strip : public Tiles<T> {
   }
   bool IsStaged(Storage storage) const { return is_last_ || storage != kPlain<T>; }
 
-  T* Place(const void* array, Storage storage, int64_t width) {
-    if (!IsStaged(storage)) return (T*)Address(array, storage, width);
+  bool Streams() const { return kCanStream && task.streams; }
+
+  T* Place(const void* array, Storage storage, int64_t width, bool streams = false) {
+    if (!IsStaged(storage) && !streams) return (T*)Address(array, storage, width);
     T* const place = free_;
     free_ += tiles * L * width + L;
     return place;
@@ -192,9 +198,9 @@ class Strip : public Tiles<T> {
   }
 
   void Flush(const Field& field, void* array, Storage storage) const {
-    if (!IsStaged(storage)) return;
-    Encode(storage, field.data, count_ * field.stride,
-           Address(array, storage, field.stride));
+    if (!IsStaged(storage) && !Streams()) return;
+    Deliver(storage, field.data, count_ * field.stride,
+            Address(array, storage, field.stride), task.streams);
   }
 
   template <class Get>

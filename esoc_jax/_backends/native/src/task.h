@@ -61,7 +61,7 @@ struct Task {
   int64_t inner = 1;
   bool packed = false;
   bool negate = false;   // work at (-z, -w), which turns the polar part into P_M(z, w)
-  bool streams = false;  // a slab's outputs are too large for the cache, and pass it by
+  bool streams = false;  // the outputs are too large for the cache, and pass it by
   Point input;
   Point projected;  // the input's projection, for the monotone cone's product
   Point tangent;
@@ -81,6 +81,43 @@ struct Task {
   double atol = 0;
 };
 
+// A product of cones, as factor_table.py lays it out. A row is cut into *sections* that fit
+// the cache. In each, the factors of one kind and about one size make a *family*.
+struct Factor {
+  int32_t start;  // within its section
+  int32_t p, q;
+};
+struct Family {
+  Kind kind;
+  int32_t is_sloped;
+  int32_t p, q;  // the largest
+  int32_t first_factor, factors;
+};
+struct Section {
+  int32_t start, width;
+  int32_t first_family, families;
+};
+
+enum class FactorsOperation { kProject, kJacobianProduct, kStep };
+
+// Every array is (rows, width).
+struct FactorsTask {
+  FactorsOperation operation = FactorsOperation::kProject;
+  Storage storage = Storage::kFloat32;
+  int64_t rows = 0, width = 0;
+  int64_t block_rows = 1;  // a *block* is this many rows of one section
+  int64_t section_count = 0;
+  int64_t largest_block = 0;  // in numbers, but for sections of one long factor
+  const Section* sections = nullptr;
+  const Family* families = nullptr;
+  const Factor* factors = nullptr;
+  bool streams = false;
+  const void* input = nullptr;
+  const void* change = nullptr;  // a tangent, or the step that an optimizer proposes
+  Parameter slopes;              // with a number for each entry of a row
+  void* output = nullptr;
+};
+
 constexpr size_t kScratchAlignment = 64;
 
 // Lets one very long row use every thread.
@@ -98,6 +135,10 @@ struct Routines {
   // Ranges that do not overlap write different memory, so threads may share a task. The
   // helpers may be null.
   void (*run)(const Task&, int64_t begin, int64_t end, void* scratch, Helpers*);
+  // The same for a product of cones, whose ranges count blocks.
+  size_t (*factors_scratch_bytes)(const FactorsTask&) = nullptr;
+  void (*run_factors)(const FactorsTask&, int64_t begin, int64_t end,
+                      void* scratch) = nullptr;
 };
 
 // The kernel for one instruction set.
@@ -106,8 +147,8 @@ struct Variant {
   const Routines *for_floats, *for_doubles;
   ConicRoutine* conic;
 
-  const Routines& For(const Task& task) const {
-    return *(task.storage == Storage::kFloat64 ? for_doubles : for_floats);
+  const Routines& For(Storage storage) const {
+    return *(storage == Storage::kFloat64 ? for_doubles : for_floats);
   }
 };
 

@@ -11,6 +11,8 @@
 
 namespace esoc {
 
+constexpr int64_t kNumbersPerJob = 1 << 15;  // outweighs waking a thread
+
 class Scratch {
  public:
   explicit Scratch(size_t bytes)
@@ -74,13 +76,12 @@ struct PoolHelpers final : Helpers {
 // Returns false if memory ran out.
 template <class Pool>
 bool RunInParallel(const Variant& variant, const Task& task, int64_t rows, Pool& pool) {
-  constexpr int64_t kNumbersPerJob = 1 << 15;  // outweighs waking a thread
   constexpr int64_t kSharedRow = 1 << 18, kWidestTile = 16;
   std::atomic<bool> had_memory{true};
   const auto run = [&](int64_t begin, int64_t end, Helpers* helpers) {
-    const Scratch scratch(variant.For(task).scratch_bytes(task));
+    const Scratch scratch(variant.For(task.storage).scratch_bytes(task));
     if (!scratch.data()) return had_memory.store(false);
-    variant.For(task).run(task, begin, end, scratch.data(), helpers);
+    variant.For(task.storage).run(task, begin, end, scratch.data(), helpers);
   };
 
   const int64_t width = task.p + task.q, threads = std::max<int64_t>(pool.num_threads(), 1);
@@ -99,6 +100,23 @@ bool RunInParallel(const Variant& variant, const Task& task, int64_t rows, Pool&
     RunJobs(pool, (rows + length - 1) / length,
             [&](int64_t i) { run(i * length, std::min((i + 1) * length, rows), nullptr); });
   }
+  return had_memory;
+}
+
+// Returns false if memory ran out.
+template <class Pool>
+bool RunInParallel(const Routines& routines, const FactorsTask& task, Pool& pool) {
+  const int64_t blocks =
+      (task.rows + task.block_rows - 1) / task.block_rows * task.section_count;
+  const int64_t worthwhile = std::min(task.rows * task.width / kNumbersPerJob, blocks);
+  const int64_t jobs =
+      std::max<int64_t>(std::min<int64_t>(worthwhile, 16 * pool.num_threads()), 1);
+  std::atomic<bool> had_memory{true};
+  RunJobs(pool, jobs, [&](int64_t i) {
+    const Scratch scratch(routines.factors_scratch_bytes(task));
+    if (!scratch.data()) return had_memory.store(false);
+    routines.run_factors(task, blocks * i / jobs, blocks * (i + 1) / jobs, scratch.data());
+  });
   return had_memory;
 }
 

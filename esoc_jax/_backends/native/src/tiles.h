@@ -27,7 +27,8 @@ class Tiles {
     int64_t pitch = 0;  // from column to column, in a slab
     // In a slab: where an output goes, or where an input's next rows lie.
     uintptr_t far = 0;
-    int64_t far_pitch = 0;  // in bytes
+    int64_t far_pitch = 0;            // in bytes
+    const int32_t* starts = nullptr;  // of scattered rows, counted from `far`
   };
   struct Pair {
     Field z, w;

@@ -10,15 +10,14 @@ namespace {
 template <class T>
 constexpr int kGroup = 16 / sizeof(T);
 
-// 16 bytes from each of several places, `step` numbers apart.
-template <class T>
-ESOC_INLINE Vector<T> LoadGroups(const T* from, [[maybe_unused]] int64_t step) {
+// 16 bytes from each of place(0), place(1) and so on.
+template <class T, class Place>
+ESOC_INLINE Vector<T> LoadGroups(Place place) {
 #if ESOC_VECTOR_BYTES == 16
-  return Load(from);
+  return Load(place(0));
 #else
-  const auto group = [=](int i) ESOC_LAMBDA {
-    return _mm_loadu_ps((const float*)(from + i * step));
-  };
+  const auto group = [=](int i)
+                         ESOC_LAMBDA { return _mm_loadu_ps((const float*)place(i)); };
   const auto pair = [=](int i) ESOC_LAMBDA {
     return _mm256_insertf128_ps(_mm256_castps128_ps256(group(i)), group(i + 1), 1);
   };
@@ -65,14 +64,32 @@ ESOC_INLINE Columns<T> Transposed(const Vector<T>* v) {
   }
 }
 
-// These two move a whole group, and so up to 12 bytes past a row's last column.
-template <class T>
-ESOC_INLINE Columns<T> LoadColumns(const T* from, int64_t stride) {
+// These move a whole group, and so up to 12 bytes past a row's last column.
+template <class T, class Row>
+ESOC_INLINE Columns<T> LoadColumnsOf(Row row) {
   Vector<T> rows[kGroup<T>];
   Unroll<kGroup<T>>([&](auto i) ESOC_LAMBDA {
-    rows[i] = LoadGroups(from + i * stride, kGroup<T> * stride);
+    rows[i] = LoadGroups<T>([=](int k) ESOC_LAMBDA { return row(i + k * kGroup<T>); });
   });
   return Transposed<T>(rows);
+}
+
+template <class T>
+ESOC_INLINE Columns<T> LoadColumns(const T* from, int64_t stride) {
+  return LoadColumnsOf<T>([=](int row) ESOC_LAMBDA { return from + row * stride; });
+}
+
+// Copies the first `count` numbers of a group, and touches nothing else.
+template <class T>
+ESOC_INLINE void StoreFirstOfGroup(const T* group, T* to, int count) {
+#if defined(ESOC_X86) && ESOC_VECTOR_BYTES == 64
+  const int words = count * (4 / kGroup<T>);
+  _mm_mask_storeu_ps(to, __mmask8((1u << words) - 1), _mm_loadu_ps((const float*)group));
+#else
+  for (int i = 0; i < kGroup<T>; ++i) {
+    if (i < count) std::memcpy((char*)(to + i), group + i, sizeof(T));
+  }
+#endif
 }
 
 template <class T>
