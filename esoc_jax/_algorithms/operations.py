@@ -22,11 +22,14 @@ Kind = Literal[
     "monotone",
     "smoothed",
     "bounded",
+    "factors",
+    "factors_step",  # an optimizer's, from the point, as the tangent proposes
     # These are linear in the tangent.
     "jacobian_product",
     "smoothed_product",
     "monotone_product",
     "bounded_product",
+    "factors_product",
     "slope_product",
     "slope_pullback",
 ]
@@ -37,6 +40,7 @@ PRODUCTS: dict[Kind, Kind] = {
     "smoothed": "smoothed_product",
     "monotone": "monotone_product",
     "bounded": "bounded_product",
+    "factors": "factors_product",
 }
 
 # "primal" is P_L(v), "dual" is P_M(v), and "both" is P_L(v) with P_M(-v).

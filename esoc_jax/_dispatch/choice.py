@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import jax
 
 from .._algorithms import Operands, Operation, RowFunction
+from .._algorithms.factors import OnFactors
 from .._backends import native, pallas, xla
 from .._base.settings import VARIABLE, implementation_setting
 from . import context, probe
@@ -135,13 +136,21 @@ def choose(
     is_recent = bool(gpus) and all(map(pallas.is_supported_gpu, gpus))
     kernel = partial(xla.run, operation, platform, is_ampere_or_later=is_recent)
     plain = Choice("xla", kernel, xla.has_loop(operation, platform))
-    if math.prod(automatic) > 1:
+    if math.prod(automatic) > 1 and not isinstance(operation, OnFactors):
         plain = Choice("xla", partial(xla.run_in_lockstep, operation), False)
     if isinstance(operation, RowFunction):
         return plain
 
     if operation.implementation is not None:
         _require(operation.implementation, platform, gpus)
+    if isinstance(operation, OnFactors):
+        if (
+            platform != "cpu"
+            or (operation.implementation or _best(operation, types, platform, ctx))
+            != "native"
+        ):
+            return plain
+        return Choice("native", partial(native.run_on_factors, operation), True)
     name = operation.implementation or _best(operation, types, platform, ctx)
     if name == "native" and native.serves(operation):
         return Choice(name, partial(native.run, operation), True)

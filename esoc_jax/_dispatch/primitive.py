@@ -14,7 +14,6 @@ from jax.extend.mlir import ir
 from jax.interpreters import ad, batching, mlir
 from jax.tree_util import PyTreeDef
 
-from .._algorithms.formulas import LINEAR_FORMULAS
 from .._algorithms.operations import (
     PRODUCTS,
     Kind,
@@ -97,7 +96,7 @@ def _is_zero(tangent: object) -> bool:
 
 def _jvp(primals: Any, tangents: Any, *, operation: Operation, structure: PyTreeDef) -> Any:
     """Second derivatives: a linear kind changes with its tangent and with its point."""
-    if operation.kind not in LINEAR_FORMULAS:
+    if operation.kind not in _TRANSPOSES:
         raise NotImplementedError("Projections are differentiated by their custom_jvp.")
     at, change = structure.unflatten(primals), structure.unflatten(tangents)
 

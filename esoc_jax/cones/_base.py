@@ -15,7 +15,7 @@ from .._arguments.checks import as_real_array, floating_dtype, is_traced
 from .._base.numerics import norm, widen
 from .._base.shapes import Bool, Float, Packed
 from .._functions.membership import Tolerance, as_tolerance, tolerances
-from ._blocks import Blocks, dual_blocks
+from ._blocks import MONOTONE_KINDS, Blocks, dual_blocks
 from ._constant import Constant
 from ._overrides import as_seen_here, is_from_library, over_leading_axes
 from ._value import Value
@@ -30,6 +30,7 @@ _DERIVED = (
     "_rows",
     "_rescaled",
     "_blocks",
+    "_slope_ranks",
 )
 
 
@@ -191,6 +192,20 @@ class Cone(Value):
         """For a cone with blocks, 1 where an entry has no slope. None if none has."""
         return None
 
+    def _slope_ranks(self) -> np.ndarray:
+        """For each block, the count of its slopes' axes, or -1 if it has none."""
+        return np.array([-1])
+
+    def _factor_rows(self, dual: bool) -> np.ndarray | None:
+        """The rows of a `FactorTable`, if one can describe the cone."""
+        blocks = self._blocks()
+        if blocks is None or np.isin(blocks[:, 0], MONOTONE_KINDS).any():
+            return None
+        ranks = self._slope_ranks()
+        if (ranks > 1).any() or len(self._implementations()) > 1:
+            return None
+        return np.column_stack([dual_blocks(blocks) if dual else blocks, ranks >= 0])
+
 
 class Dual(Cone):
     _children = ("_cone",)
@@ -231,6 +246,9 @@ class Dual(Cone):
 
     def _row_slopes(self, dtype: np.dtype) -> Float[Array, " dim"] | None:
         return self._cone._row_slopes(dtype)
+
+    def _slope_ranks(self) -> np.ndarray:
+        return self._cone._slope_ranks()
 
 
 class Frozen(Cone):
@@ -298,6 +316,9 @@ class Frozen(Cone):
 
     def _row_slopes(self, dtype: np.dtype) -> Float[Array, " dim"] | None:
         return self._thawed()._row_slopes(dtype)
+
+    def _slope_ranks(self) -> np.ndarray:
+        return self._constant.cone._slope_ranks()
 
 
 def check_cone(cone: object, name: str) -> None:

@@ -9,6 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from .._algorithms import Kind, Operands, Operation, Part, Results
+from .._arguments.alignment import whole_rows
 from .._arguments.checks import (
     as_count,
     as_real_array,
@@ -154,11 +155,14 @@ class ExtendedSecondOrder(PairCone):
     def _blocks(self) -> Blocks:
         return one_block(BlockKind.EXTENDED, self.p, self.q)
 
+    def _slope_ranks(self) -> np.ndarray:
+        return np.array([-1 if self.slopes is None else np.ndim(self.slopes)])
+
     def _row_slopes(self, dtype: np.dtype) -> Float[Array, " dim"] | None:
         if self.slopes is None:
             return None
         slopes = jnp.broadcast_to(jnp.asarray(self.slopes, dtype), self.p)
-        return jnp.pad(slopes, (0, self.q), constant_values=1)
+        return jnp.pad(whole_rows(slopes), (0, self.q), constant_values=1)
 
 
 class SecondOrder(ExtendedSecondOrder):

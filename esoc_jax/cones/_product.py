@@ -1,4 +1,4 @@
-"""Products of cones, with the alike ones batched into one call."""
+"""Products of cones, whose alike factors are stacked into groups."""
 
 import copy
 from collections.abc import Callable, Hashable, Iterable, Iterator
@@ -8,13 +8,18 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
+from .._algorithms.factors import BlockKind, FactorTable
+from .._base.numerics import working_dtype
 from .._base.shapes import Packed
+from .._dispatch import resolve
 from .._functions.export import register_static
+from .._functions.factors import project_factors, take
 from .._functions.membership import Tolerance
 from ._base import Cone, Rows, check_cone
 from ._blocks import Blocks
+from ._linear import Zero
 
 
 class _Arrangement:
@@ -49,6 +54,12 @@ class _Arrangement:
         pattern = self.groups[: len(self.groups) // self.repeats]
         return np.argsort(np.repeat(pattern, self.dims[pattern]), kind="stable")
 
+    def entries_of(self, group: int) -> np.ndarray:
+        """With the shape `(count, dim)`."""
+        widths = self.dims[self.groups]
+        starts = (np.cumsum(widths) - widths)[self.groups == group]
+        return starts[:, None] + np.arange(self.dims[group])
+
     def split(self, s: Array) -> Iterator[Array]:
         """One array `(..., count, dim)` for each group."""
         batch = s.shape[:-1]
@@ -82,6 +93,22 @@ def _permute(a: Array, order: np.ndarray) -> Array:
     return a.at[..., order].get(unique_indices=True, mode="promise_in_bounds")
 
 
+def _put(a: Array, entries: np.ndarray, values: Array) -> Array:
+    """Replaces some entries of the last axis, which are listed in order."""
+    if entries[-1] - entries[0] == len(entries) - 1:
+        return lax.dynamic_update_slice_in_dim(a, values, int(entries[0]), a.ndim - 1)
+    sources = np.arange(a.shape[-1])
+    sources[entries] = a.shape[-1] + np.arange(len(entries))
+    return take(jnp.concatenate([a, values], axis=-1), sources)
+
+
+def _over_members(function: Callable[..., Array], group: Cone, *parts: Array) -> Array:
+    """The members' axis follows the batch."""
+    if jax.tree.leaves(group):
+        function = jax.vmap(function, (0, *[-2] * len(parts)), out_axes=parts[0].ndim - 2)
+    return function(group, *parts)
+
+
 def _stack(*leaves: Any) -> Any:
     if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
         return jnp.stack(leaves)
@@ -91,8 +118,8 @@ def _stack(*leaves: Any) -> Any:
 class Product(Cone):
     """The Cartesian product of cones, whose vectors lie end to end.
 
-    Factors of the same kind and shape are projected in one call, wherever they stand.
-    Their slopes are stacked into one leaf of the pytree.
+    On a CPU one call projects all the factors but monotone ones and your own. The slopes of
+    factors of one kind and shape are stacked into one leaf of the pytree.
 
     Examples:
         >>> K = cones.Product(cones.Zero(1), cones.SecondOrder(2))
@@ -142,17 +169,53 @@ class Product(Cone):
         return f"Product({', '.join(map(repr, self._factors()))})"
 
     def _map(self, function: Callable[..., Array], *arrays: Packed) -> list[Array]:
-        """Applies `function` to each group. The factors' axis follows the batch."""
-        mapped = jax.vmap(function, (0, *[-2] * len(arrays)), out_axes=arrays[0].ndim - 1)
+        """Applies `function` to each group."""
         return [
-            (mapped if jax.tree.leaves(group) else function)(group, *parts)
+            _over_members(function, group, *parts)
             for group, *parts in zip(
                 self._groups, *map(self._arrangement.split, arrays), strict=True
             )
         ]
 
+    def _first_members(self) -> list[Cone]:
+        return [jax.tree.map(lambda a: a[0], group) for group in self._groups]
+
     def _project(self, s: Array, dual: bool) -> Array:
-        return self._arrangement.join(self._map(lambda k, a: k._project(a, dual), s))
+        """One call takes the factors that a table can describe. The others follow."""
+        by_group = [cone._factor_rows(dual) for cone in self._first_members()]
+        names = (
+            k._implementations()
+            for k, a in zip(self._groups, by_group, strict=True)
+            if a is not None
+        )
+        name = next(iter(next(filter(None, names), {resolve(None)})))
+        apart = [
+            i
+            for i, rows in enumerate(by_group)
+            if rows is None or not self._groups[i]._implementations() <= {name}
+        ]
+        for i in apart:
+            by_group[i] = np.array([[BlockKind.FREE, self._groups[i].dim, 0, False]])
+        arrangement = self._arrangement
+        if len(apart) == len(self._groups):
+            return arrangement.join(self._map(lambda k, a: k._project(a, dual), s))
+
+        tabled = (Zero(k.dim) if i in apart else k for i, k in enumerate(self._groups))
+        slopes = self._with_groups(tabled)._row_slopes(working_dtype(s.dtype))
+        repeats = arrangement.repeats if slopes is None else 1
+        pattern = arrangement.groups[: len(arrangement.groups) // repeats]
+        table = FactorTable(np.concatenate([by_group[i] for i in pattern]))
+        periods = s.reshape(*s.shape[:-1], repeats, table.dim)
+        result = project_factors(table, name, periods, slopes).reshape(s.shape)
+        for i in (i for i in apart if self._groups[i].dim):
+            entries = arrangement.entries_of(i)
+            part = _over_members(
+                lambda k, a: k._project(a, dual), self._groups[i], take(s, entries)
+            )
+            result = _put(
+                result, entries.ravel(), part.reshape(*s.shape[:-1], entries.size)
+            )
+        return result
 
     def _contains(self, s: Array, dual: bool, rtol: Tolerance, atol: Tolerance) -> Array:
         holds = self._map(lambda k, a: k._contains(a, dual, rtol, atol), s)
@@ -175,14 +238,19 @@ class Product(Cone):
             return None
         return np.concatenate([by_group[index] for index in self._arrangement.groups])
 
+    def _slope_ranks(self) -> np.ndarray:
+        by_group = [cone._slope_ranks() for cone in self._first_members()]
+        return np.concatenate([by_group[index] for index in self._arrangement.groups])
+
     def _row_slopes(self, dtype: np.dtype) -> Array | None:
+        if all((cone._slope_ranks() < 0).all() for cone in self._first_members()):
+            return None
+
         def of_group(group: Cone, count: int) -> Array | None:
             return jax.vmap(lambda cone: cone._row_slopes(dtype), axis_size=count)(group)
 
         counts = self._arrangement.counts
         parts = list(map(of_group, self._groups, counts))
-        if all(part is None for part in parts):
-            return None
         return self._arrangement.join(
             [
                 jnp.ones((count, group.dim), dtype) if part is None else part

@@ -154,7 +154,7 @@ def test_alike_cones_share_one_call(rng):
     cone = Product(*[ExtendedSecondOrder(3, 2), SecondOrder(3)] * 5000)
     s = rng.standard_normal(cone.dim)
     program = str(jax.make_jaxpr(cone.project)(s))
-    assert program.count("esoc[") == 2 and "gather" not in program
+    assert program.count("esoc[") == 1 and "gather" not in program
     assert_close(cone.project(s)[-3:], SecondOrder(3).project(s[-3:]))
 
 

@@ -1,5 +1,15 @@
 """The C++ kernel for CPUs."""
 
+from .factor_table import BLOCK, run_on_factors
 from .library import CONIC_TARGET, is_ready_or_warn, load, obstacle, run, serves
 
-__all__ = ["CONIC_TARGET", "is_ready_or_warn", "load", "obstacle", "run", "serves"]
+__all__ = [
+    "BLOCK",
+    "run_on_factors",
+    "CONIC_TARGET",
+    "is_ready_or_warn",
+    "load",
+    "obstacle",
+    "run",
+    "serves",
+]

@@ -2,6 +2,7 @@
 
 import ctypes
 import functools
+import math
 import threading
 import warnings
 from importlib import resources
@@ -12,10 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..._algorithms.membership import default_tolerances
-from ..._algorithms.operations import Operands, Operation, Results
+from ..._algorithms.operations import Operands, Operation, Point, Results
 from ..slabs import Slabs
 
 _TARGET, CONIC_TARGET = "esoc_jax_kernel", "esoc_jax_conic"
+FACTORS_TARGET = "esoc_jax_factors"
 # As Operation in task.h.
 _KINDS = (
     "project",
@@ -30,9 +32,12 @@ _KINDS = (
     "bounded",
     "bounded_product",
 )
-_MAX_SLAB_WIDTH = (
-    8192  # a longer row is better read along its length, after a transposition
-)
+# Rows past these lengths are better read along their length, after a transposition:
+_MAX_SLAB_WIDTH = 8192
+_MAX_WIDTH_OF_FEW_SLABS = 4096  # if there are too few slabs for the threads to share
+_MAX_WIDTH_OF_THIN_SLABS = 256  # if too few rows lie side by side to fill a vector
+_FEW_SLABS, _THIN_SLAB = 4, 8
+TILE = 16  # rows that fill the widest vector
 _lock = threading.Lock()
 
 
@@ -60,6 +65,7 @@ def _open() -> ctypes.CDLL | str:
             return f"the fast CPU kernel was built for another processor. {_REMEDY}"
         for target, handler in (
             (_TARGET, library.EsocKernelOfAnyVersion),
+            (FACTORS_TARGET, library.EsocFactorsOfAnyVersion),
             (CONIC_TARGET, library.EsocConicOfAnyVersion),
         ):
             jax.ffi.register_ffi_target(target, jax.ffi.pycapsule(handler))
@@ -108,12 +114,21 @@ def serves(operation: Operation) -> bool:
     return operation.kind in _KINDS
 
 
+def _reads_slabs(operation: Operation, point: Point) -> bool:
+    slabs, width = Slabs.of(operation, point), max(operation.p, operation.q(point))
+    outer, inner = math.prod(slabs.before), slabs.inner
+    if operation.kind.startswith("monotone"):
+        return False
+    if not isinstance(outer * inner, int):  # a symbolic batch
+        return width <= _MAX_SLAB_WIDTH
+    if inner < _THIN_SLAB or outer * inner < TILE:
+        return width <= _MAX_WIDTH_OF_THIN_SLABS
+    return width <= (_MAX_WIDTH_OF_FEW_SLABS if outer < _FEW_SLABS else _MAX_SLAB_WIDTH)
+
+
 def run(operation: Operation, operands: Operands) -> Results:
     point = operands.point
-    is_slab = not operation.kind.startswith("monotone") and (
-        max(operation.p, operation.q(point)) <= _MAX_SLAB_WIDTH
-    )
-    slabs = Slabs.of(operation, point, is_slab)
+    slabs = Slabs.of(operation, point, _reads_slabs(operation, point))
     if bounds := operands.bounds:
         lower, upper = (
             jnp.broadcast_to(a, (*a.shape[:-1], operation.p)) for a in bounds[:2]

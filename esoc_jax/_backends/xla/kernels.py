@@ -4,6 +4,7 @@ from functools import partial
 from typing import Any
 
 from ..._algorithms import Operands, Operation, Results, RowFunction
+from ..._algorithms.factors import OnFactors
 from ..._algorithms.formulas import compute
 from ..._algorithms.layout import Layout, Lockstep
 from ..._algorithms.straight import SORTED_WIDTH
@@ -42,6 +43,8 @@ def run(
     *,
     is_ampere_or_later: bool = False,
 ) -> Any:
+    if isinstance(operation, OnFactors):
+        return operation.formula(operation, operands)
     kernel = partial(_on, operation)
     if platform == "cpu" and has_loop(operation, platform):
         return in_blocks(partial(kernel, CpuLayout()), operands)

@@ -1,0 +1,85 @@
+"""Lays out a product of cones for `factors.h`. `task.h` describes the three tables."""
+
+import functools
+
+import jax
+import numpy as np
+
+from ..._algorithms.factors import FactorTable, OnFactors, alike
+from ..._algorithms.operations import Operands, Results
+from ..slabs import Slabs
+from .library import FACTORS_TARGET, TILE
+
+BLOCK = 1 << 14  # numbers that stay in the cache while their factors take turns
+_SIZES_AN_OCTAVE = 4  # of families, if a block has too few rows to fill a vector
+_KINDS = ("factors", "factors_product", "factors_step")  # as FactorsOperation in task.h
+
+
+def _in_pieces(table: FactorTable) -> FactorTable:
+    """Cuts long factors that act on each entry alone, so that sections can hold them."""
+    counts = np.where(table.is_extended, 1, -(-table.p // BLOCK))
+    rows = np.repeat(table.rows, counts, axis=0)
+    rows[:, 1] = BLOCK
+    rows[np.cumsum(counts) - 1, 1] = table.p - (counts - 1) * BLOCK
+    return FactorTable(rows)
+
+
+def _section_firsts(table: FactorTable) -> list[int]:
+    """Each section takes as many factors as fit, and at least one."""
+    ends, firsts = table.starts + table.widths, [0]
+    while firsts[-1] < len(ends):
+        fitting = np.searchsorted(ends, table.starts[firsts[-1]] + BLOCK, side="right")
+        firsts.append(max(int(fitting), firsts[-1] + 1))
+    return firsts
+
+
+@functools.lru_cache(maxsize=64)
+def _layout(table: FactorTable) -> tuple[int, dict[str, np.ndarray]]:
+    """The rows of a block, and the tables."""
+    table = _in_pieces(table)
+    block_rows, firsts = max(BLOCK // table.dim, 1), _section_firsts(table)
+    section_of = np.repeat(np.arange(len(firsts) - 1), np.diff(firsts))
+    sizes = np.stack([table.p, table.q]) * table.is_extended
+    if block_rows >= TILE:
+        block_rows -= block_rows % TILE
+    else:
+        sizes = np.ceil(_SIZES_AN_OCTAVE * np.log2(1 + sizes))
+    members = alike(section_of, table.kinds, table.is_sloped, *sizes)
+    order, counts = np.concatenate(members), np.array(list(map(len, members)))
+    first_factors = np.cumsum(counts) - counts
+    leaders = order[first_factors]
+    largest = (np.maximum.reduceat(a[order], first_factors) for a in (table.p, table.q))
+    edges = np.append(table.starts, table.dim)[firsts]
+    families = np.bincount(section_of[leaders])
+    tables = {
+        "sections": (edges[:-1], np.diff(edges), np.cumsum(families) - families, families),
+        "families": (
+            table.kinds[leaders],
+            table.is_sloped[leaders],
+            *largest,
+            first_factors,
+            counts,
+        ),
+        "factors": [a[order] for a in (table.starts - edges[section_of], table.p, table.q)],
+    }
+    return block_rows, {
+        k: np.stack(a, axis=1).astype(np.int32).ravel() for k, a in tables.items()
+    }
+
+
+def run_on_factors(operation: OnFactors, operands: Operands) -> Results:
+    slabs = Slabs.of(operation, operands.point, reads_slabs=False)
+    arrays, (block_rows, tables) = (
+        jax.tree.leaves(slabs.arrange(operands)),
+        _layout(operation.table),
+    )
+    result = jax.ffi.ffi_call(
+        FACTORS_TARGET, jax.ShapeDtypeStruct(arrays[0].shape, arrays[0].dtype)
+    )(
+        *arrays,
+        operation=np.int64(_KINDS.index(operation.kind)),
+        block_rows=np.int64(block_rows),
+        largest_block=np.int64(BLOCK),
+        **tables,
+    )
+    return slabs.restore(Results(primal=(result,)))
