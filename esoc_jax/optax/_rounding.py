@@ -6,17 +6,20 @@ from functools import singledispatch
 import jax.numpy as jnp
 import numpy as np
 
+from .._algorithms.factors import FactorTable
 from .._base.shapes import Packed
 from ..cones import Cone, MonotoneExtendedSecondOrder, Product
 from ..cones._base import Dual, Frozen
 from ..cones._extended import PairCone
-from ..cones._linear import Entrywise
+from ._fused import directed_step
 from ._lattice import Lattice
 from ._ordering import ordered_step
 
 
 def step_inside(cone: Cone, lattice: Lattice, target: Packed, dual: bool) -> Packed:
     """A step to a member of the cone, or of its dual, near `target`, itself a member."""
+    if (rows := cone._factor_rows(dual)) is not None:
+        return directed_step(FactorTable(rows), lattice, target)
     has_its_own_projection = type(cone).project is not Cone.project
     rule = _by_kind.dispatch(Cone if has_its_own_projection else type(cone))
     return rule(cone, lattice, target, dual)
@@ -50,12 +53,6 @@ def _in_product(cone: Product, lattice: Lattice, target: Packed, dual: bool) -> 
         return step_inside(factor, replace(lattice, origin=origin), target, dual)
 
     return cone._arrangement.join(cone._map(step, lattice.origin, target))
-
-
-@_by_kind.register
-def _in_entrywise(cone: Entrywise, lattice: Lattice, target: Packed, dual: bool) -> Packed:
-    """Zero is always reached exactly, and rounding keeps the order."""
-    return lattice.nearest_step(target)
 
 
 @_by_kind.register

@@ -14,6 +14,7 @@ from .._base.extras import importing_extra
 from .._base.shapes import Packed
 from ..cones import Cone
 from ..cones._overrides import as_seen_here
+from ._fused import fused_step
 from ._lattice import Lattice
 from ._rounding import step_inside
 
@@ -128,8 +129,15 @@ def _step(cone: Cone, lattice: Lattice, change: Packed, axis: int) -> Packed:
     lattice, change = jax.tree.map(
         lambda a: whole_rows(to_last(a, axis)), (lattice, placed_like(change, given))
     )
-    wanted = lattice.add(change)
     cone = as_seen_here(cone)._along(axis)
+    step = fused_step(cone, lattice, change)
+    if step is None:
+        step = _step_in_stages(cone, lattice, change)
+    return placed_like(from_last(step, axis), given)
+
+
+def _step_in_stages(cone: Cone, lattice: Lattice, change: Packed) -> Packed:
+    wanted = lattice.add(change)
     target = cone._nearest(wanted)
     step = jnp.where(target == wanted, change, lattice.nearest_step(target))
     fixed: Any = jax.lax.stop_gradient((cone, lattice, wanted, target, step))
@@ -140,5 +148,4 @@ def _step(cone: Cone, lattice: Lattice, change: Packed, axis: int) -> Packed:
         keeps = lattice.reached_by(careful) == lattice.reached_by(rough)
     else:  # rounding in a chosen direction is biased, so it is kept for rows that need it
         keeps = cone._contains(lattice.reached_by(rough), False, None, None)[..., None]
-    step = jnp.where(keeps, step, careful + (step - rough))
-    return placed_like(from_last(step, axis), given)
+    return jnp.where(keeps, step, careful + (step - rough))

@@ -1,0 +1,81 @@
+"""The whole step as one operation: add, project and round."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._algorithms import Operands, Results
+from .._algorithms.factors import FactorTable, OnFactors
+from .._arguments.checks import attach_slopes
+from .._backends.native import BLOCK
+from .._base.numerics import working_dtype
+from .._base.shapes import Packed
+from .._dispatch import resolve, run
+from .._functions.factors import project_factors
+from ..cones import Cone
+from ._lattice import Lattice
+
+
+def directed_step(table: FactorTable, lattice: Lattice, target: Packed) -> Packed:
+    """Raising x or shrinking u never leaves a cone of the table."""
+    rises = np.expand_dims(table.entries_of_x(), tuple(range(target.ndim - 1)))
+    return lattice.directed_step(target, rises)
+
+
+def _step(
+    operation: OnFactors,
+    is_careful: bool,
+    origin: Packed,
+    change: Packed,
+    slopes: Array | None,
+) -> Packed:
+    table, lattice, wanted = operation.table, Lattice(origin, origin.dtype), origin + change
+    target = project_factors(table, operation.implementation, wanted, slopes)
+    step = (
+        directed_step(table, lattice, target)
+        if is_careful
+        else lattice.nearest_step(target)
+    )
+    return jnp.where(target == wanted, change, step)
+
+
+def _formula(operation: OnFactors, operands: Operands) -> Results:
+    return Results(
+        (_step(operation, True, *operands.point, *operands.tangent, operands.slopes),)
+    )
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _run(
+    operation: OnFactors, origin: Packed, change: Packed, slopes: Array | None
+) -> Packed:
+    return run(operation, Operands((origin,), slopes, tangent=(change,))).primal[0]
+
+
+@_run.defjvp
+def _(operation: OnFactors, primals: Any, tangents: Any) -> tuple[Packed, Packed]:
+    return _run(operation, *primals), jax.jvp(
+        partial(_step, operation, False), primals, tangents
+    )[1]
+
+
+def fused_step(cone: Cone, lattice: Lattice, change: Packed) -> Packed | None:
+    """None unless a table describes the cone, and the sum needs no second rounding."""
+    rows, dtype = cone._factor_rows(False), lattice.origin.dtype
+    if rows is None or not cone.dim or not dtype == change.dtype == working_dtype(dtype):
+        return None
+    table = FactorTable(rows)
+    if (table.widths[table.is_extended] > BLOCK).any():
+        return None
+    name = next(iter(cone._implementations()), resolve(None))
+    operation = OnFactors(
+        "factors_step", "primal", table.dim, name, table=table, formula=_formula
+    )
+    (origin, change), slopes = attach_slopes(
+        (lattice.origin, change), cone._row_slopes(dtype), table.dim
+    )
+    return _run(operation, origin, change, slopes)
