@@ -64,6 +64,7 @@ def races(z: Any, w: Any) -> dict[str, dict[str, Callable[[], Race]]]:
     """For each kind of work, the value alone and the value with its derivative."""
     p, q, s = z.shape[1], w.shape[1], np.hstack([z, w])
     cone, slopes = cones.ExtendedSecondOrder(p, q), np.linspace(0.8, 1.2, p, dtype="f4")
+    scales = np.geomspace(0.1**0.5, 10**0.5, q, dtype="f4")
     product = cones.Product(cones.Nonnegative(1), cones.ExtendedSecondOrder(p, q - 1))
 
     def both(function: Function, arguments: Callable[[], Any]) -> dict[str, Any]:
@@ -99,6 +100,7 @@ def races(z: Any, w: Any) -> dict[str, dict[str, Callable[[], Race]]]:
             "value": lambda: forward(esoc.distance, z, w),
             "VJP": lambda: forward(penalty, z, w),
         },
+        "scales": both(partial(esoc.project, scales=scales), lambda: (z, w)),
         "smoothed": both(partial(esoc.project, smoothing=0.1), lambda: (z, w)),
         **{
             f"bounded, {name}": both(

@@ -4,6 +4,8 @@ import jax.numpy as jnp
 
 from .bounded import bound_rows
 from .bounded_jacobian import bounded_product
+from .elliptic import project_elliptic
+from .elliptic_jacobian import elliptic_product
 from .jacobian import jacobian_product, slope_product, slope_pullback
 from .layout import Layout
 from .membership import contains_rows, default_tolerances
@@ -19,6 +21,7 @@ LINEAR_FORMULAS = {
     "smoothed_product": smoothed_product,
     "monotone_product": monotone_product,
     "bounded_product": bounded_product,
+    "elliptic_product": elliptic_product,
     "slope_product": slope_product,
     "slope_pullback": slope_pullback,
 }
@@ -28,6 +31,8 @@ def compute(layout: Layout, operation: Operation, operands: Operands) -> Results
     """Results are in the working dtype, and points are pairs."""
     if operation.kind in LINEAR_FORMULAS:
         return LINEAR_FORMULAS[operation.kind](layout, operation, operands)
+    if operation.kind == "elliptic":
+        return project_elliptic(layout, operation, operands)
     z, w = operation.split(operands.point)
     slopes = None if operands.slopes is None else jnp.broadcast_to(operands.slopes, z.shape)
     if operation.kind == "monotone":

@@ -22,6 +22,7 @@ Kind = Literal[
     "monotone",
     "smoothed",
     "bounded",
+    "elliptic",
     "factors",
     "factors_step",  # an optimizer's, from the point, as the tangent proposes
     # These are linear in the tangent.
@@ -29,6 +30,7 @@ Kind = Literal[
     "smoothed_product",
     "monotone_product",
     "bounded_product",
+    "elliptic_product",
     "factors_product",
     "slope_product",
     "slope_pullback",
@@ -40,6 +42,7 @@ PRODUCTS: dict[Kind, Kind] = {
     "smoothed": "smoothed_product",
     "monotone": "monotone_product",
     "bounded": "bounded_product",
+    "elliptic": "elliptic_product",
     "factors": "factors_product",
 }
 
@@ -73,6 +76,18 @@ class BoundedRoot(NamedTuple):
     t: PerRow  # -1 where u = w, and NaN in a bad row
 
 
+class EllipticRoot(NamedTuple):
+    """u = w / (1 + λ d²), and s is ‖d u‖, smoothed and scaled."""
+
+    multiplier: PerRow  # λ: 0 inside the cone, and NaN in a bad row
+    s: PerRow  # -1 in case 2
+
+
+class Ellipse(NamedTuple):
+    scales: PerW  # a vector if all rows share them
+    smoothing: PerRow | None = None
+
+
 class Bounds(NamedTuple):
     """Each is a vector if all rows share it, and may then be one number for all entries."""
 
@@ -86,14 +101,20 @@ class Operands(NamedTuple):
 
     point: Point
     slopes: PerZ | None = None
-    parameters: PerRow | Bounds | None = None  # the smoothing, or the bounds
+    parameters: PerRow | Bounds | Ellipse | None = None  # an array is the smoothing
     # For the linear kinds: the residuals, or the monotone projection.
     active_set: Any = None
     tangent: Any = None  # a Point, or for "slope_product" (da,)
 
     @property
     def smoothing(self) -> PerRow | None:
+        if isinstance(self.parameters, Ellipse):
+            return self.parameters.smoothing
         return None if isinstance(self.parameters, Bounds) else self.parameters
+
+    @property
+    def scales(self) -> PerW | None:
+        return self.parameters.scales if isinstance(self.parameters, Ellipse) else None
 
     @property
     def bounds(self) -> Bounds | None:
@@ -101,10 +122,13 @@ class Operands(NamedTuple):
 
     def with_rows(self, change: Callable[["Operands"], "Operands"]) -> "Operands":
         """Changes all the arrays but those that rows share."""
-        slopes, bounds = jax.tree.map(
-            lambda a: None if a.ndim == 1 else a, (self.slopes, self.bounds)
+        slopes, bounds, scales = jax.tree.map(
+            lambda a: None if a.ndim == 1 else a, (self.slopes, self.bounds, self.scales)
         )
-        changed = change(self._replace(slopes=slopes, parameters=bounds or self.smoothing))
+        parameters = bounds or self.smoothing
+        if self.scales is not None:
+            parameters = Ellipse(scales, self.smoothing)
+        changed = change(self._replace(slopes=slopes, parameters=parameters))
         return jax.tree.map(lambda old, new: old if new is None else new, self, changed)
 
 
@@ -189,7 +213,11 @@ class Operation:
             "contains": rows_of(1, jnp.dtype(bool)),
             "slope_pullback": rows_of(self.p, working),
         }
-        roots: dict[Kind, type] = {"smoothed": SmoothedRoot, "bounded": BoundedRoot}
+        roots: dict[Kind, type] = {
+            "smoothed": SmoothedRoot,
+            "bounded": BoundedRoot,
+            "elliptic": EllipticRoot,
+        }
         record = roots.get(self.kind, ActiveSet)
         residuals = point if self.has_gradient else record(*[rows_of(1, working)] * 2)
         return Results(

@@ -193,11 +193,15 @@ def check_shapes(z: Array, w: Array, names: str = "z w", axis: int = -1) -> None
         ) from None
 
 
-def like_z(given: Array, name: str, z_shape: tuple[int, ...], axis: int = -1) -> Array:
+def like_z(
+    given: Array, name: str, z_shape: tuple[int, ...], axis: int = -1, names: str = "z p"
+) -> Array:
     """An array with a number for each entry of z, as (p,) or as (..., p).
 
-    z has been moved to the end from this axis, and the array follows it.
+    z has been moved to the end from this axis, and the array follows it. `names` are those
+    of z and p in a message.
     """
+    z_name, p_name = names.split()
     a, p = parameter_to_last(given, axis, len(z_shape)), z_shape[-1]
     try:
         fits = jnp.broadcast_shapes(a.shape, z_shape)[-1] == p
@@ -207,8 +211,8 @@ def like_z(given: Array, name: str, z_shape: tuple[int, ...], axis: int = -1) ->
         by_row = f"{name}[..., None]" if axis == -1 else f"expand_dims({name}, {axis})"
         raise ValueError(
             f"{name} has shape {given.shape}, which does not broadcast to one number for "
-            f"each entry of z, {shape_from_last(z_shape, axis)}. Pass a scalar, p = {p} "
-            f"numbers, or {by_row} for one number a row."
+            f"each entry of {z_name}, {shape_from_last(z_shape, axis)}. Pass a scalar, "
+            f"{p_name} = {p} numbers, or {by_row} for one number a row."
         )
     return whole_rows(jnp.broadcast_to(a, (*a.shape[:-1], p)))
 

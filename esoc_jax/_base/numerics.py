@@ -37,6 +37,15 @@ def max_slope(dtype: DTypeLike) -> float:
     return 2.0**300 if np.dtype(dtype).itemsize == 8 else 2.0**30
 
 
+def max_scale(dtype: DTypeLike) -> float:
+    """The same for scales, whose sums hold fourth powers."""
+    return 2.0**200 if np.dtype(dtype).itemsize == 8 else 2.0**24
+
+
+def scale_in_range(d: Array) -> Array:
+    return (d >= 1 / max_scale(d.dtype)) & (d <= max_scale(d.dtype))
+
+
 def slope_in_range(a: Array) -> Array:
     return (a >= 1 / max_slope(a.dtype)) & (a <= max_slope(a.dtype))
 

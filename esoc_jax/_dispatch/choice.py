@@ -152,7 +152,7 @@ def choose(
             return plain
         return Choice("native", partial(native.run_on_factors, operation), True)
     name = operation.implementation or _best(operation, types, platform, ctx)
-    if name == "native" and native.serves(operation):
+    if name == "native" and native.serves(operation, types):
         return Choice(name, partial(native.run, operation), True)
     is_refused = platform == "tpu" and automatic  # by Mosaic, which XLA cannot partition
     if name == "pallas" and pallas.serves(operation, types, platform) and not is_refused:

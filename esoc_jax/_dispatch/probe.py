@@ -222,7 +222,7 @@ def _off_kinks(operation: Operation, batch: Operands, sizes: np.ndarray) -> Oper
     The kernel may take either side there, as XLA's square root is approximate.
     """
     wide = jax.tree.map(lambda a: a.astype(np.float32), batch)
-    z, w = operation.split(wide.point)
+    z, w = map(np.asarray, operation.split(wide.point))
     sides = []
     for factor in (1 - _NUDGE, 1 + _NUDGE):
         point = (z, w * factor) if len(wide.point) == 2 else (np.append(z, w * factor, -1),)

@@ -7,13 +7,15 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
 from .._algorithms import Operands, Operation, Point, Results
 from .._algorithms.bounded_jacobian import bounded_change
+from .._algorithms.elliptic_jacobian import elliptic_change
 from .._algorithms.layout import Layout
 from .._algorithms.smoothed_jacobian import smoothed_change
-from .._base.numerics import scaled_norm, widen
+from .._base.numerics import norm, scaled_norm, widen
 from .._base.settings import precision_of
 from .._base.shapes import PerZ
 from .._dispatch import run
@@ -56,7 +58,7 @@ def _apply_to_polar_part(linear: Operation, at: Operands, tangent: Point) -> Poi
 def _projection_jvp(
     operation: Operation, at: Operands, change: Operands
 ) -> tuple[Results, Results]:
-    """The exact, the smoothed or the bounded projection."""
+    """The exact, smoothed, bounded or elliptic projection."""
     results = run_differentiably(replace(operation, residuals=True), at)
     at, tangent = at._replace(active_set=results.residuals), _filled(change.point, at.point)
     moves_point = bool(jax.tree.leaves(change.point))
@@ -72,7 +74,7 @@ def _projection_jvp(
         return jax.tree.map(jnp.add, shared, product(operation.linearized(), at, tangent))
 
     d_primal = d_dual = total(_apply)
-    if operation.part == "both" and operation.kind == "smoothed":
+    if operation.part == "both" and at.smoothing is not None:
         d_dual = total(_apply_to_polar_part)
     elif operation.part == "both":
         d_dual = jax.tree.map(jnp.subtract, d_primal, tangent)
@@ -91,6 +93,10 @@ def _projection_jvp(
             change.smoothing,
         )
         d_residuals = d_residuals._replace(rest=ds)
+    if operation.kind == "elliptic":
+        *_, d_residuals = elliptic_change(
+            Layout(), operation, at._replace(tangent=tangent), change
+        )
     if operation.kind == "bounded":
         _, dt = bounded_change(Layout(), operation, at._replace(tangent=tangent), change)
         d_residuals = d_residuals._replace(t=dt)
@@ -106,9 +112,12 @@ def _change_with_parameters(operation: Operation, at: Operands, change: Operands
         return operation.join(
             *bounded_change(Layout(), operation, still, change)[0], at.point
         )
-    primal, dual, _ = smoothed_change(
-        Layout(), operation, still, change.slopes, change.smoothing
-    )
+    if operation.kind == "elliptic":
+        primal, dual, _ = elliptic_change(Layout(), operation, still, change)
+    else:
+        primal, dual, _ = smoothed_change(
+            Layout(), operation, still, change.slopes, change.smoothing
+        )
     return operation.join(*(dual if operation.negate else primal), at.point)
 
 
@@ -149,6 +158,15 @@ def _distance_jvp(
     total = jnp.sum(of_z * dz, -1, keepdims=True) + jnp.sum(of_w * dw, -1, keepdims=True)
     total = jnp.where(value == 0, 0, total)
     return Results(value=value), Results(value=total.astype(value.dtype))
+
+
+def distance_with_scales(operation: Operation, at: Operands) -> Array:
+    """Without the last axis."""
+    opposite = at._replace(point=tuple(-widen(a) for a in at.point))
+    polar = run_differentiably(
+        replace(operation, kind="elliptic", part="dual"), opposite
+    ).dual
+    return norm(*polar).astype(at.point[0].dtype)
 
 
 def _from_polar_part(operation: Operation, point: Point, slopes: PerZ | None) -> Results:

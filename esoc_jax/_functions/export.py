@@ -13,7 +13,7 @@ import jax
 import numpy as np
 
 from .._algorithms import Operands, Operation
-from .._algorithms.operations import ActiveSet, SmoothedRoot
+from .._algorithms.operations import ActiveSet, Ellipse, EllipticRoot, SmoothedRoot
 
 Class = TypeVar("Class", bound=type)
 
@@ -85,7 +85,7 @@ jax.export.register_pytree_node_serialization(
     deserialize_auxdata=lambda _: None,
     from_children=lambda _, children: Operands(*children),
 )
-for _record in (ActiveSet, SmoothedRoot):
+for _record in (ActiveSet, SmoothedRoot, Ellipse, EllipticRoot):
     jax.export.register_namedtuple_serialization(
         _record, serialized_name=f"esoc_jax.{_record.__name__}"
     )

@@ -9,16 +9,15 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from .._algorithms import Operands, Operation
+from .._algorithms.operations import Ellipse
 from .._arguments.axes import from_last, to_last
 from .._arguments.checks import (
     as_axis,
     as_pair,
-    as_smoothing,
-    attach_smoothing,
     check_shapes,
     floating_dtype,
-    normalize,
 )
+from .._arguments.options import Arguments
 from .._dispatch import check_implementation, resolve, run
 from .derivative import run_differentiably
 from .export import register_for_export
@@ -41,28 +40,35 @@ class Jacobian:
     _at: Operands  # with the point's axis where the user had it
     _operation: Operation = field(metadata={"static": True})
 
-    def _axis(self, *tangent: Array) -> int:
+    def _axis(self, dz: Array, dw: Array) -> int:
         """At one point, `axis=0` stays open until the tangent shows what follows it."""
         if self._operation.inner_axes != _ALL_AXES_FOLLOW:
             return -1 - self._operation.inner_axes
         is_stacked = self._at.point[0].ndim > 1
-        return -1 if is_stacked else as_axis(0, *tangent, names="dz dw")
+        return -1 if is_stacked else as_axis(0, dz, dw, "dz dw")
 
     def _operands(self, axis: int) -> Operands:
         """With their rows last."""
-        z, slopes = self._at.point[0], self._at.slopes
-        if slopes is not None and 1 < slopes.ndim < z.ndim:  # shared ones, since stacked
-            stack = slopes.shape[:-1]
-            if slopes.shape != (*z.shape[: len(stack)], z.shape[axis]):
+        at = self._at
+
+        def lined_up(a: Array | None, like: Array) -> Array | None:
+            if a is None or not 1 < a.ndim < like.ndim:
+                return None if a is None else to_last(a, axis)
+            stack = a.shape[:-1]  # the rows shared it, until it was stacked
+            if a.shape != (*like.shape[: len(stack)], like.shape[axis]):
                 raise ValueError(
-                    f"This Jacobian holds z of shape {z.shape} and slopes of shape "
-                    f"{slopes.shape}. Stack Jacobians along leading axes: use out_axes=0."
+                    f"This Jacobian holds slopes or scales of shape {a.shape} for an "
+                    f"array of shape {like.shape}. Stack Jacobians along leading axes: use "
+                    "out_axes=0."
                 )
-            slopes = jnp.expand_dims(slopes, range(len(stack), z.ndim - 1))
-        elif slopes is not None:
-            slopes = to_last(slopes, axis)
-        moved = jax.tree.map(partial(to_last, axis=axis), self._at._replace(slopes=None))
-        return moved._replace(slopes=slopes)
+            return jnp.expand_dims(a, range(len(stack), like.ndim - 1))
+
+        slopes, scales = map(lined_up, (at.slopes, at.scales), at.point)
+        moved = jax.tree.map(
+            partial(to_last, axis=axis), at._replace(slopes=None, parameters=at.smoothing)
+        )
+        parameters = moved.smoothing if scales is None else Ellipse(scales, moved.smoothing)
+        return moved._replace(slopes=slopes, parameters=parameters)
 
     def __repr__(self) -> str:
         z, w = self._at.point
@@ -116,20 +122,13 @@ def _densify(matrix: Jacobian) -> Array:
 
 
 @partial(jax.jit, static_argnums=(0, 1))
-def _linearize(
-    implementation: str | None,
-    axis: int,
-    arrays: tuple[Array, Array, Array | None],
-    smoothing: Array | None,
-) -> Jacobian:
-    at = Operands(*normalize(*arrays, axis=axis))
+def _linearize(implementation: str | None, axis: int, given: Arguments) -> Jacobian:
+    at = given.aligned(axis)
     p = at.point[0].shape[-1]
-    operation = Operation("project", "none", p, resolve(implementation), True, -1 - axis)
-    if smoothing is None:
+    operation = Operation(given.kind, "none", p, resolve(implementation), True, -1 - axis)
+    if given.kind == "project":
         residuals = run(operation, lax.stop_gradient(at)).residuals
-    else:  # unlike an active set, the smoothed root moves with the point
-        at = Operands(*attach_smoothing(at.point, at.slopes, smoothing, axis))
-        operation = replace(operation, kind="smoothed")
+    else:  # unlike an active set, these roots move with the point
         residuals = run_differentiably(operation, at).residuals
     at = from_last(at._replace(active_set=residuals), axis)
     return Jacobian(at, operation.linearized())
@@ -140,6 +139,7 @@ def jacobian(
     w: ArrayLike,
     *,
     slopes: ArrayLike | None = None,
+    scales: ArrayLike | None = None,
     axis: int = -1,
     smoothing: ArrayLike | None = None,
     implementation: str | None = None,
@@ -157,10 +157,8 @@ def jacobian(
         [0.5 0. ] [0.3 0.4]
     """
     check_implementation(implementation)
-    z, w, a = checked = as_pair(z, w, slopes)
-    tau = as_smoothing(smoothing, floating_dtype(z, w))
-    resolved = as_axis(axis, z, w, per_entry={"slopes": a}, per_row={"smoothing": tau})
-    matrix = _linearize(implementation, resolved, checked, tau)
+    given = Arguments.checked(z, w, slopes, scales, smoothing)
+    matrix = _linearize(implementation, given.from_the_end(axis), given)
     if axis == 0 and matrix._at.point[0].ndim == 1:
         return Jacobian(matrix._at, replace(matrix._operation, inner_axes=_ALL_AXES_FOLLOW))
     return matrix

@@ -1,6 +1,7 @@
 """Tests of membership that allow for rounding."""
 
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -8,19 +9,17 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
-from .._algorithms import Operands, Operation, Point
+from .._algorithms import Operands, Operation
 from .._algorithms.layout import Layout
 from .._algorithms.membership import contains_rows, default_tolerances
 from .._arguments.checks import (
-    as_axis,
-    as_pair,
     as_real_array,
     is_traced,
-    normalize,
     without_wrapping,
 )
-from .._base.numerics import working_dtype
-from .._base.shapes import Bool, PerZ, Scalar
+from .._arguments.options import Arguments
+from .._base.numerics import scale_in_range, spread, widen, working_dtype
+from .._base.shapes import Bool, Scalar
 from .._dispatch import resolve, run
 
 Tolerance = ArrayLike | None
@@ -51,14 +50,13 @@ def tolerances(
 def is_member(
     dual: bool,
     p: int,
-    point: Point,
-    slopes: PerZ | None,
+    at: Operands,
     rtol: Tolerance,
     atol: Tolerance,
     implementation: str | None = None,
     inner_axes: int = 0,
 ) -> Bool[Array, "*batch"]:
-    """Tests an aligned point. The kernels know the default tolerances alone."""
+    """Tests an aligned point. The kernels know only default tolerances, and no scales."""
     operation = Operation(
         "contains",
         "dual" if dual else "primal",
@@ -66,37 +64,38 @@ def is_member(
         resolve(implementation),
         inner_axes=inner_axes,
     )
-    point, slopes = lax.stop_gradient((point, slopes))
-    if rtol is None and atol is None:
-        return run(operation, Operands(point, slopes)).value[..., 0]
-    allowed = tolerances(point[0].dtype, operation.q(point), rtol, atol)
-    return contains_rows(Layout(), dual, *operation.split(point), slopes, *allowed)[..., 0]
+    at = lax.stop_gradient(at)
+    if rtol is None and atol is None and at.scales is None:
+        return run(operation, at).value[..., 0]
+    (x, u), layout = operation.split(at.point), Layout()
+    rtol, atol = tolerances(x.dtype, u.shape[-1], rtol, atol)
+    if at.scales is None:
+        return contains_rows(layout, dual, x, u, at.slopes, rtol, atol)[..., 0]
+    scales = spread(1 / at.scales if dual else at.scales, u)
+    u = jnp.maximum(jnp.abs(widen(u)) - atol, 0) * scales
+    holds = contains_rows(layout, dual, x, u, at.slopes, rtol, atol)[..., 0]
+    return holds & scale_in_range(scales).all(axis=-1)
 
 
 @partial(jax.jit, static_argnums=(0, 1))
 def _compiled(
-    dual: bool,
-    axis: int,
-    arrays: tuple[Array, Array, Array | None],
-    rtol: Tolerance,
-    atol: Tolerance,
+    dual: bool, axis: int, given: Arguments, rtol: Tolerance, atol: Tolerance
 ) -> Bool[Array, "*batch"]:
-    point, slopes = normalize(*arrays, "y v" if dual else "x u", axis)
-    return is_member(dual, point[0].shape[-1], point, slopes, rtol, atol, None, -1 - axis)
+    at = given.aligned(axis, "y v" if dual else "x u")
+    return is_member(dual, at.point[0].shape[-1], at, rtol, atol, None, -1 - axis)
 
 
 def _test(
     dual: bool,
     axis: int,
-    arrays: tuple[ArrayLike, ArrayLike, ArrayLike | None],
+    arrays: tuple[Any, Any, Any, Any],
     rtol: Tolerance,
     atol: Tolerance,
 ) -> Bool[Array, "*batch"]:
     names = "y v" if dual else "x u"
-    x, u, a = checked = as_pair(*arrays, names)
+    given = Arguments.checked(*arrays, names=names)
     rtol, atol = as_tolerance(rtol, "rtol"), as_tolerance(atol, "atol")
-    axis = as_axis(axis, x, u, names, per_entry={"slopes": a})
-    return _compiled(dual, axis, checked, rtol, atol)
+    return _compiled(dual, given.from_the_end(axis, names), given, rtol, atol)
 
 
 def contains(
@@ -104,6 +103,7 @@ def contains(
     u: ArrayLike,
     *,
     slopes: ArrayLike | None = None,
+    scales: ArrayLike | None = None,
     axis: int = -1,
     rtol: ArrayLike | None = None,
     atol: ArrayLike | None = None,
@@ -114,6 +114,7 @@ def contains(
         x: Shape `(..., p)`.
         u: Shape `(..., q)`.
         slopes: As in `project`.
+        scales: As in `project`.
         axis: As in `project`.
         rtol: The fraction by which $\|u\|$ may be too large. The default is 16 eps, or
             2 eps in half precision.
@@ -127,7 +128,7 @@ def contains(
         >>> print(esoc.contains([[5.0, 7.0], [1.0, 7.0]], [3.0, 4.0]))
         [ True False]
     """
-    return _test(False, axis, (x, u, slopes), rtol, atol)
+    return _test(False, axis, (x, u, slopes, scales), rtol, atol)
 
 
 def contains_dual(
@@ -135,6 +136,7 @@ def contains_dual(
     v: ArrayLike,
     *,
     slopes: ArrayLike | None = None,
+    scales: ArrayLike | None = None,
     axis: int = -1,
     rtol: ArrayLike | None = None,
     atol: ArrayLike | None = None,
@@ -147,4 +149,4 @@ def contains_dual(
         >>> print(esoc.contains_dual([[2.0, 3.0], [-1.0, 7.0]], [3.0, 4.0]))
         [ True False]
     """
-    return _test(True, axis, (y, v, slopes), rtol, atol)
+    return _test(True, axis, (y, v, slopes, scales), rtol, atol)

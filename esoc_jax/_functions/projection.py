@@ -1,62 +1,39 @@
 """The projections and the distance, as users call them."""
 
 from functools import partial
+from typing import Any
 
 import jax
 from jax import Array
 from jax.typing import ArrayLike
 
-from .._algorithms import Kind, Operands, Operation, Part, Results
+from .._algorithms import Operation, Part, Results
 from .._arguments.axes import from_last
-from .._arguments.checks import (
-    as_axis,
-    as_pair,
-    as_smoothing,
-    attach_smoothing,
-    floating_dtype,
-    normalize,
-)
+from .._arguments.options import Arguments
 from .._base.shapes import Float, Pair
 from .._dispatch import check_implementation, resolve
-from .derivative import run_differentiably
+from .derivative import distance_with_scales, run_differentiably
 
 
-@partial(jax.jit, static_argnums=(0, 1, 2, 3))
+@partial(jax.jit, static_argnums=(0, 1, 2))
 def _compiled(
-    kind: Kind,
-    part: Part,
-    implementation: str | None,
-    axis: int,
-    arrays: tuple[Array, Array, Array | None],
-    smoothing: Array | None,
+    part: Part, implementation: str | None, axis: int, given: Arguments
 ) -> Results:
-    point, slopes = normalize(*arrays, axis=axis)
-    operands = Operands(point, slopes)
-    if smoothing is not None:
-        kind = "smoothed"
-        operands = Operands(*attach_smoothing(point, slopes, smoothing, axis))
-    operation = Operation(
-        kind, part, point[0].shape[-1], resolve(implementation), inner_axes=-1 - axis
-    )
-    results = run_differentiably(operation, operands)
-    if kind == "distance":
-        return Results(value=results.value[..., 0])
-    return from_last(results, axis)
+    """With no part, the distance."""
+    at, kind = given.aligned(axis), "distance" if part == "none" else given.kind
+    p = at.point[0].shape[-1]
+    operation = Operation(kind, part, p, resolve(implementation), inner_axes=-1 - axis)
+    if part != "none":
+        return from_last(run_differentiably(operation, at), axis)
+    if given.scales is not None:
+        return Results(value=distance_with_scales(operation, at))
+    return Results(value=run_differentiably(operation, at).value[..., 0])
 
 
-def _call(
-    kind: Kind,
-    part: Part,
-    implementation: str | None,
-    axis: int,
-    arrays: tuple[ArrayLike, ArrayLike, ArrayLike | None],
-    smoothing: ArrayLike | None = None,
-) -> Results:
+def _call(part: Part, implementation: str | None, axis: int, *arrays: Any) -> Results:
     check_implementation(implementation)
-    z, w, a = checked = as_pair(*arrays)
-    tau = None if smoothing is None else as_smoothing(smoothing, floating_dtype(z, w))
-    axis = as_axis(axis, z, w, per_entry={"slopes": a}, per_row={"smoothing": tau})
-    return _compiled(kind, part, implementation, axis, checked, tau)
+    given = Arguments.checked(*arrays)
+    return _compiled(part, implementation, given.from_the_end(axis), given)
 
 
 def project(
@@ -64,6 +41,7 @@ def project(
     w: ArrayLike,
     *,
     slopes: ArrayLike | None = None,
+    scales: ArrayLike | None = None,
     axis: int = -1,
     smoothing: ArrayLike | None = None,
     implementation: str | None = None,
@@ -78,6 +56,8 @@ def project(
         w: Shape `(..., q)`, with `q >= 0`. Its leading axes broadcast with `z`'s.
         slopes: The positive $a_i$: a scalar, or an array that broadcasts against `z`.
             `None` means 1. Slopes are differentiable, and do not affect the dtype.
+        scales: Positive $d_j$ that make the norm $\|d u\|$, for an elliptic cone: a scalar,
+            or an array that broadcasts against `w`. They are differentiable too.
         axis: The axis of `z` and `w` that holds a point. A vector, whether of slopes or
             as `z` or `w`, always lies along it.
         smoothing: A positive $\tau$, in the units of `z` and `w`, for the smoothed
@@ -103,9 +83,7 @@ def project(
         O. P. Ferreira and S. Z. Németh, *How to project onto extended second order
         cones*, 2016, Theorem 1.
     """
-    return _call(
-        "project", "primal", implementation, axis, (z, w, slopes), smoothing
-    ).primal
+    return _call("primal", implementation, axis, z, w, slopes, scales, smoothing).primal
 
 
 def project_dual(
@@ -113,6 +91,7 @@ def project_dual(
     w: ArrayLike,
     *,
     slopes: ArrayLike | None = None,
+    scales: ArrayLike | None = None,
     axis: int = -1,
     smoothing: ArrayLike | None = None,
     implementation: str | None = None,
@@ -123,7 +102,7 @@ def project_dual(
     \quad \text{subject to} \quad y \ge 0, \quad \sum_i a_i y_i \ge \|v\|.$$
 
     The arguments are those of `project`, but here `z_i = -inf` masks an entry, which
-    comes back as 0.
+    comes back as 0. With scales the norm is $\|v / d\|$.
 
     Returns:
         The nearest point `(y, v)` of the dual cone.
@@ -133,7 +112,7 @@ def project_dual(
         >>> print(y, v)
         [0.  3.5] [2.1 2.8]
     """
-    return _call("project", "dual", implementation, axis, (z, w, slopes), smoothing).dual
+    return _call("dual", implementation, axis, z, w, slopes, scales, smoothing).dual
 
 
 def decompose(
@@ -141,6 +120,7 @@ def decompose(
     w: ArrayLike,
     *,
     slopes: ArrayLike | None = None,
+    scales: ArrayLike | None = None,
     axis: int = -1,
     smoothing: ArrayLike | None = None,
     implementation: str | None = None,
@@ -160,7 +140,7 @@ def decompose(
         >>> print(x - y, u - v)
         [1. 7.] [3. 4.]
     """
-    results = _call("project", "both", implementation, axis, (z, w, slopes), smoothing)
+    results = _call("both", implementation, axis, z, w, slopes, scales, smoothing)
     return results.primal, results.dual
 
 
@@ -169,6 +149,7 @@ def distance(
     w: ArrayLike,
     *,
     slopes: ArrayLike | None = None,
+    scales: ArrayLike | None = None,
     axis: int = -1,
     implementation: str | None = None,
 ) -> Float[Array, "*batch"]:
@@ -183,4 +164,4 @@ def distance(
         >>> print(esoc.distance([-4.0], [3.0]))
         5.0
     """
-    return _call("distance", "none", implementation, axis, (z, w, slopes)).value
+    return _call("none", implementation, axis, z, w, slopes, scales).value

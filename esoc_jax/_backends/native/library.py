@@ -31,6 +31,8 @@ _KINDS = (
     "monotone_product",
     "bounded",
     "bounded_product",
+    "elliptic",
+    "elliptic_product",
 )
 # Rows past these lengths are better read along their length, after a transposition:
 _MAX_SLAB_WIDTH = 8192
@@ -110,8 +112,10 @@ def is_ready_or_warn() -> bool:
     return reason is None
 
 
-def serves(operation: Operation) -> bool:
-    return operation.kind in _KINDS
+def serves(operation: Operation, operands: Operands) -> bool:
+    return operation.kind in _KINDS and (
+        operands.scales is None or operands.smoothing is None
+    )
 
 
 def _reads_slabs(operation: Operation, point: Point) -> bool:

@@ -13,7 +13,7 @@ from .accelerator import Straight, straight_first
 from .cpu import CpuLayout, in_blocks
 
 _EXACT_SEARCHES = ("project", "distance", "bounded")
-_SEARCHES = (*_EXACT_SEARCHES, "monotone", "smoothed")
+_SEARCHES = (*_EXACT_SEARCHES, "monotone", "smoothed", "elliptic")
 
 
 def _unrolled_width(operation: Operation | RowFunction) -> int:

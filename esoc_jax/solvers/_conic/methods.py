@@ -114,7 +114,7 @@ def _against_the_host(target: Target, problem: Problem) -> str | None:
     if not target.is_host:
         return "runs only on a CPU"
     if problem.cone._blocks() is None:
-        return "takes only the library's cones, with their own projections"
+        return "takes only the library's cones, with their own projections and no scales"
     return None
 
 

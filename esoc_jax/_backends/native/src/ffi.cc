@@ -115,6 +115,9 @@ ffi::Error Call(ffi::ThreadPool pool, ffi::RemainingArgs args, ffi::RemainingRet
     return Parameter{buffer.untyped_data(), buffer.dimensions().size() == 1};
   };
   if (flags & kSloped) task.slopes = parameter();
+  const bool is_elliptic = task.operation == Operation::kElliptic ||
+                           task.operation == Operation::kEllipticProduct;
+  if (is_elliptic) task.scales = parameter();
   const auto two = [](auto next) {
     return std::array{next().untyped_data(), next().untyped_data()};
   };
@@ -125,6 +128,8 @@ ffi::Error Call(ffi::ThreadPool pool, ffi::RemainingArgs args, ffi::RemainingRet
       task.projected = point(next);
     } else if (const auto [first, second] = two(next); task.smoothing) {
       task.root = {first, second};
+    } else if (is_elliptic) {
+      task.elliptic_root = {first, second};
     } else if (task.lower.data) {
       task.bounded_root = {first, second};
     } else {

@@ -2,6 +2,8 @@
 // and for each of float and double.
 #include "bounded.h"
 #include "bounded_jacobian.h"
+#include "elliptic.h"
+#include "elliptic_jacobian.h"
 #include "factors.h"
 #include "jacobian.h"
 #include "long_row.h"
@@ -44,6 +46,9 @@ struct Unordered {
       return DifferentiateSmoothed<kSloped, Rows>;
     if (operation == Operation::kBounded) return ProjectBounded<kSloped, Rows>;
     if (operation == Operation::kBoundedProduct) return DifferentiateBounded<kSloped, Rows>;
+    if (operation == Operation::kElliptic) return ProjectElliptic<kSloped, Rows>;
+    if (operation == Operation::kEllipticProduct)
+      return DifferentiateElliptic<kSloped, Rows>;
     if (operation == Operation::kContains) return Contains<kSloped, Rows>;
     if (operation == Operation::kProject || operation == Operation::kDistance)
       return Project<kSloped, Rows>;

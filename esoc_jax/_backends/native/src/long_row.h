@@ -45,7 +45,7 @@ class LongRow {
 
   const Task& task;
   Pair input;
-  Field slopes{}, lower{}, upper{};
+  Field slopes{}, lower{}, upper{}, scales{};
   SharedLimits<T>& shared_limits;
 
   Pair Read(const Point& point, T z_fill) const {
@@ -158,6 +158,11 @@ class LongRow {
     read(task.slopes, slopes, 1);
     read(task.lower, lower, -kInfinity<T>);
     read(task.upper, upper, kInfinity<T>);
+    if (task.scales.data) {
+      char* const first =
+          (char*)task.scales.data + !task.scales.is_shared * row * task.q * sizeof(T);
+      scales = WithTail({first, kPlain<T>, task.q, V{}}, 1);
+    }
     if (task.storage != kPlain<T> && task.p <= kMaxDecoded) {  // z takes many passes
       Decode(task.storage, input.z.data, task.p, decoded_);
       input.z.data = (char*)decoded_;

@@ -39,14 +39,14 @@ template <>
 struct Number<float> {
   using Bits = int32_t;
   static constexpr int kMantissaBits = 23, kBias = 127, kMaxScaleExponent = 100;
-  static constexpr float kEpsilon = 0x1p-23f, kMaxSlope = 0x1p30f;
+  static constexpr float kEpsilon = 0x1p-23f, kMaxSlope = 0x1p30f, kMaxScale = 0x1p24f;
 };
 
 template <>
 struct Number<double> {
   using Bits = int64_t;
   static constexpr int kMantissaBits = 52, kBias = 1023, kMaxScaleExponent = 900;
-  static constexpr double kEpsilon = 0x1p-52, kMaxSlope = 0x1p300;
+  static constexpr double kEpsilon = 0x1p-52, kMaxSlope = 0x1p300, kMaxScale = 0x1p200;
 };
 
 template <class T, int kCount>

@@ -31,9 +31,9 @@ class Slab : public Tiles<T> {
     return Max(rows(kForFirstCache), (task.inner + kLine - 1) / kLine * kLine);
   }
 
-  // Three tiles of columns, and room to stage four points and three parameters.
+  // Three tiles of columns, and room to stage four points and the parameters.
   static size_t ScratchBytes(const Task& task) {
-    const int64_t staged = Pitch(Capacity(task)) * (7 * task.p + 4 * task.q + 1);
+    const int64_t staged = Pitch(Capacity(task)) * (7 * task.p + 5 * task.q + 1);
     return (6 * L * (task.p + Base::G) + staged) * sizeof(T);
   }
 
@@ -123,14 +123,17 @@ class Slab : public Tiles<T> {
         pitch_(Pitch(Capacity(task))),
         tile_bytes_(L * BytesOf(task.storage)),
         is_block_(task.inner <= Capacity(task)) {
-    this->ForParameters([&](const Parameter& given, Field& field) {
+    this->ForParameters([&](const Parameter& given, Field& field, int64_t width) {
       if (!given.is_shared) return;
       // Each number fills a vector, which all tiles read.
-      T* const plain = (T*)this->columns();
-      Decode(kPlain<T>, static_cast<const char*>(given.data), task.p, plain);
-      for (int64_t i = 0; i < task.p; ++i) Store(Splat(plain[i]), staging_ + i * L);
-      field = {staging_, 0, task.p, 0, L, (uintptr_t)staging_};
-      staging_ += task.p * L;
+      for (int64_t i = 0; i < width; ++i) {
+        T number;
+        std::memcpy(&number, static_cast<const char*>(given.data) + i * sizeof(T),
+                    sizeof(T));
+        Store(Splat(number), staging_ + i * L);
+      }
+      field = {staging_, 0, width, 0, L, (uintptr_t)staging_};
+      staging_ += width * L;
     });
   }
 
@@ -139,9 +142,11 @@ class Slab : public Tiles<T> {
     is_last_ = is_last;
     within_ = first % task.inner;
     this->input = Read(task.input, 0);
-    this->ForParameters([&](const Parameter& given, Field& field) ESOC_LAMBDA {
-      if (!given.is_shared) field = Gather(given.data, kPlain<T>, task.p);
-    });
+    this->ForParameters([&](const Parameter& given, Field& field, int64_t width)
+                            ESOC_LAMBDA {
+                              if (!given.is_shared)
+                                field = Gather(given.data, kPlain<T>, width);
+                            });
   }
 
   char* Address(const void* array, Storage storage, int64_t width) const {

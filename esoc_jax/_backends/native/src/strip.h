@@ -32,9 +32,9 @@ class Strip : public Tiles<T> {
     return L * Min<int64_t>(Max<int64_t>(kNumbers / (L * (task.p + task.q)), 1), kMaxTiles);
   }
 
-  // Three tiles of columns, and room to stage four points and three parameters.
+  // Three tiles of columns, and room to stage four points and the parameters.
   static size_t ScratchBytes(const Task& task) {
-    const int64_t staged = Capacity(task) * (7 * task.p + 4 * task.q);
+    const int64_t staged = Capacity(task) * (7 * task.p + 5 * task.q);
     return (4 * L * (task.p + G) + staged + 24 * L) * sizeof(T);
   }
 
@@ -150,10 +150,10 @@ class Strip : public Tiles<T> {
 
  private:
   Strip(const Task& task, T* scratch) : Base(task, scratch) {
-    this->ForParameters([&](const Parameter& given, Field& field) {
+    this->ForParameters([&](const Parameter& given, Field& field, int64_t p) {
       if (!given.is_shared) return;
       // A narrow row is repeated for each of the strip's, so that it can be read as z is.
-      const int64_t p = task.p, count = p < L ? Capacity(task) * p : p;
+      const int64_t count = p < L ? Capacity(task) * p : p;
       field = {staging_, p < L ? p : 0, p, 0};
       Decode(kPlain<T>, static_cast<const char*>(given.data), p, staging_);
       for (int64_t done = p; done < count; done *= 2) {
@@ -168,9 +168,8 @@ class Strip : public Tiles<T> {
     this->Take(first, count);
     is_last_ = is_last;
     input = Read(task.input, 0);
-    this->ForParameters([&](const Parameter& given, Field& field) ESOC_LAMBDA {
-      if (!given.is_shared)
-        field = {ReadArray(given.data, kPlain<T>, task.p), task.p, task.p, 0};
+    this->ForParameters([&](const Parameter& given, Field& field, int64_t p) ESOC_LAMBDA {
+      if (!given.is_shared) field = {ReadArray(given.data, kPlain<T>, p), p, p, 0};
     });
   }
 

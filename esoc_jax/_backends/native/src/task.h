@@ -19,7 +19,9 @@ enum class Operation {
   kSmoothedProduct,
   kMonotoneProduct,
   kBounded,
-  kBoundedProduct
+  kBoundedProduct,
+  kElliptic,
+  kEllipticProduct
 };
 enum class Storage { kFloat16, kBFloat16, kFloat32, kFloat64 };
 
@@ -32,7 +34,7 @@ struct Point {
   void* w = nullptr;
 };
 
-// These three are as in operations.py, with one number for each row.
+// These four are as in operations.py, with one number for each row.
 struct ActiveSet {
   void* scale = nullptr;
   void* cut = nullptr;
@@ -45,6 +47,11 @@ struct SmoothedRoot {
 struct BoundedRoot {
   void* signed_scale = nullptr;
   void* t = nullptr;
+};
+
+struct EllipticRoot {
+  void* multiplier = nullptr;
+  void* s = nullptr;
 };
 
 // An optional array with a row for each of the task's, or one row that all share.
@@ -70,11 +77,13 @@ struct Task {
   Point gradient;  // of the distance
   // These are optional, and are float32 unless the storage is float64.
   Parameter slopes, lower, upper;  // of width p
+  Parameter scales;                // of width q
   Parameter max_norm;
   const void* smoothing = nullptr;  // (rows)
   ActiveSet active_set;
   SmoothedRoot root;
   BoundedRoot bounded_root;
+  EllipticRoot elliptic_root;
   // Distances in the stored format, memberships as bytes, or (rows, p) like the slopes.
   void* value = nullptr;
   double rtol = 0;  // for memberships

@@ -37,7 +37,7 @@ class Tiles {
   const Task& task;
   int tiles = 0;
   Pair input{};
-  Field slopes{}, lower{}, upper{};
+  Field slopes{}, lower{}, upper{}, scales{};
   mutable SharedLimits<T> shared_limits;
 
   void ReadPerRow(const void* array, V* to) const {
@@ -105,13 +105,14 @@ class Tiles {
   Tiles(const Task& task, T* scratch)
       : task(task), columns_((V*)scratch), staging_(scratch + 3 * L * (task.p + G)) {}
 
-  // Calls visit(parameter, field) for those of width p that the task has.
+  // Calls visit(parameter, field, width) for those with a number for each entry.
   template <class Visit>
   ESOC_INLINE void ForParameters(Visit visit) {
-    const Parameter* const given[] = {&task.slopes, &task.lower, &task.upper};
-    Field* const fields[] = {&slopes, &lower, &upper};
-    for (int i = 0; i < 3; ++i) {
-      if (given[i]->data) visit(*given[i], *fields[i]);
+    const Parameter* const given[] = {&task.slopes, &task.lower, &task.upper, &task.scales};
+    Field* const fields[] = {&slopes, &lower, &upper, &scales};
+    for (int i = 0; i < 4; ++i) {
+      const int64_t width = fields[i] == &scales ? task.q : task.p;
+      if (given[i]->data && width) visit(*given[i], *fields[i], width);
     }
   }
 
