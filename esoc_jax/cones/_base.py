@@ -9,15 +9,21 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from .._arguments.alignment import whole_rows
+from .._arguments.alignment import align, whole_rows
 from .._arguments.axes import from_last, from_the_end, to_last
 from .._arguments.checks import as_real_array, floating_dtype, is_traced
+from .._arguments.scales import as_weights, attach_weights
 from .._base.numerics import norm, widen
 from .._base.shapes import Bool, Float, Packed
 from .._functions.membership import Tolerance, as_tolerance, tolerances
 from ._blocks import MONOTONE_KINDS, Blocks, dual_blocks
 from ._constant import Constant
-from ._overrides import as_seen_here, is_from_library, over_leading_axes
+from ._overrides import (
+    as_seen_here,
+    is_from_library,
+    no_weighted_projection,
+    over_leading_axes,
+)
 from ._value import Value
 
 # What the library's cones know of themselves, and a new `project` makes untrue.
@@ -25,6 +31,7 @@ _DERIVED = (
     "dual",
     "_along",
     "_project",
+    "_project_weighted",
     "_distance_of",
     "_contains",
     "_rows",
@@ -80,9 +87,20 @@ class Cone(Value):
         cone = as_seen_here(self)
         return Dual(self) if cone is self else cone.dual
 
-    def project(self, s: ArrayLike, *, axis: int = -1) -> Packed:
-        """The nearest member to each vector of `dim` entries along `axis` of `s`."""
-        return _project(as_seen_here(self), *self._checked(s, axis))
+    def project(
+        self, s: ArrayLike, *, axis: int = -1, weights: ArrayLike | None = None
+    ) -> Packed:
+        """The nearest member to each vector of `dim` entries along `axis` of `s`.
+
+        With positive `weights`, which broadcast against `s`, it is the nearest in the norm
+        `sum(weights * difference**2)`. The monotone cone has no such projection. A cone of
+        your own has one if its `project` takes the argument `weights`.
+        """
+        s, axis = self._checked(s, axis)
+        if weights is None:
+            return _project(as_seen_here(self), s, axis)
+        weights = as_weights(weights, s.dtype)
+        return _project_weighted(as_seen_here(self), s, weights, axis)
 
     def distance(self, s: ArrayLike, *, axis: int = -1) -> Float[Array, "*batch"]:
         """The Euclidean distance of each vector to the cone."""
@@ -164,6 +182,17 @@ class Cone(Value):
             )
         return s + self.project(-s) if dual else self.project(s)
 
+    def _project_weighted(self, s: Packed, weights: Packed, dual: bool) -> Packed:
+        """The weights are in the working dtype, as a vector or in the shape of `s`."""
+        if type(self).project is Cone.project:
+            raise no_weighted_projection(self)
+        if not dual:
+            return self.project(s, weights=weights)
+        wide, weights = align((widen(s), weights))
+        return (wide + self.project(-weights * wide, weights=1 / weights) / weights).astype(
+            s.dtype
+        )
+
     def _distance_of(self, s: Packed) -> Float[Array, "*batch"]:
         return norm(self._project(-widen(s), True)).astype(s.dtype)
 
@@ -185,7 +214,7 @@ class Cone(Value):
         return self
 
     def _blocks(self) -> Blocks | None:
-        """None if some part has a projection of the user's."""
+        """None if some part has scales, or a projection of the user's."""
         return None
 
     def _row_slopes(self, dtype: np.dtype) -> Float[Array, " dim"] | None:
@@ -229,6 +258,9 @@ class Dual(Cone):
 
     def _project(self, s: Array, dual: bool) -> Array:
         return self._cone._project(s, not dual)
+
+    def _project_weighted(self, s: Packed, weights: Packed, dual: bool) -> Packed:
+        return self._cone._project_weighted(s, weights, not dual)
 
     def _contains(self, s: Array, dual: bool, rtol: Tolerance, atol: Tolerance) -> Array:
         return self._cone._contains(s, not dual, rtol, atol)
@@ -297,6 +329,9 @@ class Frozen(Cone):
     def _project(self, s: Packed, dual: bool) -> Packed:
         return self._thawed()._project(s, dual)
 
+    def _project_weighted(self, s: Packed, weights: Packed, dual: bool) -> Packed:
+        return self._thawed()._project_weighted(s, weights, dual)
+
     def _distance_of(self, s: Packed) -> Float[Array, "*batch"]:
         return self._thawed()._distance_of(s)
 
@@ -338,6 +373,12 @@ def _vectors(s: Array, axis: int) -> Packed:
 @partial(jax.jit, static_argnums=2)
 def _project(cone: Cone, s: Array, axis: int) -> Array:
     return from_last(cone._along(axis)._nearest(_vectors(s, axis)), axis)
+
+
+@partial(jax.jit, static_argnums=3)
+def _project_weighted(cone: Cone, s: Array, weights: Array, axis: int) -> Array:
+    vectors, weights, axis = attach_weights(s, weights, axis)
+    return from_last(cone._along(axis)._project_weighted(vectors, weights, False), axis)
 
 
 @partial(jax.jit, static_argnums=2)

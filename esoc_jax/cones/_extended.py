@@ -1,6 +1,8 @@
 """The extended second order cone, and the ordinary one."""
 
 import copy
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
@@ -9,7 +11,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from .._algorithms import Kind, Operands, Operation, Part, Results
-from .._arguments.alignment import whole_rows
+from .._arguments.alignment import align, whole_rows
 from .._arguments.checks import (
     as_count,
     as_real_array,
@@ -18,13 +20,16 @@ from .._arguments.checks import (
     is_traced,
     without_wrapping,
 )
+from .._arguments.scales import attach_scales, check_scales
+from .._base.numerics import widen
 from .._base.shapes import Bool, Float, Packed
 from .._dispatch import check_implementation, resolve
-from .._functions.derivative import run_differentiably
+from .._functions.derivative import distance_with_scales, run_differentiably
 from .._functions.membership import Tolerance, is_member
 from ._base import Cone, Rows
 from ._blocks import BlockKind, Blocks, one_block
 from ._value import as_written
+from ._weights import balanced_roots, through_stretched
 
 
 class PairCone(Cone):
@@ -63,13 +68,31 @@ class PairCone(Cone):
         return Operation(kind, part, self.p, name, inner_axes=self._inner_axes)
 
 
+def _as_leaf(
+    value: ArrayLike | None, name: str, letter: str, length: int, check: Callable[..., None]
+) -> Any:
+    with np.errstate(over="ignore"):  # the data's dtype is not known yet
+        array = None if value is None else as_real_array(value, name)
+    check(value, np.float64)
+    if array is not None and array.shape[-1:] not in ((), (1,), (length,)):
+        raise ValueError(
+            f"{name} has shape {array.shape}, but {letter} = {length}. Pass a scalar or "
+            f"{letter} {name}."
+        )
+    leaf = without_wrapping(value)
+    if isinstance(leaf, list | tuple):
+        return array if is_traced(value) else np.asarray(value)
+    return leaf
+
+
 class ExtendedSecondOrder(PairCone):
     r"""$\{[x, u] : x_i \ge a_i \|u\|\}$, with `dim = p + q`.
 
     Args:
         p: The length of `x`, at least 1.
         q: The length of `u`.
-        slopes: The $a_i$, as in `esoc.project`. They are the pytree's one leaf.
+        slopes: The $a_i$, as in `esoc.project`. They are a leaf of the pytree.
+        scales: The $d_j$ of an elliptic cone, whose norm is $\|d u\|$. Another leaf.
         implementation: As in `esoc.project`.
 
     Examples:
@@ -77,7 +100,8 @@ class ExtendedSecondOrder(PairCone):
         [2.5 7.  1.5 2. ]
     """
 
-    _children = ("slopes",)
+    _children: tuple[str, ...] = ("slopes",)
+    scales: Any = None  # a cone without them does not hold the attribute
 
     def __init__(
         self,
@@ -85,39 +109,64 @@ class ExtendedSecondOrder(PairCone):
         q: int,
         slopes: ArrayLike | None = None,
         *,
+        scales: ArrayLike | None = None,
         implementation: str | None = None,
     ) -> None:
         super().__init__(p, q, implementation=implementation)
-        with np.errstate(over="ignore"):  # the data's dtype is not known yet
-            array = None if slopes is None else as_real_array(slopes, "slopes")
-        check_slopes(slopes, np.float64)
-        if array is not None and array.shape[-1:] not in ((), (1,), (self.p,)):
-            raise ValueError(
-                f"slopes has shape {array.shape}, but p = {p}. Pass a scalar or p slopes."
-            )
-        self.slopes: Any = without_wrapping(slopes)
-        if isinstance(self.slopes, list | tuple):
-            self.slopes = array if is_traced(slopes) else np.asarray(slopes)
+        self.slopes = _as_leaf(slopes, "slopes", "p", self.p, check_slopes)
+        if scales is not None:
+            self.scales = _as_leaf(scales, "scales", "q", self.q, check_scales)
+            self._children = "slopes", "scales"
 
     def _arguments(self) -> list[str]:
-        slopes = [] if self.slopes is None else [f"slopes={as_written(self.slopes)}"]
-        return super()._arguments() + slopes
+        given = {"slopes": self.slopes, "scales": self.scales}
+        return super()._arguments() + [
+            f"{k}={as_written(a)}" for k, a in given.items() if a is not None
+        ]
 
     def _check_for(self, dtype: np.dtype) -> None:
         check_slopes(self.slopes, dtype)
+        check_scales(self.scales, dtype)
 
     def _operands(self, s: Packed) -> Operands:
         slopes = None if self.slopes is None else jnp.asarray(self.slopes)
-        return Operands(*attach_slopes((s,), slopes, self.p))
+        at = Operands(*attach_slopes((s,), slopes, self.p))
+        return (
+            at
+            if self.scales is None
+            else attach_scales(at, jnp.asarray(self.scales), self.q)
+        )
 
     def _run(self, kind: Kind, part: Part, s: Packed) -> Results:
         return run_differentiably(self._operation(kind, part), self._operands(s))
 
     def _project(self, s: Packed, dual: bool) -> Packed:
         part: Part = "dual" if dual else "primal"
-        return getattr(self._run("project", part, s), part)[0]
+        kind: Kind = "project" if self.scales is None else "elliptic"
+        return getattr(self._run(kind, part, s), part)[0]
+
+    def _project_weighted(self, s: Packed, weights: Packed, dual: bool) -> Packed:
+        """Times the roots of the weights, this is a plain projection with scales."""
+        roots = balanced_roots(weights)
+        of_x, of_u = jnp.split(1 / roots if dual else roots, [self.p], axis=-1)
+        at = self._operands(s)
+        stretched = copy.copy(self)
+        stretched.slopes = (
+            of_x if at.slopes is None else jnp.multiply(*align((of_x, at.slopes)))
+        )
+        stretched.scales = (
+            1 / of_u if at.scales is None else jnp.divide(*align((at.scales, of_u)))
+        )
+        s, roots = align((widen(at.point[0]), roots))
+        return through_stretched(partial(stretched._project, dual=dual), s, roots).astype(
+            at.point[0].dtype
+        )
 
     def _distance_of(self, s: Packed) -> Float[Array, "*batch"]:
+        if self.scales is not None:
+            return distance_with_scales(
+                self._operation("distance", "none"), self._operands(s)
+            )
         return self._run("distance", "none", s).value[..., 0]
 
     def _contains(
@@ -126,7 +175,7 @@ class ExtendedSecondOrder(PairCone):
         return is_member(
             dual,
             self.p,
-            *self._operands(s)[:2],
+            self._operands(s),
             rtol,
             atol,
             self.implementation,
@@ -149,11 +198,13 @@ class ExtendedSecondOrder(PairCone):
         if self.slopes is not None:
             slopes *= jnp.asarray(self.slopes, slopes.dtype)
         return ExtendedSecondOrder(
-            self.p, self.q, slopes, implementation=self.implementation
+            self.p, self.q, slopes, scales=self.scales, implementation=self.implementation
         )
 
-    def _blocks(self) -> Blocks:
-        return one_block(BlockKind.EXTENDED, self.p, self.q)
+    def _blocks(self) -> Blocks | None:
+        return (
+            one_block(BlockKind.EXTENDED, self.p, self.q) if self.scales is None else None
+        )
 
     def _slope_ranks(self) -> np.ndarray:
         return np.array([-1 if self.slopes is None else np.ndim(self.slopes)])

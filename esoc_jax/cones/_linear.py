@@ -5,10 +5,11 @@ import numpy as np
 from jax import Array
 
 from .._arguments.checks import as_count
-from .._base.numerics import widen
+from .._base.numerics import nan_unless, spread, widen
 from .._functions.membership import Tolerance, tolerances
 from ._base import Cone, Rows
 from ._blocks import BlockKind, Blocks, one_block
+from ._weights import are_valid
 
 
 class Entrywise(Cone):
@@ -19,6 +20,10 @@ class Entrywise(Cone):
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.dim})"
+
+    def _project_weighted(self, s: Array, weights: Array, dual: bool) -> Array:
+        flaw = nan_unless(are_valid(weights), s.dtype)
+        return self._project(s, dual) + spread(flaw, s)
 
     def _contains(self, s: Array, dual: bool, rtol: Tolerance, atol: Tolerance) -> Array:
         _, atol = tolerances(s.dtype, 0, rtol, atol)

@@ -47,7 +47,9 @@ class MonotoneExtendedSecondOrder(PairCone):
         rtol, atol = tolerances(s.dtype, self.q, rtol, atol)
         if not dual:
             ordered = widen(x[..., :-1]) + atol >= widen(x[..., 1:]) * (1 - rtol)
-            return ordered.all(-1) & is_member(False, 1, (x[..., -1:], u), None, rtol, atol)
+            return ordered.all(-1) & is_member(
+                False, 1, Operands((x[..., -1:], u)), rtol, atol
+            )
         # Each partial sum may be off by rtol times the size of its terms.
         finite = jnp.where(jnp.isinf(s), 0, widen(s))
         scale, _ = power_of_two_scale(row_max(jnp.abs(finite)))

@@ -5,6 +5,7 @@ cone's other methods mean the library's cone, so that it can build on them.
 """
 
 import functools
+import inspect
 from collections.abc import Callable
 from contextvars import ContextVar
 from typing import Any, TypeVar
@@ -12,8 +13,9 @@ from typing import Any, TypeVar
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from .._arguments.alignment import whole_rows
+from .._arguments.alignment import align, whole_rows
 from .._arguments.axes import from_last, to_last
+from .._arguments.scales import as_weights, attach_weights
 from .._base.shapes import Packed
 
 T = TypeVar("T")
@@ -24,15 +26,34 @@ def is_from_library(cls: type) -> bool:
     return cls.__module__.startswith(f"{__package__}.")
 
 
-def over_leading_axes(project: Callable[[Any, Packed], Packed]) -> Callable[..., Packed]:
+def no_weighted_projection(cone: object) -> TypeError:
+    return TypeError(
+        f"weights were given, but {type(cone).__name__} has no weighted projection. Leave "
+        "them out. A cone of your own can offer one as project(self, s, weights=None)."
+    )
+
+
+def over_leading_axes(project: Callable[..., Packed]) -> Callable[..., Packed]:
     @functools.wraps(project)
-    def batched(self: Any, s: ArrayLike, *, axis: int = -1) -> Packed:
+    def batched(
+        self: Any, s: ArrayLike, *, axis: int = -1, weights: ArrayLike | None = None
+    ) -> Packed:
         s, axis = self._checked(s, axis)
-        vectors = whole_rows(to_last(s, axis))
-        one = functools.partial(project, self)
+        if weights is None:
+            arrays = [whole_rows(to_last(s, axis))]
+        elif "weights" in inspect.signature(project).parameters:
+            *arrays, axis = attach_weights(s, as_weights(weights, s.dtype), axis)
+            arrays = align(arrays)
+        else:
+            raise no_weighted_projection(self)
+
+        def one(s: Packed, *weights: Packed) -> Packed:
+            return project(self, s, weights=weights[0]) if weights else project(self, s)
+
+        signature = f"{','.join(['(n)'] * len(arrays))}->(n)"
         token = _running.set((*_running.get(), type(self)))
         try:
-            return from_last(jnp.vectorize(one, signature="(n)->(n)")(vectors), axis)
+            return from_last(jnp.vectorize(one, signature=signature)(*arrays), axis)
         finally:
             _running.reset(token)
 

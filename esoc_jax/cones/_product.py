@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._algorithms.factors import BlockKind, FactorTable
-from .._base.numerics import working_dtype
+from .._base.numerics import spread, working_dtype
 from .._base.shapes import Packed
 from .._dispatch import resolve
 from .._functions.export import register_static
@@ -216,6 +216,12 @@ class Product(Cone):
                 result, entries.ravel(), part.reshape(*s.shape[:-1], entries.size)
             )
         return result
+
+    def _project_weighted(self, s: Packed, weights: Packed, dual: bool) -> Packed:
+        parts = self._map(
+            lambda k, *a: k._project_weighted(*a, dual), s, spread(weights, s)
+        )
+        return self._arrangement.join(parts)
 
     def _contains(self, s: Array, dual: bool, rtol: Tolerance, atol: Tolerance) -> Array:
         holds = self._map(lambda k, a: k._contains(a, dual, rtol, atol), s)

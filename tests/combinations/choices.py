@@ -18,7 +18,7 @@ SHAPES = {
     "no batch": (None, None, 2, 2),
     "one point": (2, 2, 2, 2),
 }
-OPTIONS = ("slopes", "smoothing", "bounds")
+OPTIONS = ("slopes", "smoothing", "bounds", "scales", "weights")
 MAPPED = {"vmap m": "m", "vmap n": "n", "nested vmap": "nm"}  # outermost first
 MESHES = ("automatic", "explicit", "explicit, split rows", "half explicit", "shard_map")
 ORDERS = {"value": 0, "jvp": 1, "vjp": 1, "hessian": 2}
@@ -29,6 +29,8 @@ class Case(NamedTuple):
     slopes: str
     smoothing: str
     bounds: str
+    scales: str
+    weights: str
     derivative: str
     argument: str  # which is differentiated
     layout: str  # the order of the axes, where r holds a row
@@ -93,6 +95,11 @@ def every_case(operation):
     return [case._replace(dtype=rng.choice(CHOICES.dtype)) for case in cases]
 
 
+def cost(case):
+    """Roughly, of compiling it."""
+    return (1 if case.implementation == "native" else 3) * (1 + ORDERS[case.derivative])
+
+
 @cache
 def covering(strength):
     """Seeded cases among which any `strength` choices meet, if they can."""
@@ -117,6 +124,8 @@ def covering(strength):
     unmet, cases = set(every), []
     for meeting in sorted(every, key=lambda each: -sum(len(CHOICES[i]) for i, _ in each)):
         if meeting in unmet and (some := list(itertools.islice(candidates(meeting), 20))):
-            cases.append(max(some, key=lambda case: len(meetings(case) & unmet)))
+            cases.append(
+                max(some, key=lambda case: len(meetings(case) & unmet) / cost(case))
+            )
             unmet -= meetings(cases[-1])
     return cases

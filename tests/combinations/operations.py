@@ -21,7 +21,7 @@ STEP = 1e-4  # of finite differences
 class Operation(NamedTuple):
     call: Callable
     answer: Callable
-    options: tuple = ("slopes",)
+    options: tuple = ("slopes", "scales")
     gives: str = "entries"  # or "numbers" or "truths", with one for each row
     is_cone: bool = False  # it takes packed vectors, and its slopes always lie last
     orders: int = 2  # how often it is differentiated here
@@ -79,7 +79,11 @@ def _joined(answer):
 
 
 def _on_cone(make, method, answer, **traits):
-    def call(s, p, axis, **options):
+    def call(s, p, axis, weights=None, **options):
+        if weights is not None:
+            return make(p, s.shape[axis] - p, **options).project(
+                s, axis=axis, weights=weights
+            )
         cone = make(p, s.shape[axis] - p, **options)
         return (
             method(cone, s, axis)
@@ -110,6 +114,12 @@ def _in_product(z, w, **options):
     return x, u[..., :-1], np.maximum(rest, 0)
 
 
+def _weighted(z, w, **options):
+    return (plain.project_weighted if "weights" in options else plain.project)(
+        z, w, **options
+    )
+
+
 def _second_order(z, w):
     return plain.project(z[..., :1], np.append(z[..., 1:], w, axis=-1))
 
@@ -120,7 +130,7 @@ def _monotone_dual(z, w):
 
 
 Extended, Monotone = cones.ExtendedSecondOrder, cones.MonotoneExtendedSecondOrder
-SMOOTH = ("slopes", "smoothing")
+SMOOTH = ("slopes", "scales", "smoothing")
 OPERATIONS = {
     "project": Operation(_function(esoc.project), plain.project, SMOOTH),
     "project_dual": Operation(_function(esoc.project_dual), plain.project_dual, SMOOTH),
@@ -149,8 +159,11 @@ OPERATIONS = {
         lambda z, w, **options: plain.length(plain.project(z, w, **options)[1])[..., 0],
         gives="numbers",
         has_axis=False,
+        options=("slopes",),
     ),
-    "cone": _on_cone(Extended, "project", _joined(plain.project)),
+    "cone": _on_cone(
+        Extended, "project", _joined(_weighted), options=("slopes", "scales", "weights")
+    ),
     "dual cone": _on_cone(
         lambda *a, **k: Extended(*a, **k).dual, "project", _joined(plain.project_dual)
     ),
@@ -173,7 +186,7 @@ OPERATIONS = {
     "monotone dual": _on_cone(
         lambda p, q: Monotone(p, q).dual, "project", _joined(_monotone_dual), options=()
     ),
-    "product": _on_cone(_product, "project", _joined(_in_product)),
+    "product": _on_cone(_product, "project", _joined(_in_product), options=("slopes",)),
     "optimizer": _on_cone(Extended, _optimizer_step, _joined(_halved(plain.project))),
     "monotone optimizer": _on_cone(
         Monotone, _optimizer_step, _joined(_halved(plain.project_monotone)), options=()

@@ -32,7 +32,35 @@ def _smoothed(z, w, a, tau):
     return z + y(s), w * ratio(s)
 
 
-def project(z, w, slopes=1.0, smoothing=None, lower=-np.inf, upper=np.inf, max_norm=np.inf):
+def _elliptic(z, w, a, d, tau):
+    """Bisects the logarithm of the multiplier."""
+
+    def at(log):
+        u = w / (1 + np.exp(log) * d * d)
+        s = np.hypot(length(d * u), tau)
+        y = (a * s - z + np.sqrt((a * s - z) ** 2 + 4 * tau**2 / z.shape[-1])) / 2
+        return (
+            np.maximum(z, a * s) if np.all(tau == 0) else z + y,
+            u,
+            total(a * y) > np.exp(log) * s,
+        )
+
+    zero = 0 * z[..., :1]
+    return at(bisect(lambda log: at(log)[2], zero - 100, zero + 100))[:2]
+
+
+def project(
+    z,
+    w,
+    slopes=1.0,
+    smoothing=None,
+    lower=-np.inf,
+    upper=np.inf,
+    max_norm=np.inf,
+    scales=None,
+):
+    if scales is not None:
+        return _elliptic(z, w, slopes, scales, 0 if smoothing is None else smoothing)
     if smoothing is not None:
         return _smoothed(z, w, slopes, smoothing)
     a, r, floor = slopes, length(w), np.maximum(z, lower)
@@ -46,6 +74,12 @@ def project_dual(z, w, **options):
     return z + x, w + u
 
 
+def project_weighted(z, w, weights, slopes=1.0, scales=1.0):
+    m, n = np.split(np.sqrt(weights), [z.shape[-1]], axis=-1)
+    x, u = project(m * z, n * w, slopes * m, scales=scales / n)
+    return x / m, u / n
+
+
 def project_monotone(z, w):
     def decreasing(row):
         return isotonic_regression(row, increasing=False).x
@@ -55,9 +89,11 @@ def project_monotone(z, w):
     return fit[..., :-1], w * fit[..., -1:] / r
 
 
-def contains(z, w, rtol, slopes=1.0):
-    return (z >= slopes * length(w) * (1 - rtol)).all(axis=-1)
+def contains(z, w, rtol, slopes=1.0, scales=1.0):
+    return (z >= slopes * length(w * scales) * (1 - rtol)).all(axis=-1)
 
 
-def contains_dual(z, w, rtol, slopes=1.0):
-    return (z >= 0).all(axis=-1) & (total(slopes * z) >= length(w) * (1 - rtol))[..., 0]
+def contains_dual(z, w, rtol, slopes=1.0, scales=1.0):
+    return (z >= 0).all(axis=-1) & (total(slopes * z) >= length(w / scales) * (1 - rtol))[
+        ..., 0
+    ]

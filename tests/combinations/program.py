@@ -18,11 +18,15 @@ ARGUMENTS = {
     "point": ("z", "w", "s"),
     "slopes": ("slopes",),
     "smoothing": ("smoothing",),
+    "scales": ("scales",),
+    "weights": ("weights",),
     "bounds": ("lower", "upper", "max_norm"),
 }
-# The range of each option, and whether it has a number for each entry of z.
+# The range of each option, and whether it has a number for each entry.
 _RANGES = {
     "slopes": (0.5, 1.5, "r"),
+    "scales": (0.4, 2, "r"),
+    "weights": (0.3, 3, "r"),
     "smoothing": (0.3, 1, ""),
     "lower": (-0.5, 1, "r"),
     "upper": (1.2, 4, "r"),
@@ -38,13 +42,13 @@ class Program:
     def __init__(self, case, seed=0):
         self.case, self.operation = case, OPERATIONS[case.operation]
         self.rng = np.random.default_rng(seed)
-        m, n, self.p, q = SHAPES[case.shape]
+        m, n, self.p, self.q = SHAPES[case.shape]
         self.sizes = {} if m is None else {"m": m, "n": n}
         self.layout = "".join(k for k in case.layout if k in (*self.sizes, "r"))
         self.mapped = MAPPED.get(case.transformation, "")
         self.inner = "".join(k for k in self.layout if k not in self.mapped)
         self.names, self.arrays = {}, {}
-        self._draw_point(q)
+        self._draw_point(self.q)
         for argument, members in ARGUMENTS.items():
             for name in members if getattr(case, argument, "absent") != "absent" else ():
                 self._draw_option(name, getattr(case, argument))
@@ -81,10 +85,12 @@ class Program:
 
     def _draw_option(self, name, form):
         low, high, entries = _RANGES[name]
+        width = {"scales": self.q, "weights": self.p + self.q}.get(name, self.p)
+        lies_last = self.operation.is_cone and name != "weights"
         batch = {"shared": "", "by map": "m", "by row": self.sizes}[form]
-        sizes = {k: self.sizes[k] for k in batch} | {k: self.p for k in entries}
+        sizes = {k: self.sizes[k] for k in batch} | {k: width for k in entries}
         a = self.rng.uniform(low, high, tuple(sizes.values()))
-        self._add(name, a, "".join(sizes), "mnr" if self.operation.is_cone else self.layout)
+        self._add(name, a, "".join(sizes), "mnr" if lies_last else self.layout)
 
     # The function under test.
 

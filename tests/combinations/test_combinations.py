@@ -99,7 +99,7 @@ def check_each(check, cases):
 
 # These need three choices or more at once.
 _PLAIN = Case(
-    "", *["absent"] * 3, "value", "point", "mnr", "jit", "all equal", "float32", "native"
+    "", *["absent"] * 5, "value", "point", "mnr", "jit", "all equal", "float32", "native"
 )
 DELICATE = [
     _PLAIN._replace(

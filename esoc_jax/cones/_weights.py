@@ -1,0 +1,36 @@
+"""Turns a projection in a weighted norm into one in the plain norm."""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import lax
+
+from .._base.shapes import Packed
+
+
+def are_valid(weights: Packed) -> Packed:
+    return (weights > 0) & (weights < jnp.inf)
+
+
+def balanced_roots(weights: Packed) -> Packed:
+    """A common factor changes no answer, so they are centred on 1. A bad one is NaN."""
+    roots = jnp.sqrt(jnp.where(are_valid(weights), weights, -1))
+    fixed = jnp.sqrt(lax.stop_gradient(roots))
+    return roots / (fixed.max(axis=-1, keepdims=True) * fixed.min(axis=-1, keepdims=True))
+
+
+def through_stretched(
+    project: Callable[[Packed], Packed], s: Packed, roots: Packed
+) -> Packed:
+    """`project(s * roots) / roots`. Entries that do not move keep their bits."""
+
+    def finite(a: Packed) -> Packed:
+        return jnp.where(jnp.isinf(a), 0, a)
+
+    stretched = jnp.where(jnp.isinf(s), s, finite(s) * roots)
+    nearest = project(stretched)
+    result = finite(nearest) / roots
+    unmoved = lax.stop_gradient(s) + (result - lax.stop_gradient(result))
+    return jnp.where(
+        jnp.isinf(nearest), nearest, jnp.where(nearest == stretched, unmoved, result)
+    )
