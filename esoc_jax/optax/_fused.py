@@ -44,9 +44,8 @@ def _step(
 
 
 def _formula(operation: OnFactors, operands: Operands) -> Results:
-    return Results(
-        (_step(operation, True, *operands.point, *operands.tangent, operands.slopes),)
-    )
+    (origin,), (change,) = operands.point, operands.tangent
+    return Results((_step(operation, True, origin, change, operands.slopes),))
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))

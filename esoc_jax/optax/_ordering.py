@@ -36,7 +36,7 @@ def ordered_step(
     # Under vmap a `cond` would always run both branches. This loop runs at most once.
     return lax.while_loop(
         lambda state: state[0],
-        lambda _: (False, jnp.where(keeps, quick, with_u(_one_by_one(of_x, x)))),
+        lambda state: (~state[0], jnp.where(keeps, quick, with_u(_one_by_one(of_x, x)))),
         (~keeps.all(), quick),
     )[1]
 

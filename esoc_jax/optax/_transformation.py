@@ -8,14 +8,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._arguments.alignment import placed_like, whole_rows
-from .._arguments.axes import from_last, from_the_end, to_last
-from .._arguments.checks import as_real_array, floating_dtype
+from .._arguments.axes import from_last, to_last
+from .._arguments.checks import floating_dtype
 from .._base.extras import importing_extra
 from .._base.shapes import Packed
 from ..cones import Cone
 from ..cones._overrides import as_seen_here
 from ._fused import fused_step
 from ._lattice import Lattice
+from ._placement import Placement
 from ._rounding import step_inside
 
 with importing_extra("optax"):
@@ -52,69 +53,17 @@ def keep_params_in(cone: Any, *, axis: int = -1) -> optax.GradientTransformation
         >>> print(*optax.apply_updates(params, updates).values())
         -1.0 [2. 2.]
     """
-    cones = {}
-    for path, leaf in jax.tree.leaves_with_path(cone, lambda each: isinstance(each, Cone)):
-        if not isinstance(leaf, Cone):
-            raise TypeError(
-                f"cone{jax.tree_util.keystr(path)} is a {type(leaf).__name__}. Pass a cone "
-                "from esoc_jax.cones there, or None to leave it free."
-            )
-        cones[_names(path)] = leaf
+    placement = Placement(cone, axis, "keep_params_in")
 
     def update(
         updates: optax.Updates, state: optax.OptState, params: optax.Params | None = None
     ) -> tuple[optax.Updates, optax.OptState]:
-        if params is None:
-            raise ValueError(
-                "params is None, but keep_params_in must see the parameters. Call "
-                "optimizer.update(grads, state, params)."
-            )
-        values = {
-            _names(path): a for path, a in jax.tree.leaves_with_path(params, _is_hidden)
-        }
-        for prefix in cones:
-            is_hidden = any(_is_hidden(values.get(each, 0)) for each in _prefixes(prefix))
-            if not is_hidden and not any(prefix in _prefixes(names) for names in values):
-                raise ValueError(
-                    f"cone has an entry at {'/'.join(prefix)}, where params has no array. "
-                    f"Use one of {['/'.join(names) for names in values]}, or a prefix."
-                )
-
-        def project(path: jax.tree_util.KeyPath, change: Array) -> Array:
-            names = _names(path)
-            prefix = next((each for each in _prefixes(names) if each in cones), None)
-            if prefix is None:
-                return change
-            name = "/".join(("params", *names))
-            return _projected_change(cones[prefix], values[names], change, axis, name)
-
-        return jax.tree.map_with_path(project, updates), state
+        return placement.map(projected_change, params, updates), state
 
     return optax.GradientTransformation(lambda params: optax.EmptyState(), update)
 
 
-def _names(path: jax.tree_util.KeyPath) -> tuple[str, ...]:
-    """A path in which keys, attributes and indices are all alike."""
-    return tuple(jax.tree_util.keystr((key,), simple=True) for key in path)
-
-
-def _prefixes(names: tuple[str, ...]) -> list[tuple[str, ...]]:
-    return [names[:length] for length in range(len(names) + 1)]
-
-
-def _is_hidden(leaf: object) -> bool:
-    return leaf is None or isinstance(leaf, optax.MaskedNode)
-
-
-def _projected_change(cone: Cone, old: Array, change: Array, axis: int, name: str) -> Array:
-    old, change = as_real_array(old, name), as_real_array(change, "updates")
-    axis = -1 if old.ndim <= 1 else from_the_end(axis, {name: old.shape})
-    if old.ndim == 0 or old.shape[axis] != cone.dim:
-        raise ValueError(
-            f"{name} has shape {old.shape}, but its cone has dim {cone.dim}. A cone acts "
-            "on the last axis, or on `axis`; to constrain only some parameters, pass a "
-            "pytree of cones."
-        )
+def projected_change(cone: Cone, axis: int, old: Array, change: Array) -> Array:
     with jax.numpy_dtype_promotion("standard"):
         old, dtype = old.astype(floating_dtype(old)), floating_dtype(old, change)
     cone._check_for(old.dtype)
