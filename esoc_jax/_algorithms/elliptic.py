@@ -23,7 +23,7 @@ from .layout import Layout
 from .operations import EllipticRoot, Operands, Operation, Results
 from .search import NEWTON_STEPS, halfway, step_cap
 
-_NOISE = 2  # in eps: the search aims this far below the root, and accepts twice that
+_NOISE = 6  # in eps: the search aims this far below the root, and accepts twice that
 _LEAST_SLOPE = 0.125  # of the true one: lets a step near case 2 grow only so much
 _STRAIGHT_STEPS = 8  # these settle ordinary rows
 
@@ -149,7 +149,7 @@ def _find_root(rows: EllipticRows) -> EllipticRoot:
         norm = rows.norm(multiplier)
         at = rows.entries(norm.s)
         # An entry within rounding of its kink may be gone in an ulp, so it is left out.
-        is_sure = at.hypotenuse > 8 * _NOISE * eps * rows.a * norm.s
+        is_sure = at.hypotenuse > 4 * _NOISE * eps * rows.a * norm.s
         weight = layout.sum(jnp.where(is_sure, rows.a * rows.a * at.activities[0], 0))
         surplus = layout.sum(rows.a * at.y) / norm.s - multiplier
         below = (surplus >= 0) | (multiplier == 0)

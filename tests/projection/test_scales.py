@@ -45,12 +45,14 @@ def exact(z, w, a, d):
 
 
 def worst_error(z, w, a, d, expected):
-    """In eps of the largest of ‖w‖, the entries of x that moved, and the entry itself."""
+    """In eps of the largest of ‖w‖, the entries of x on the cone, and the entry itself."""
     primal, dual = esoc.decompose(z, w, slopes=a, scales=d)
     assert esoc.contains(*primal, slopes=a, scales=d).all()
     assert esoc.contains_dual(*dual, slopes=a, scales=d).all()
     got, p = np.float64(np.hstack(primal + dual)), z.shape[1]
-    moved = np.where(expected[:, :p] > z, expected[:, :p], 0).max(axis=1, keepdims=True)
+    x, u = expected[:, :p], expected[:, p : p + w.shape[1]]
+    bound = (1 if a is None else a) * plain.length(d * u)
+    moved = np.where(x <= 1.001 * bound, x, 0).max(axis=1, keepdims=True)
     size = np.maximum(np.maximum(plain.length(np.float64(w)), moved), abs(expected))
     with np.errstate(invalid="ignore"):
         errors = np.where(got == expected, 0, (abs(got - expected) - 2.0**-120) / size)

@@ -38,7 +38,7 @@ _KINDS = (
 _MAX_SLAB_WIDTH = 8192
 _MAX_WIDTH_OF_FEW_SLABS = 4096  # if there are too few slabs for the threads to share
 _MAX_WIDTH_OF_THIN_SLABS = 256  # if too few rows lie side by side to fill a vector
-_FEW_SLABS, _THIN_SLAB = 4, 8
+_FEW_SLABS, _THIN_SLAB = 4, 3
 TILE = 16  # rows that fill the widest vector
 _lock = threading.Lock()
 

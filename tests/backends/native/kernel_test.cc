@@ -389,6 +389,53 @@ bool Check(const esoc::Variant& variant, Storage storage, int64_t rows, int64_t 
   return good;
 }
 
+// So many eps of the arithmetic, and a rounding of the stored format.
+long double Tolerance(Storage storage, int count) {
+  if (storage == Storage::kFloat64) return count * 0x1p-52;
+  return count * 0x1p-23 + (storage == Storage::kFloat32 ? 0 : 0x1p-8);
+}
+
+// With every scale 2 and every slope 1/2, the cone is the plain one.
+bool CheckScales(const esoc::Variant& variant, Storage storage, int64_t rows, int64_t p,
+                 int64_t q, int64_t inner) {
+  const Storage plain = storage == Storage::kFloat64 ? storage : Storage::kFloat32;
+  esoc::Task task;
+  task.storage = storage;
+  task.p = p;
+  task.q = q;
+  task.inner = inner;
+  task.packed = random_bits() % 2;
+  const bool is_shared = random_bits() % 2;
+  const int64_t scale_count = (is_shared ? 1 : rows) * q;
+  Points input(task, rows), output(task, rows);
+  Buffer slopes(plain, p), scales(plain, scale_count), multipliers(plain, rows),
+      norms(plain, rows);
+  for (int64_t i = 0; i < p; ++i) slopes.Set(i, 0.5);
+  for (int64_t i = 0; i < scale_count; ++i) scales.Set(i, 2);
+  for (int64_t i = 0; i < rows * (p + q); ++i) input.Set(i / (p + q), i % (p + q), Draw());
+  task.input = task.tangent = input.point();
+  task.primal = output.point();
+  task.slopes = {slopes.data(), true};
+  task.scales = {scales.data(), is_shared};
+  task.elliptic_root = {multipliers.data(), norms.data()};
+  bool good = true;
+  for (const Operation operation : {Operation::kElliptic, Operation::kEllipticProduct}) {
+    task.operation = operation;
+    Threads threads;
+    good &= esoc::RunInParallel(variant, task, rows, threads) && output.Intact();
+    for (int64_t row = 0; row < rows; ++row) {
+      const Row s = input.Get(row), x = Project(s, Row(p, 1)), got = output.Get(row);
+      for (size_t i = 0; i < s.size(); ++i)
+        good &= std::abs(got[i] - x[i]) <= Tolerance(storage, 64) * (4 + NormFrom(s, p));
+    }
+  }
+  if (!good) {
+    std::printf("FAILED: scales, %s, storage %d, p %d, q %d, inner %d\n", variant.name,
+                int(storage), int(p), int(q), int(inner));
+  }
+  return good;
+}
+
 // A row of two sections. The first has an entrywise factor, and a ragged family of three.
 bool CheckFactors(const esoc::Variant& variant, Storage storage, int64_t rows, int32_t p,
                   int32_t q) {
@@ -426,9 +473,6 @@ bool CheckFactors(const esoc::Variant& variant, Storage storage, int64_t rows, i
   task.slopes = {slopes.data(), true};
   task.output = output.data();
 
-  const long double eps = storage == Storage::kFloat64   ? 0x1p-52
-                          : storage == Storage::kFloat32 ? 0x1p-23
-                                                         : 0x1p-8;
   bool good = true;
   // The projection is homogeneous, so its Jacobian maps the point to it too.
   for (const auto operation :
@@ -451,7 +495,7 @@ bool CheckFactors(const esoc::Variant& variant, Storage storage, int64_t rows, i
         const Row x = Project(Scaled(s, is_dual ? -1 : 1), a);
         for (size_t i = 0; i < s.size(); ++i) {
           const long double error = output.Get(first + start + i) - (x[i] + is_dual * s[i]);
-          good &= std::abs(error) <= 16 * eps * (4 + NormFrom(s, a.size()));
+          good &= std::abs(error) <= Tolerance(storage, 16) * (4 + NormFrom(s, a.size()));
         }
       }
     }
@@ -496,6 +540,9 @@ int main() {
         for (const int32_t q : {0, 1, 2, 4, 9, 16, 70, 256, 257}) {
           for (const int64_t rows : {1, 3, 45}) {
             ++(CheckFactors(**variant, storage, rows, p, q) ? passed : failed);
+          }
+          for (const int64_t inner : {1, 7}) {
+            ++(CheckScales(**variant, storage, 35, p, q, inner) ? passed : failed);
           }
         }
       }

@@ -17,15 +17,18 @@ template <class T>
 struct EllipticNorm {
   using V = Vector<T>;
   V s, fall, rise;
+  V per_root;  // keeps / s
 
-  // Of w, already scaled. The first term is times 1 + multiplier, squared.
+  // w is scaled. The terms hold the factor 1 + multiplier, which keeps them in range.
   static ESOC_INLINE Sums<T, 2> Terms(V w, V d, V inverse) {
     const V part = d * w * inverse, term = part * part * inverse;
     return {term, term * (d * d)};
   }
   ESOC_INLINE EllipticNorm(V keeps, V loses, V plain, V steep) {
-    const V total = keeps * plain + loses * steep, share = keeps / total;
-    s = keeps * Sqrt<T>(total);
+    const V root = Sqrt<T>(keeps * plain + loses * steep);
+    per_root = 1 / root;
+    const V share = keeps * per_root * per_root;
+    s = keeps * root;
     fall = share * steep;
     rise = share * plain;
   }
@@ -93,7 +96,7 @@ class Elliptic {
 
  private:
   static constexpr int kTiles = Rows::kMaxTiles;
-  static constexpr T kNoise = 2 * Number<T>::kEpsilon, kLeastSlope = 0.125;
+  static constexpr T kNoise = 6 * Number<T>::kEpsilon, kLeastSlope = 0.125;
   static constexpr T kMostMultiplier = sizeof(T) == 4 ? 0x1p80 : 0x1p640;
 
   struct Search {
@@ -151,9 +154,10 @@ class Elliptic {
               gap = bound - z * signed_scale;
       // An entry within rounding of its kink may be gone in an ulp, and vouches for
       // nothing.
-      return Sums<T, 2>{a * Max(gap, V{}), gap > 8 * kNoise * bound ? a * a : V{}};
+      return Sums<T, 2>{a * Max(gap, V{}), gap > 4 * kNoise * bound ? a * a : V{}};
     });
-    const V weight = of_z.of[1], surplus = of_z.of[0] / norm.s - multiplier;
+    const V weight = of_z.of[1],
+            surplus = of_z.of[0] * norm.per_root * (1 + multiplier) - multiplier;
     const V judged = multiplier == 0 ? V{} : surplus,
             noise = kNoise * (multiplier + weight);
     const V low = judged >= 0 ? multiplier : search.low;

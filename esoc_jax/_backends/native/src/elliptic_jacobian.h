@@ -42,7 +42,7 @@ void DifferentiateElliptic(Rows& rows) {
             ESOC_LAMBDA { return rows.Fold(i, of_entry, fields...); },
         tangent.z);
     const EllipticNorm<T> norm(keeps, loses, of_w.of[0], of_w.of[1]);
-    const V weight = of_z.of[0], per_norm = keeps / s, push = of_w.of[2] * per_norm;
+    const V weight = of_z.of[0], per_norm = norm.per_root, push = of_w.of[2] * per_norm;
     const V share = 1 / (norm.rise + weight * norm.fall), relief = of_z.of[1];
     const V ds = (push + norm.fall * relief) * share;
     const V growth = ((weight - multiplier) * push - relief) * share;

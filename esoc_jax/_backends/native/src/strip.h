@@ -142,6 +142,8 @@ class Strip : public Tiles<T> {
       });
     } else if (out.offset == 0) {  // what spills is written over afterwards
       for_rows([&](T* to, auto at) ESOC_LAMBDA { Store(at(0), to); });
+    } else if (((fields.stride != out.stride) || ...)) {  // scales have nothing before w
+      for_rows([&](T* to, auto at) ESOC_LAMBDA { StoreFirst(at(0), to, int(out.width)); });
     } else {
       for_rows([&](T* to, auto at)
                    ESOC_LAMBDA { Store(own ? at(last) : Load(to + last), to + last); });

@@ -70,7 +70,7 @@ class Tiles {
     // A group is as many bytes as lie, in their stored order, from here to the next.
     Unroll<ESOC_VECTOR_BYTES * G / 64 + (ESOC_VECTOR_BYTES * G < 64)>(
         [&](auto line) ESOC_LAMBDA {
-          PrefetchAhead(rows + column * L,
+          PrefetchAhead(rows + (field.offset + column) * L,
                         kBytesAhead + L * field.stride * int{sizeof(T)} + 64 * line);
         });
     return LoadColumns(rows + column, field.stride);
