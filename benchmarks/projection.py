@@ -148,26 +148,10 @@ def scipy() -> Iterator[Row]:
         yield {"shape": (n, p, q), "speedup": times["theirs"] * n / 2048 / times["ours"]}
 
 
-def product() -> Iterator[Row]:
-    z, w = points(10_000, 3, 3)
-    s = np.concatenate([z, w], axis=1).ravel()
-    alike = [cones.ExtendedSecondOrder(3, 3) for _ in range(10_000)]
-    alternating = [alike[0], cones.SecondOrder(6)] * 5000
-    for name, factors in {"alike": alike, "alternating": alternating}.items():
-        run, seconds = compiled(lambda s, k=factors: cones.Product(*k).project(s), s)
-        times = best_times({"batched": compiled(esoc.project, z, w)[0], "product": run})
-        ratio = times["product"] / times["batched"]
-        yield {
-            "10,000 cones": name,
-            "against batched": ratio,
-            "build and compile s": seconds,
-        }
-
-
 SECTIONS: dict[str, Callable[[], Iterator[Row]]] = {
     section.__name__: section
     for section in (
-        *(operations, hard_data, one_row, one_pair, growth, compiling, product),
+        *(operations, hard_data, one_row, one_pair, growth, compiling),
         *(diffqcp, cvxpy, scipy),
     )
 }
