@@ -68,6 +68,9 @@ def _batch_spec(types: Sequence[ShapedArray], rank: int) -> PartitionSpec:
 
 
 def _place(a: Array, shape: tuple[int, ...], sharding: NamedSharding) -> Array:
-    if a.shape != shape:
+    if a.shape != shape:  # broadcasting cannot change how the axes that it keeps are split
+        kept = zip(sharding.spec[len(shape) - a.ndim :], a.shape, strict=True)
+        spec = PartitionSpec(*(None if size == 1 else names for names, size in kept))
+        a = _place(a, a.shape, NamedSharding(sharding.mesh, spec))
         return jnp.broadcast_to(a, shape, out_sharding=sharding)
     return a if jax.typeof(a).sharding == sharding else jax.sharding.reshard(a, sharding)

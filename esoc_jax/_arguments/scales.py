@@ -69,8 +69,8 @@ def attach_weights(s: Array, weights: Array, axis: int) -> tuple[Array, Array, i
 
     The weights come back as a vector, or with the shape of `s`.
     """
-    if axis == 0:  # `s` is a vector, so the weights tell how many axes follow
-        axis = -max(weights.ndim, 1)
+    if axis == 0 and weights.ndim > 1:  # `s` is a vector, so they tell how many axes follow
+        axis = -weights.ndim
     s = to_last(s, axis)
     weights = like_z(
         weights.astype(working_dtype(s.dtype)), "weights", s.shape, axis, "s dim"

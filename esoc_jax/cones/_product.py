@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from .._algorithms.factors import BlockKind, FactorTable
 from .._base.numerics import spread, working_dtype
@@ -96,7 +96,8 @@ def _permute(a: Array, order: np.ndarray) -> Array:
 def _put(a: Array, entries: np.ndarray, values: Array) -> Array:
     """Replaces some entries of the last axis, which are listed in order."""
     if entries[-1] - entries[0] == len(entries) - 1:
-        return lax.dynamic_update_slice_in_dim(a, values, int(entries[0]), a.ndim - 1)
+        parts = a[..., : entries[0]], values, a[..., entries[-1] + 1 :]
+        return jnp.concatenate(parts, axis=-1)
     sources = np.arange(a.shape[-1])
     sources[entries] = a.shape[-1] + np.arange(len(entries))
     return take(jnp.concatenate([a, values], axis=-1), sources)

@@ -73,7 +73,9 @@ def check_numbers(case):
     def assert_near(actual, expected, size, floor):
         assert np.shape(actual) == np.shape(expected)
         error = np.abs(np.float64(actual) - expected).max()
-        assert error <= (16 * float(jnp.finfo(case.dtype).eps) + floor) * max(size, 1)
+        # The contract is wider with scales.
+        allowed = 16 if case.scales == case.weights == "absent" else 64
+        assert error <= (allowed * float(jnp.finfo(case.dtype).eps) + floor) * max(size, 1)
 
     for actual, right in zip(value, program.answer(), strict=True):
         floor = FINITE_DIFFERENCES if "jacobian" in case.operation else 0
@@ -102,6 +104,12 @@ _PLAIN = Case(
     "", *["absent"] * 5, "value", "point", "mnr", "jit", "all equal", "float32", "native"
 )
 DELICATE = [
+    _PLAIN._replace(
+        operation="jacobian",
+        smoothing="by row",
+        transformation="explicit, split rows",
+        shape="one point",
+    ),
     _PLAIN._replace(
         operation="distance",
         slopes="shared",

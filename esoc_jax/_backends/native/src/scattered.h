@@ -59,14 +59,6 @@ class Scattered : public Tiles<T> {
     write(Pair{Locate(point.z, places_.z, task.p), Locate(point.z, places_.w, task.q)});
   }
 
-  template <class Term, class... Fields>
-  ESOC_INLINE auto Fold(int tile, Term term, const Field& first,
-                        const Fields&... rest) const {
-    return SumBlocks(first.width, [&](int64_t i) ESOC_LAMBDA {
-      return term(Column(first, tile, i), Column(rest, tile, i)...);
-    });
-  }
-
   template <int kCount, class Entry, class... Fields>
   void Map(const Field out, V (&per_row)[kCount][kMaxTiles], Entry entry,
            const Fields... fields) const {

@@ -81,14 +81,6 @@ class Slab : public Tiles<T> {
     Scatter(field, task.p);
   }
 
-  template <class Term, class... Fields>
-  ESOC_INLINE auto Fold(int tile, Term term, const Field& first,
-                        const Fields&... rest) const {
-    return SumBlocks(first.width, [&](int64_t i) ESOC_LAMBDA {
-      return term(Column(first, tile, i), Column(rest, tile, i)...);
-    });
-  }
-
   // It goes column by column, so that memory is fetched and written in its own order.
   template <int kCount, class Entry, class... Fields>
   void Map(const Field out, V (&per_row)[kCount][kMaxTiles], Entry entry,

@@ -64,6 +64,15 @@ class Tiles {
     return Load(field.data + tile * L * field.stride + column * field.pitch);
   }
 
+  // The total of term(entries...) along each row of such a tile. A strip has its own.
+  template <class Term, class... Fields>
+  ESOC_INLINE auto Fold(int tile, Term term, const Field& first,
+                        const Fields&... rest) const {
+    return SumBlocks(first.width, [&](int64_t i) ESOC_LAMBDA {
+      return term(Column(first, tile, i), Column(rest, tile, i)...);
+    });
+  }
+
   // A few columns of a strip's tile.
   static ESOC_INLINE Columns<T> Group(const Field& field, int tile, int64_t column) {
     const T* const rows = field.data + tile * L * field.stride;
