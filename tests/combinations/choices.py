@@ -88,6 +88,8 @@ def repaired(case):
 def every_case(operation):
     """Tracing does not depend on the implementation. The dtypes take turns."""
     axes = CHOICES._replace(operation=[operation], dtype=[None], implementation=["xla"])
+    lacking = set(OPTIONS) - set(OPERATIONS[operation].options)
+    axes = axes._replace(**dict.fromkeys(lacking, ("absent",)))
     cases = (
         case for case in map(Case._make, itertools.product(*axes)) if repaired(case) == case
     )
