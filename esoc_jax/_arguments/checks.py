@@ -83,18 +83,34 @@ def host_values(value: object) -> np.ndarray:
     return np.asarray(value, np.float64)
 
 
+def check_magnitudes(
+    value: ArrayLike | None,
+    name: str,
+    limit: float,
+    dtype: DTypeLike,
+    remedy: str,
+    each: str = "each",
+) -> None:
+    """Refuses concrete numbers that are not between `1 / limit` and `limit`."""
+    if value is None or is_traced(value):
+        return
+    values = host_values(value)
+    if (bad := values[~((values >= 1 / limit) & (values <= limit))]).size:
+        raise ValueError(
+            f"{name} holds {bad[0]:g}, but {each} must be positive and finite: from "
+            f"{1 / limit:.2g} to {limit:.2g} in {working_dtype(dtype)}. {remedy}"
+        )
+
+
 def check_slopes(slopes: ArrayLike | None, dtype: DTypeLike) -> None:
     """Refuses concrete slopes that are out of range for points of this dtype."""
     if slopes is None or is_traced(slopes):
         return
-    values, limit = host_values(slopes), max_slope(dtype)
-    if (bad := values[~((values >= 1 / limit) & (values <= limit))]).size:
-        raise ValueError(
-            f"slopes holds {bad[0]:g}, but every slope must be positive and finite: from "
-            f"{1 / limit:.2g} to {limit:.2g} in {working_dtype(dtype)}. To drop a "
-            "constraint, set its entry of z to +inf. To learn slopes, pass them through "
-            "softplus or exp; to keep an optimizer off a cone's, use cone.frozen()."
-        )
+    remedy = (
+        "To drop a constraint, set its entry of z to +inf. To learn slopes, pass them "
+        "through softplus or exp; to keep an optimizer off a cone's, use cone.frozen()."
+    )
+    check_magnitudes(slopes, "slopes", max_slope(dtype), dtype, remedy, "every slope")
 
 
 def as_slopes(slopes: ArrayLike | None, dtype: DTypeLike) -> Array | None:

@@ -9,25 +9,12 @@ from .._algorithms.operations import Ellipse
 from .._base.numerics import max_scale, working_dtype
 from .alignment import align
 from .axes import to_last
-from .checks import as_real_array, host_values, is_traced, like_z
-
-
-def _refuse_outside(
-    value: ArrayLike | None, name: str, limit: float, dtype: DTypeLike, remedy: str
-) -> None:
-    if value is None or is_traced(value):
-        return
-    values = host_values(value)
-    if (bad := values[~((values >= 1 / limit) & (values <= limit))]).size:
-        raise ValueError(
-            f"{name} holds {bad[0]:g}, but each must be positive and finite: from "
-            f"{1 / limit:.2g} to {limit:.2g} in {working_dtype(dtype)}. {remedy}"
-        )
+from .checks import as_real_array, check_magnitudes, like_z
 
 
 def check_scales(scales: ArrayLike | None, dtype: DTypeLike) -> None:
     remedy = "To learn scales, pass them through exp. Move a common factor into the slopes."
-    _refuse_outside(scales, "scales", max_scale(dtype), dtype, remedy)
+    check_magnitudes(scales, "scales", max_scale(dtype), dtype, remedy)
 
 
 def as_scales(scales: ArrayLike | None, dtype: DTypeLike) -> Array | None:
@@ -43,7 +30,7 @@ def as_weights(weights: ArrayLike, dtype: DTypeLike) -> Array:
     with np.errstate(over="ignore"):
         array = as_real_array(weights, "weights")
     limit = 1 / float(np.finfo(working_dtype(dtype)).tiny)
-    _refuse_outside(
+    check_magnitudes(
         weights,
         "weights",
         limit,
