@@ -104,13 +104,6 @@ class Elliptic {
     bool is_open;
   };
 
-  template <class Term>
-  ESOC_INLINE auto FoldZ(int tile, Term term) const {
-    return WithSlopes<kSloped>(rows_, [&](const auto&... fields) ESOC_LAMBDA {
-      return rows_.Fold(tile, term, fields...);
-    });
-  }
-
   // Returns whether a row is open.
   bool Begin(int tile) {
     Search& search = searches_[tile];
@@ -126,7 +119,7 @@ class Elliptic {
       return Sums<T, 1>{(Max(-z * signed_scale, V{}) * ... * CheckedSlope<T>(a))};
     };
     const V needed = Sqrt<T>(rows_.Fold(tile, of_w, rows_.input.w, rows_.scales).of[0]);
-    const V deficit = FoldZ(tile, of_z).of[0];
+    const V deficit = FoldZ<kSloped>(rows_, tile, of_z).of[0];
     search.unscale = scaling.unscale;
     search.zero_or_nan = (needed - needed) + (deficit == deficit ? V{} : deficit);
     const M is_apex = (deficit > 0) & (deficit >= needed);
@@ -149,13 +142,14 @@ class Elliptic {
         },
         rows_.input.w, rows_.scales);
     const EllipticNorm<T> norm(keeps, loses, of_w.of[0], of_w.of[1]);
-    const Sums<T, 2> of_z = FoldZ(tile, [=, s = norm.s](V z, auto... slope) ESOC_LAMBDA {
-      const V a = (Splat<T>(1) * ... * slope), bound = a * s,
-              gap = bound - z * signed_scale;
-      // An entry within rounding of its kink may be gone in an ulp, and vouches for
-      // nothing.
-      return Sums<T, 2>{a * Max(gap, V{}), gap > 4 * kNoise * bound ? a * a : V{}};
-    });
+    const Sums<T, 2> of_z =
+        FoldZ<kSloped>(rows_, tile, [=, s = norm.s](V z, auto... slope) ESOC_LAMBDA {
+          const V a = (Splat<T>(1) * ... * slope), bound = a * s,
+                  gap = bound - z * signed_scale;
+          // An entry within rounding of its kink may be gone in an ulp, and vouches for
+          // nothing.
+          return Sums<T, 2>{a * Max(gap, V{}), gap > 4 * kNoise * bound ? a * a : V{}};
+        });
     const V weight = of_z.of[1],
             surplus = of_z.of[0] * norm.per_root * (1 + multiplier) - multiplier;
     const V judged = multiplier == 0 ? V{} : surplus,

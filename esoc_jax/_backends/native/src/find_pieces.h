@@ -18,6 +18,14 @@ ESOC_INLINE auto WithSlopes(const Rows& rows, Use use, const Fields&... others) 
   }
 }
 
+// Folds term(z), or term(z, slope), along the rows of a tile.
+template <bool kSloped, class Rows, class Term>
+ESOC_INLINE auto FoldZ(const Rows& rows, int tile, Term term) {
+  return WithSlopes<kSloped>(rows, [&](const auto&... fields) ESOC_LAMBDA {
+    return rows.Fold(tile, term, fields...);
+  });
+}
+
 // The terms of the sums along a row: of b, or of b and its weight.
 template <class T>
 constexpr auto kBoundOf = [](auto... entry) ESOC_LAMBDA { return Bound<T>::Of(entry...); };

@@ -143,13 +143,6 @@ class Smoothed {
     return ((least > 0) & (most > 0)) ? most : Splat(kInfinity<T>);
   }
 
-  template <class Term>
-  ESOC_INLINE auto FoldZ(int tile, Term term) const {
-    return WithSlopes<kSloped>(rows_, [&](const auto&... fields) ESOC_LAMBDA {
-      return rows_.Fold(tile, term, fields...);
-    });
-  }
-
   void Begin(int tile, V tau) {
     Search& search = searches_[tile];
     static_cast<ScaledRow<T>&>(search) = ScaleRow<kSloped>(rows_, tile, tau);
@@ -161,10 +154,11 @@ class Smoothed {
   }
 
   Sums<T, 2> PullAndStiffness(int tile) const {
-    return FoldZ(tile, [row = searches_[tile].numbers](auto... entry) ESOC_LAMBDA {
-      const Barrier<T> at(row, entry...);
-      return Sums<T, 2>{at.a * at.QuickY(), at.a * at.a * at.Activity()};
-    });
+    return FoldZ<kSloped>(
+        rows_, tile, [row = searches_[tile].numbers](auto... entry) ESOC_LAMBDA {
+          const Barrier<T> at(row, entry...);
+          return Sums<T, 2>{at.a * at.QuickY(), at.a * at.a * at.Activity()};
+        });
   }
 
   // One step of Newton's method, or of bisection. Returns whether a row is still open.
