@@ -36,7 +36,10 @@ set(CMAKE_POSITION_INDEPENDENT_CODE ON)
 set(CMAKE_CXX_VISIBILITY_PRESET hidden)
 set(CMAKE_VISIBILITY_INLINES_HIDDEN ON)
 set(source_dir ${CMAKE_CURRENT_SOURCE_DIR}/esoc_jax/_backends/native/src)
-include_directories(${source_dir})
+set(header ${CMAKE_BINARY_DIR}/generated/shared_constants.h)
+include(cmake/constants.cmake)
+set_property(DIRECTORY APPEND PROPERTY CMAKE_CONFIGURE_DEPENDS ${constants_file})
+include_directories(${source_dir} ${CMAKE_BINARY_DIR}/generated)
 # Membership of the dual cone relies on a sum and its terms being rounded alike, which
 # fused multiply-adds would undo. Vectors are read as their numbers, and as bits.
 add_compile_options(-Wall -Wextra -Wno-psabi -ffp-contract=off -fno-math-errno

@@ -14,9 +14,9 @@ link_for_macos() {
   local source=esoc_jax/_backends/native/src headers real
   local compile=(python -m ziglang c++ -target aarch64-macos.11.0 -std=c++17 -O2 -Wall -Wextra
     -Werror -Wno-nullability-completeness -ffp-contract=off -fno-math-errno -fno-strict-aliasing
-    -fvisibility=hidden -DESOC_HAS_baseline)
+    -fvisibility=hidden -DESOC_HAS_baseline -Ibuild/macos)
   headers=$(python -c "import jax; print(jax.ffi.include_dir())")
-  mkdir -p build/macos
+  cmake -Dheader="$PWD/build/macos/shared_constants.h" -P cmake/constants.cmake
   for real in float double; do
     "${compile[@]}" -DESOC_VARIANT=baseline -DESOC_REAL=$real -DESOC_VECTOR_BYTES=16 \
       -c $source/kernel.cc -o build/macos/$real.o

@@ -1,4 +1,4 @@
-// Whether a direction proves that a problem has no solution, as in termination.py.
+// Whether a direction proves that a problem has no solution, as in certificates.py.
 #pragma once
 
 #include "face.h"
@@ -25,15 +25,15 @@ class Certificates {
   void Begin() { sharpens_at_ = kNearlyARay; }
 
   // y is in the dual cone. It proves that no point is feasible, if G'y = 0 and h'y < 0.
-  bool IsObstacle(Array y) const {
-    const double gain = -Dot(form_.h, y), size = Largest(y);
-    if (!(gain > 0)) return false;
+  bool IsContradiction(Array y) const {
+    const double margin = -Dot(form_.h, y), size = Largest(y);
+    if (!(margin > 0)) return false;
     Assign(moved_, [&](int i) { return form_.h.Lanes(i) * y.Lanes(i); });
     const double terms = Largest(moved_);
     Fill(columns_, 0);
     AddTransposed(form_.G, y, columns_);
-    return gain > Noise() * terms &&
-           IsProof(gain / size, Max(terms / size, 1.0), Largest(columns_) / size);
+    return margin > Noise() * terms &&
+           IsProof(margin / size, Max(terms / size, 1.0), Largest(columns_) / size);
   }
 
   // Looks near the iterate x for a ray, along which the objective falls without limit.
@@ -45,36 +45,31 @@ class Certificates {
     if (IsRay()) return true;
     // The iterates lose their digits before they follow a thin ray closely enough. They
     // also ignore loose bounds until they reach them.
-    if (!(leak_ < sharpens_at_ * gain_ || size > 1 / (sharpens_at_ * kNearlyARay)))
+    if (!(violation_ < sharpens_at_ * margin_ || size > 1 / (sharpens_at_ * kNearlyARay)))
       return false;
     sharpens_at_ *= kNearlyARay;
-    for (int steps = 0; steps < kSharpenings && gain_ > 0; ++steps) {
-      const double before = leak_;
+    for (int steps = 0; steps < kSharpenings && margin_ > 0; ++steps) {
+      const double before = violation_;
       Sharpen();
       if (IsRay()) return true;
-      if (Abs(leak_ - before) < kStalled * before) break;
+      if (Abs(violation_ - before) < kStalled * before) break;
     }
     return false;
   }
 
  private:
-  // For data in doubles, and in floats. A certificate rules out solutions up to the data's
-  // size divided by this.
-  static constexpr double kStrictness[2] = {1e-7, 1e-5};
-  // The data's own rounding may leave it off by so many eps. It then need meet only this.
-  static constexpr double kRounding = 8, kLenience = 1e-3;
-  static constexpr double kGainNoise = 100;  // in eps of the data
-  static constexpr double kLeastRay = 100;   // an iterate that has not grown is not tested
-  static constexpr double kNearlyARay = 1e-2;  // a leak, relative to the gain
+  static constexpr double kLeastRay = 100;  // an iterate that has not grown is not tested
+  static constexpr double kNearlyARay = 1e-2;  // a violation, relative to the margin
   static constexpr int kSharpenings = 12;
   static constexpr double kProximal = 1e-12, kStalled = 1e-2;
 
-  double Noise() const { return kGainNoise * form_.problem.eps; }
+  double Noise() const { return shared::MARGIN_NOISE * form_.problem.eps; }
 
-  bool IsProof(double gain, double reach, double leak) const {
-    const double strict = kStrictness[form_.problem.task.is_single] * gain;
-    return leak * reach <=
-           Max(strict, Min(kRounding * form_.problem.eps * reach, kLenience * gain));
+  bool IsProof(double margin, double expected, double violation) const {
+    const double strict = shared::STRICTNESS_BY_BITS[form_.problem.task.is_single] * margin;
+    return violation * expected <=
+           Max(strict, Min(shared::CERTIFICATE_ROUNDING * form_.problem.eps * expected,
+                           shared::LENIENCE * margin));
   }
 
   // Gives P the size of G.
@@ -85,19 +80,20 @@ class Certificates {
   bool IsRay() {
     const double size = Largest(ray.Part(0, form_.problem.n));
     Assign(columns_, [&](int j) { return form_.c.Lanes(j) * ray.Lanes(j); });
-    const double reach = Max(Largest(columns_) / size, 1.0);
+    const double expected = Max(Largest(columns_) / size, 1.0);
     form_.MultiplyByP(ray, columns_);
     const double bend = PerBend() * Largest(columns_);
     Multiply(form_.G, ray, moved_);
     for (int i = 0; i < form_.m; ++i) {
-      if (form_.IsMasked(i)) moved_[i] = -StandardForm::kNoBound;
+      if (form_.IsMasked(i)) moved_[i] = -shared::NO_BOUND;
     }
     form_.Decompose(moved_, violated_, unused_);
-    gain_ = -Dot(form_.c, ray) / size;
-    leak_ = Max(Largest(violated_), bend) / size;
-    // Under a huge penalty, a tiny leak could buy the whole gain.
-    const bool is_bought = leak_ * Largest(form_.c) > kLenience * gain_;
-    return gain_ > Noise() * reach && !is_bought && IsProof(gain_, reach, leak_);
+    margin_ = -Dot(form_.c, ray) / size;
+    violation_ = Max(Largest(violated_), bend) / size;
+    // Under a huge penalty, a tiny violation could buy the whole margin.
+    const bool is_bought = violation_ * Largest(form_.c) > shared::LENIENCE * margin_;
+    return margin_ > Noise() * expected && !is_bought &&
+           IsProof(margin_, expected, violation_);
   }
 
   // A Newton step on the squares of Px and of the distance of -Gx from the cone, which
@@ -129,7 +125,7 @@ class Certificates {
   Face& face_;
   WeightedSystem& system_;
   const Array columns_, moved_, violated_, rhs_, unused_;
-  double gain_ = 0, leak_ = 0, sharpens_at_ = kNearlyARay;
+  double margin_ = 0, violation_ = 0, sharpens_at_ = kNearlyARay;
 };
 
 }  // namespace

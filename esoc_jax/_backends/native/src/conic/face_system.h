@@ -50,7 +50,7 @@ class FaceSystem {
     for (int rung = 0; rung < kRungs; ++rung) {
       Factorize(rung);
       const Pair& x = rung ? trial_ : out;
-      const Step last = Refine(rhs, x, kMaxRefinements, !rung);
+      const Step last = Refine(rhs, x, shared::MAX_REFINEMENTS, !rung);
       if (!rung && HasConverged(last, x)) return;
       if (!IsExact(rhs, x, last.size, slack)) continue;
       if (rung) {
@@ -62,21 +62,20 @@ class FaceSystem {
   }
 
  private:
-  // For data in doubles, and in floats. The last shift is near eps², since a row that is
-  // thin by σ gives an eigenvalue of σ².
-  static constexpr int kRungs = 5;
-  static constexpr double kShifts[2][kRungs] = {{1e-8, 1e-11, 4e-17, 1e-22, 4e-28},
-                                                {1e-6, 1e-6, 5e-8, 2e-10, 8e-13}};
+  static constexpr int kRungs = 1 + std::extent_v<decltype(shared::SHIFTS_64)>;
   static constexpr double kLeastEliminatedShift = 1e-12;
-  static constexpr int kRoughRefinements = 2, kMaxRefinements = 12;
-  static constexpr double kSlowestRate = 0.3;  // a slower one is left to the next shift
+  static constexpr int kRoughRefinements = 2;
   static constexpr double kFastRate = 1e-5;
   static constexpr double kConverged = 1e-12;  // a step, relative to the solution
-  static constexpr double kSettled = 1e-2;     // likewise
-  static constexpr double kRounding = 8;       // in eps times the size of a row's terms
 
   Array Used(Array z) const { return z.Part(0, Padded(face.F.rows)); }
   double LargestOf(const Pair& a) const { return Max(Largest(a.x), Largest(Used(a.z))); }
+
+  double ShiftOf(int rung) const {
+    const bool is_single = form_.problem.task.is_single;
+    if (rung == 0) return shared::UNPIVOTED_SHIFT_BY_BITS[is_single];
+    return (is_single ? shared::SHIFTS_32 : shared::SHIFTS_64)[rung - 1];
+  }
 
   void Factorize(int rung) {
     if (rung == rung_) return;
@@ -85,7 +84,7 @@ class FaceSystem {
     int rigid = 0;
     for (int i = 0; i < F.rows; ++i) rigid += face.compliances[i] == 0;
     const double least = rigid > system_.room ? kLeastEliminatedShift : 0;
-    const double shift = Max(kShifts[form_.problem.task.is_single][rung], least);
+    const double shift = Max(ShiftOf(rung), least);
     for (int i = 0; i < F.rows; ++i) {
       const double weight = weights_[i] = 1 / Sqrt(face.compliances[i] + shift);
       Assign(system_.R[i], [&](int j) { return weight * F[i].Lanes(j); });
@@ -132,7 +131,7 @@ class FaceSystem {
       AddMultiple(1, Used(step_.z), x.z);
       const double size = LargestOf(step_);
       last = {size, size / last.size};
-      if (!(last.rate < kSlowestRate && size > kEpsilon * LargestOf(x))) break;
+      if (!(last.rate < shared::SLOWEST_RATE && size > kEpsilon * LargestOf(x))) break;
       if (may_stop_early && HasConverged(last, x)) break;
     }
     return last;
@@ -151,12 +150,13 @@ class FaceSystem {
       return sizes_.z.Lanes(i) + face.compliances.Lanes(i) * step_.z.Lanes(i);
     });
     // Once x has settled, rows with small terms hold the rounding of the last step.
-    const double noise = last_step < kSettled * LargestOf(x) ? last_step : 0;
+    const double noise = last_step < shared::SETTLED * LargestOf(x) ? last_step : 0;
     const double least = Max(noise, eps * Max(LargestOf(sizes_), LargestOf(rhs)));
     const auto fits = [&](Array miss, Array sizes, Array constants) {
       const double allowed = slack * Largest(constants.Part(0, miss.count));
       for (int i = 0; i < miss.count; ++i) {
-        const double rounding = kRounding * eps * (sizes[i] + Abs(constants[i]) + least);
+        const double rounding =
+            shared::SOLVE_ROUNDING * eps * (sizes[i] + Abs(constants[i]) + least);
         if (!(Abs(miss[i]) <= Max(rounding, allowed))) return false;
       }
       return true;

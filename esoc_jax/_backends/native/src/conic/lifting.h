@@ -128,12 +128,12 @@ class Lifting {
       const double least = Norm(member.Part(place.entry + place.p, place.q));
       double most = kInf;
       for (int i = 0; i < place.p; ++i) most = Min(most, x[i] / a[i]);
-      const bool has_room = most > least * (1 + kRounding);
+      const bool has_room = most > least * (1 + shared::NO_ROOM);
       const double t = lifted[place.head] =
-          has_room ? (least + Min(most, kRoomiest * (least + 1))) / 2 : least;
+          has_room ? (least + Min(most, shared::ROOMIEST * (least + 1))) / 2 : least;
       for (int i = 0; i < place.p; ++i) {
         const double room = x[i] - a[i] * t;
-        lifted[place.row + i] = room > kRounding * a[i] * t ? room : 0;
+        lifted[place.row + i] = room > shared::NO_ROOM * a[i] * t ? room : 0;
       }
     }
   }
@@ -160,9 +160,6 @@ class Lifting {
   }
 
  private:
-  static constexpr double kRounding = 16 * kEpsilon;
-  static constexpr double kRoomiest = 1e6;  // keeps t finite where every x_i is masked
-
   static bool HasOwnT(const Place& place, bool dual) {
     return (dual ? DualOf(place.kind) : place.kind) == Kind::kExtended && place.p > 1;
   }

@@ -57,18 +57,19 @@ class Polish {
     double size = ResidualAt(0);
     int steps = 0;
     for (int stalls = 0, finals = 0;
-         steps < most_steps && stalls < kMaxStalls && size < kInf;) {
+         steps < most_steps && stalls < shared::MAX_STALLS && size < kInf;) {
       FindStep(true);
       ++steps;
-      const double length = PastFirstKink(size, stalls == 1 && !finals ? kLongest : 1);
+      const double length =
+          PastFirstKink(size, stalls == 1 && !finals ? shared::LONGEST_STEP : 1);
       const double before = size;
       size = ResidualAt(length);
       Move();
       // An ill-conditioned problem gains from one step more than the rule can tell.
       if (length <= 1 && referee_.IsFinal(referee_.Judge(point_)) && ++finals == 2) break;
       const bool has_stalled =
-          length == 1 && 2 * size >= before && size <= kGrowth * before;
-      stalls = size > kSlight ? 0 : stalls + (has_stalled || stalls == 1);
+          length == 1 && 2 * size >= before && size <= shared::KINK_GROWTH * before;
+      stalls = size > shared::SLIGHT ? 0 : stalls + (has_stalled || stalls == 1);
     }
     return steps;
   }
@@ -76,16 +77,9 @@ class Polish {
  private:
   static constexpr double kConverging = 0.25;  // the residual's fall in a good step
   static constexpr int kMaxSetbacks = 1;       // a change of the active set is one
-  static constexpr int kMaxStalls = 3;         // full steps that leave a slight residual
-  static constexpr double kGrowth = 4;  // of the residual, when the active set has changed
-  static constexpr double kSlight = 0.03;  // a residual that a cone's curve can cause too
-  // After a stall a step may be longer than the full one, in search of a kink.
-  static constexpr double kShortest = 1e-15, kLongest = 0x1p24;
-  static constexpr double kNoise = 4;       // in eps
-  static constexpr double kInexact = 1e-4;  // the share of the residual that a step leaves
 
   bool IsRounding() const {
-    const double x = Largest(point_.x), noise = kNoise * kEpsilon;
+    const double x = Largest(point_.x), noise = shared::RESIDUAL_NOISE * kEpsilon;
     return Largest(primal_) <= noise * x &&
            Largest(rhs_.x) <= noise * Max(x, Largest(point_.y));
   }
@@ -103,7 +97,8 @@ class Polish {
     // A loose bound's row holds nothing but its own rounding error, which may be huge.
     Assign(primal_, [&](int i) {
       const V miss = primal_.Lanes(i);
-      return Abs(miss) <= kNoise * kEpsilon * Abs(form_.h.Lanes(i)) ? V{} : miss;
+      return Abs(miss) <= shared::RESIDUAL_NOISE * kEpsilon * Abs(form_.h.Lanes(i)) ? V{}
+                                                                                    : miss;
     });
     return Max(Largest(rhs_.x), Largest(primal_));
   }
@@ -121,7 +116,7 @@ class Polish {
     SetMultiple(-1, rhs_.x, rhs_.x);
     SetMultiple(-1, used, used);
     if (exactly) {
-      system_.Solve(rhs_, step_, kInexact);
+      system_.Solve(rhs_, step_, shared::INEXACT);
     } else {
       system_.SolveRoughly(rhs_, step_);
     }
@@ -138,10 +133,10 @@ class Polish {
   // many active rows the direction moves only their multipliers. The first one that it
   // takes through zero tells which row to drop.
   double PastFirstKink(double size, double longest) {
-    const double bound = Max(kGrowth * size, kSlight);
+    const double bound = Max(shared::KINK_GROWTH * size, shared::SLIGHT);
     double chosen = longest;
-    for (double length = longest; length > kShortest && ResidualAt(length) > bound;
-         length /= 2) {
+    for (double length = longest;
+         length > shared::SHORTEST_STEP && ResidualAt(length) > bound; length /= 2) {
       chosen = length;
     }
     return chosen;

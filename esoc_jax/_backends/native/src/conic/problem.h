@@ -138,13 +138,13 @@ class Problem {
 
   // As with_margin in arguments.py. `work` has at least n rows.
   bool IsConvex(Cholesky& work, Array sizes) const {
-    const double least = kMarginInEps * eps * Largest(P.All());
+    const double least = shared::INDEFINITE_IN_EPS * eps * Largest(P.All());
     if (least == 0) return true;
     for (int i = 0; i < n; ++i) sizes[i] = 1 / Sqrt(Max(Abs(P[i][i]), least));
     Fill(work.matrix.All(), 0);
     for (int i = 0; i < work.matrix.rows; ++i) {
       for (int j = i; j < n; ++j) work.matrix[i][j] = P[i][j] * sizes[i] * sizes[j];
-      work.matrix[i][i] += Max(kLeastMargin, kMarginInEps * eps);
+      work.matrix[i][i] += Max(shared::LEAST_INDEFINITE, shared::INDEFINITE_IN_EPS * eps);
     }
     return work.Factorize() > 0;
   }
@@ -174,8 +174,6 @@ class Problem {
   }
 
  private:
-  static constexpr double kMarginInEps = 1e4, kLeastMargin = 1e-4;
-
   Task ProjectionOf(const Place& place) const {
     Task projection;
     const bool is_monotone = Lifting::IsMonotone(place);

@@ -47,7 +47,7 @@ class Referee {
     return verdict.passes && (rows_only_ || verdict.error <= Rounding());
   }
 
-  double Rounding() const { return Max(2 * problem_.eps, kPolished); }
+  double Rounding() const { return Max(2 * problem_.eps, shared::POLISHED); }
 
   Verdict Judge(const Iterate& lifted) {
     Lower(lifted, trial_);
@@ -67,7 +67,7 @@ class Referee {
   }
 
   // Makes the best point a certificate of infeasibility, from lifted multipliers.
-  void KeepObstacle(Array lifted) {
+  void KeepContradiction(Array lifted) {
     const Iterate& point = best.point;
     const Array rows = best.units.rows;
     form_.UsersUnits(best.units);
@@ -83,8 +83,6 @@ class Referee {
   }
 
  private:
-  static constexpr double kPolished = 1e-14;
-
   void Lower(const Iterate& lifted, Answer& answer) const {
     const Array x = answer.point.x, y = answer.point.y, s = answer.point.s;
     const Units& units = answer.units;
@@ -97,7 +95,7 @@ class Referee {
     const double to_y = 1 / units.dual, to_s = 1 / units.primal;
     for (int i = 0; i < problem_.m; ++i) {
       const double v = y[i] * to_y / units.rows[i] - s[i] * to_s * units.rows[i];
-      answer.v[i] = problem_.IsMasked(i) ? Min(v, -StandardForm::kNoBound) : v;
+      answer.v[i] = problem_.IsMasked(i) ? Min(v, -shared::NO_BOUND) : v;
     }
     problem_.Decompose(units.rows, answer.v, y, s);
     for (int i = 0; i < problem_.m; ++i) {

@@ -1,4 +1,4 @@
-// The errors by which a point counts as a solution: Rule in termination.py.
+// The errors by which a point counts as a solution: Rule in rule.py.
 #pragma once
 
 #include "problem.h"
@@ -86,7 +86,9 @@ class Rule {
   }
 
  private:
-  static constexpr double kResidue = 1e-11, kFloor = 1e-3;
+  // The arithmetic is in doubles, whatever the data.
+  static constexpr double kResidue = shared::RESIDUE_BY_BITS[0];
+  static constexpr double kFloor = shared::FLOOR_BY_BITS[0];
 
   static double WithFloor(double constant, double unit) {
     return Abs(constant) > kResidue * unit ? Abs(constant) : kFloor * unit;

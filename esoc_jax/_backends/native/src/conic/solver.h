@@ -30,7 +30,7 @@ class Solver : public Worker {
 
  private:
   static constexpr int kMaxSteps = 100;  // of one run of the interior point method
-  static constexpr int kWarmSteps = 4, kQuickSteps = 6, kCarefulSteps = 20;  // of a polish
+  static constexpr int kWarmSteps = 4, kQuickSteps = 6;  // of a polish
   // The progress at which a polish is first tried, and how much more each other try awaits.
   static constexpr double kFirstPolish = 1e-5, kNextPolish = 1e-2;
   static constexpr double kCareful = 1e-8;     // progress, from which a polish is careful
@@ -86,8 +86,8 @@ class Solver : public Worker {
   // If the active set has hardly changed, a Newton step or two suffice.
   Status FromGuess() {
     polish_.StartAt(guess_);
-    steps_ +=
-        polish_.Quickly(kWarmSteps, Min<int64_t>(kCarefulSteps, (task_.max_steps + 1) / 2));
+    steps_ += polish_.Quickly(
+        kWarmSteps, Min<int64_t>(shared::POLISH_STEPS, (task_.max_steps + 1) / 2));
     if (IsDone()) return Status::kSolved;
     method_.StartNear(guess_);
     return Follow();
@@ -103,18 +103,18 @@ class Solver : public Worker {
       ++steps_;
       const bool has_moved = method_.Step();
       if (has_moved && !referee_.best.verdict.passes) {
-        if (certificates_.IsObstacle(point.y)) return Status::kInfeasible;
+        if (certificates_.IsContradiction(point.y)) return Status::kInfeasible;
         if (certificates_.FindRay(point.x)) return Status::kUnbounded;
       }
       const bool is_last = !has_moved || left == 1 || method_.Remaining() < kExhausted;
       if (!is_last && method_.Remaining() > polishes_at) continue;
       polishes_at = method_.Remaining() * kNextPolish;
       polish_.StartAt(point, has_moved ? &earlier_ : nullptr);
-      steps_ += polish_.Quickly(kQuickSteps, StepsLeft(kCarefulSteps));
+      steps_ += polish_.Quickly(kQuickSteps, StepsLeft(shared::POLISH_STEPS));
       if (!IsDone() && (is_last || method_.Remaining() < kCareful)) {
         referee_.Judge(point);
         polish_.StartAt(point, has_moved ? &earlier_ : nullptr);
-        steps_ += polish_.Carefully(StepsLeft(kCarefulSteps));
+        steps_ += polish_.Carefully(StepsLeft(shared::POLISH_STEPS));
       }
       if (IsDone()) return Status::kSolved;
       if (is_last) break;
@@ -134,7 +134,7 @@ class Solver : public Worker {
       SetMultiple(1 / Largest(ray_), ray_, point.x);
       for (int j = 0; j < task_.n; ++j) point.x[j] *= answer.units.columns[j];
     } else if (status == Status::kInfeasible) {
-      referee_.KeepObstacle(method_.point.y);
+      referee_.KeepContradiction(method_.point.y);
     }
     bool is_finite = !is_refused && Largest(point.x) + Largest(point.y) < kInf;
     for (int i = 0; i < task_.m; ++i)

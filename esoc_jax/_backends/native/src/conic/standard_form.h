@@ -66,8 +66,6 @@ inline void DecomposeCone(Array v, Array y, Array s) {
 
 class StandardForm {
  public:
-  static constexpr double kNoBound = 1e30;  // stands in for a mask
-
   const Problem& problem;
   const Lifting& lifting;
   const int n, m;
@@ -186,11 +184,7 @@ class StandardForm {
   }
 
  private:
-  static constexpr int kSweeps = 10;
   static constexpr double kEven = 9;  // squared norms within this ratio need no more sweeps
-  // How far above the smallest size another may count towards the typical one.
-  static constexpr double kSpread = 1e3;
-  static constexpr double kResidue = 1e-11;
 
   void Lift() {
     for (const Place& place : lifting) {
@@ -237,7 +231,7 @@ class StandardForm {
       }
       const bool is_even =
           Spread(by_column_).ratio <= kEven && Spread(by_row_).ratio <= kEven * kEven;
-      if (is_even || sweep == kSweeps) break;
+      if (is_even || sweep == shared::SWEEPS) break;
       shrink(rows, row_squares_, by_row_);
       shrink(columns, column_squares_, by_column_);
     }
@@ -261,7 +255,7 @@ class StandardForm {
 
   // Sizes up to this are the residues of rounded sums, as 0.1 + 0.2 - 0.3 is.
   double ResidueOf(Array data) const {
-    return Max(4 * problem.eps, kResidue) * Min(Largest(data), 1.0);
+    return Max(4 * problem.eps, shared::RESIDUE_BY_BITS[0]) * Min(Largest(data), 1.0);
   }
 
   // Rounding residues do not count, and loose bounds and huge penalties count little.
@@ -272,7 +266,7 @@ class StandardForm {
       sizes[i] = Abs(data[i]) > residue ? Abs(factors[i] * data[i]) : 0;
       if (sizes[i] > 0) least = Min(least, sizes[i]);
     }
-    for (int i = 0; i < data.count; ++i) sizes[i] = Min(sizes[i], kSpread * least);
+    for (int i = 0; i < data.count; ++i) sizes[i] = Min(sizes[i], shared::SPREAD * least);
     return Spread(sizes.Part(0, data.count)).typical;
   }
 
@@ -281,7 +275,7 @@ class StandardForm {
   void ChooseSizes() {
     const Array violated = row_squares_;
     lifting.Map(false, problem.slopes, problem.b, h);
-    for (int i = 0; i < m; ++i) violated[i] = Abs(h[i]) < kInf ? -h[i] : -kNoBound;
+    for (int i = 0; i < m; ++i) violated[i] = Abs(h[i]) < kInf ? -h[i] : -shared::NO_BOUND;
     Decompose(violated, violated, by_row_);
     for (int i = 0; i < m; ++i) h[i] = Abs(h[i]) < kInf ? h[i] : 0;
     const double residue = ResidueOf(h);
@@ -291,7 +285,7 @@ class StandardForm {
         forced = Max(forced, Abs(violated[i]) * units.rows[i]);
     }
     // What passed for residues may be the data, beside loose bounds. Then aim between them.
-    if (Largest(violated) > 0) bounds = Min(bounds, kSpread);
+    if (Largest(violated) > 0) bounds = Min(bounds, shared::SPREAD);
     const double cost = TypicalOf(problem.c, units.columns, by_column_);
     const double free = Quotient(cost, units.curvature);
     const auto either = [](double a, double b) { return a > 0 ? a : b; };
@@ -312,7 +306,7 @@ class StandardForm {
     }
     for (int j = 0; j < problem.n; ++j) c[j] = columns[j] * problem.c[j] / units.dual;
     lifting.Map(false, problem.slopes, problem.b, h);
-    no_bound_ = kNoBound;
+    no_bound_ = shared::NO_BOUND;
     for (int i = 0; i < m; ++i) {
       if (!(Abs(h[i]) < kInf)) continue;
       h[i] = Min(h[i] * units.rows[i] / units.primal, kLoosest);
@@ -325,7 +319,7 @@ class StandardForm {
   static constexpr double kLoosest = 1e100;  // whose square does not overflow
 
   const Array row_squares_, column_squares_, by_row_, by_column_, from_p_;
-  double no_bound_ = kNoBound;
+  double no_bound_ = shared::NO_BOUND;
 };
 
 }  // namespace

@@ -23,7 +23,8 @@ class WeightedSystem {
       : R(memory, form.m + form.P.rows + 1, form.n),
         shifts(memory, form.n),
         cholesky(memory, form.n),
-        room(Min(kSpareRows + kRowsPerVariable * form.n, kLargestPivoted - form.n)),
+        room(Min(shared::SPARE_ROWS + shared::ROWS_PER_VARIABLE * form.n,
+                 kLargestPivoted - form.n)),
         form_(form),
         weights_(memory, form.m),
         joined_(memory, form.n + form.m) {}
@@ -74,7 +75,7 @@ class WeightedSystem {
   }
 
  private:
-  static constexpr int kSpareRows = 128, kRowsPerVariable = 3, kLargestPivoted = 4096;
+  static constexpr int kLargestPivoted = 4096;
 
   void Begin(int rows, bool with_p) {
     const Matrix H = cholesky.matrix;

@@ -1,0 +1,58 @@
+"""The numbers that the solvers in JAX and the solver in C++ must agree on.
+
+`cmake/constants.cmake` turns each line `NAME = value` into `shared::NAME`. So a value is a
+number or a tuple of numbers, on one line. A name that ends in `_BY_BITS` holds one number
+for float64 and then one for float32.
+"""
+
+# The stopping rule. In a row's unit: the largest constant that is a residue of rounding,
+# and the floor that stands in for it.
+RESIDUE_BY_BITS = (1e-11, 1e-6)
+FLOOR_BY_BITS = (1e-3, 1e-1)
+
+# Certificates. One rules out solutions up to the data's size divided by the strictness.
+STRICTNESS_BY_BITS = (1e-7, 1e-5)
+# The data's own rounding may leave one off by so many eps. It then need meet only LENIENCE.
+CERTIFICATE_ROUNDING = 8
+LENIENCE = 1e-3
+MARGIN_NOISE = 100  # in eps of the data; a smaller margin proves nothing
+
+# Equilibration.
+SWEEPS = 10
+SPREAD = 1e3  # how far above the smallest size another may count towards the typical one
+NO_BOUND = 1e30  # stands in for +inf, unless b holds something larger
+
+# How far below zero rounding may take an eigenvalue of a P with a unit diagonal.
+INDEFINITE_IN_EPS = 1e4
+LEAST_INDEFINITE = 1e-4
+
+# Lifting. Room below the first share is rounding. The second keeps t finite where every x_i
+# is masked.
+NO_ROOM = 4e-15
+ROOMIEST = 1e6
+
+# Linear systems. With the first shift, any order of elimination is stable enough to refine.
+UNPIVOTED_SHIFT_BY_BITS = (1e-8, 1e-6)
+# The ladder of shifts ends near eps², since an equation that is thin by σ gives the
+# optimality conditions an eigenvalue of σ².
+SHIFTS_64 = (1e-11, 4e-17, 1e-22, 4e-28)
+SHIFTS_32 = (1e-5, 5e-8, 2e-10, 8e-13)
+MAX_REFINEMENTS = 12
+SLOWEST_RATE = 0.3  # of refinement; a slower one is left to the next shift
+SETTLED = 1e-2  # a step of refinement, relative to the solution
+SOLVE_ROUNDING = 8  # the most that rounding explains, in eps times a row's terms
+# A pivoted matrix has room for so many rows of A, and so many more for each variable.
+SPARE_ROWS = 128
+ROWS_PER_VARIABLE = 3
+
+# The polish.
+POLISH_STEPS = 20
+POLISHED = 1e-14  # an error of the rule that no further step is worth
+INEXACT = 1e-4  # the share of the residual that a step may leave
+RESIDUAL_NOISE = 4  # in eps
+MAX_STALLS = 3  # full steps that leave a slight residual about as it was
+KINK_GROWTH = 4  # of the residual, which shows that a step has changed the active set
+SLIGHT = 0.03  # a residual that the curve of a cone can cause as well
+# After a stall a step may be longer than the full one, in search of a kink.
+SHORTEST_STEP = 1e-15
+LONGEST_STEP = 16777216.0
