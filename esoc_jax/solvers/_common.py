@@ -12,14 +12,18 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from .._arguments.checks import as_real_array
+from .._base.shapes import Bool
 from ..cones import Cone
 from ..cones._base import check_cone
+from ._constants import FLOOR_BY_BITS, RESIDUE_BY_BITS
 
 T = TypeVar("T")
 RUNNING = -1  # a status that users never see
-# In a row's unit: the largest constant that is a residue of rounding, and its stand-in.
-_RESIDUES = {"float64": 1e-11, "float32": 1e-6}
-_FLOORS = {"float64": 1e-3, "float32": 1e-1}
+
+
+def by_bits(pair: tuple[T, T], dtype: DTypeLike) -> T:
+    """The first for float64, and the second for float32."""
+    return pair[np.dtype(dtype) == np.float32]
 
 
 def as_vector(value: object, name: str) -> Array:
@@ -32,12 +36,12 @@ def as_vector(value: object, name: str) -> Array:
     return vector
 
 
-def as_dynamic_cone(cone: Cone, size: int, name: str, dtype: np.dtype) -> Cone:
+def as_dynamic_cone(cone: Cone, dim: int, name: str, dtype: np.dtype) -> Cone:
     """The cone with array leaves, so that a new slope does not compile again."""
     check_cone(cone, "cone")
-    if cone.dim != size:
+    if cone.dim != dim:
         raise ValueError(
-            f"cone has dim {cone.dim}, but {name} has {size} entries. Give the cone one "
+            f"cone has dim {cone.dim}, but {name} has {dim} entries. Give the cone one "
             "entry for each; Zero(k).dual leaves k of them free."
         )
     cone._check_for(dtype)
@@ -58,7 +62,7 @@ def largest(a: Array) -> Array:
 
 def significant(sizes: Array, eps: float) -> Array:
     """Which sizes are neither zero nor the residue of a rounded sum, as 0.1 + 0.2 - 0.3."""
-    return sizes > max(4 * eps, _RESIDUES["float64"]) * jnp.minimum(largest(sizes), 1)
+    return sizes > max(4 * eps, RESIDUE_BY_BITS[0]) * jnp.minimum(largest(sizes), 1)
 
 
 def unit(at_solution: Array, *data: Array) -> Array:
@@ -69,7 +73,7 @@ def unit(at_solution: Array, *data: Array) -> Array:
 
 def with_floor(constant: Array, unit: Array) -> Array:
     """The size of a row's constant term, or a floor if that is zero or a mere residue."""
-    residue, floor = _RESIDUES[constant.dtype.name], _FLOORS[constant.dtype.name]
+    residue, floor = (by_bits(a, constant.dtype) for a in (RESIDUE_BY_BITS, FLOOR_BY_BITS))
     return jnp.where(jnp.abs(constant) > residue * unit, jnp.abs(constant), floor * unit)
 
 
@@ -126,3 +130,12 @@ def whole(tree: T) -> T:
 
 def while_loop(goes_on: Callable[[T], Array], advance: Callable[[T], T], start: T) -> T:
     return jax.lax.while_loop(goes_on, advance, whole(start))
+
+
+@jax.custom_batching.custom_vmap
+def anywhere(condition: Bool[Array, "..."]) -> Bool[Array, ""]:
+    """True if it holds for any member of any batch that this is mapped over."""
+    return jnp.any(condition)
+
+
+anywhere.def_vmap(lambda _, __, condition: (anywhere(condition), False))

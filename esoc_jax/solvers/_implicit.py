@@ -36,7 +36,7 @@ class System(Protocol):
         Both have its structure. A mask would copy such a part for each problem of a batch.
         """
 
-    def solve(self, root: Vector, rhs: Vector, transpose: bool) -> Vector:
+    def solve(self, root: Vector, rhs: Vector, *, transpose: bool) -> Vector:
         """Inverts the residual's Jacobian. It is not differentiated."""
 
 
@@ -51,7 +51,7 @@ class _Found(NamedTuple):
 
 
 def with_derivatives(
-    system: System, root: Vector, outputs: T, solved: Array, reverse_only: bool = False
+    system: System, root: Vector, outputs: T, solved: Array, *, reverse_only: bool = False
 ) -> T:
     """`outputs`, to the bit, with the derivatives of `system.outputs` at the root."""
     found = _Found(root, outputs, solved, tuple(Settings.current()))
@@ -75,7 +75,7 @@ def _prepared(system: System, found: _Found) -> tuple[System, _Found]:
 
 
 def _inverse_times(
-    apply: Linear, rhs: Vector, system: System, root: Vector, transpose: bool = False
+    apply: Linear, rhs: Vector, system: System, root: Vector, *, transpose: bool = False
 ) -> Vector:
     """`apply` is the Jacobian or its transpose, and gives the solve its own derivatives."""
     # JAX's rule for the solve, or for its transpose, fails if the right-hand side is a
@@ -88,8 +88,8 @@ def _inverse_times(
     return one * lax.custom_linear_solve(
         apply,
         one * rhs,
-        lambda _, rhs: system.solve(root, rhs, transpose),
-        lambda _, rhs: system.solve(root, rhs, not transpose),
+        lambda _, rhs: system.solve(root, rhs, transpose=transpose),
+        lambda _, rhs: system.solve(root, rhs, transpose=not transpose),
     )
 
 

@@ -14,31 +14,27 @@ import jax
 import jax.numpy as jnp
 import lineax as lx
 from jax import Array
+from jax.typing import DTypeLike
 
 from .._base.numerics import nan_unless
 from .._base.shapes import Bool, Float, Int, Scalar
-from ._common import largest, quotient, while_loop
+from ._common import anywhere, by_bits, largest, quotient, while_loop
+from ._constants import (
+    MAX_REFINEMENTS,
+    SETTLED,
+    SHIFTS_32,
+    SHIFTS_64,
+    SLOWEST_RATE,
+    SOLVE_ROUNDING,
+)
 
-Vector: TypeAlias = Float[Array, " size"]
-Square: TypeAlias = Float[Array, "size size"]
+Vector: TypeAlias = Float[Array, " dim"]
+Square: TypeAlias = Float[Array, "dim dim"]
 Linear: TypeAlias = Callable[[Vector], Vector]
 
-# The shifts are these powers of eps. The last is near eps², since an equation that is
-# thin by σ gives the optimality conditions an eigenvalue of σ².
-SHIFT_POWERS = (0.7, 1.05, 1.4, 1.75)
-MAX_REFINEMENTS = 12
-SLOWEST_RATE = 0.3  # of refinement; a slower one is left to the next shift
-SETTLED = 1e-2  # a step of refinement, relative to the solution
-ROUNDING = 8  # in eps times the size of a row's terms, the most that rounding explains
 
-
-@jax.custom_batching.custom_vmap
-def _anywhere(condition: Bool[Array, "..."]) -> Bool[Array, ""]:
-    """True if it holds for any member of any batch that this is mapped over."""
-    return jnp.any(condition)
-
-
-_anywhere.def_vmap(lambda _, __, condition: (_anywhere(condition), False))
+def ladder_of_shifts(dtype: DTypeLike) -> tuple[float, ...]:
+    return by_bits((SHIFTS_64, SHIFTS_32), dtype)
 
 
 class Refinement(NamedTuple):
@@ -56,7 +52,7 @@ def _refined(apply: Linear, inverse: Linear, rhs: Vector, eps: float) -> Refinem
         return Refinement(old.steps + 1, x, size, goes_on)
 
     infinity = jnp.array(jnp.inf, rhs.dtype)
-    start = Refinement(jnp.int32(0), jnp.zeros_like(rhs), infinity, jnp.array(True))
+    start = Refinement(jnp.int32(0), jnp.zeros_like(rhs), infinity, goes_on=jnp.array(True))
     return while_loop(
         lambda state: state.goes_on & (state.steps < MAX_REFINEMENTS), improve, start
     )
@@ -65,10 +61,11 @@ def _refined(apply: Linear, inverse: Linear, rhs: Vector, eps: float) -> Refinem
 def solve_with_shifts(
     apply: Linear,
     inverse_with: Callable[[Scalar], Linear],
-    shifts: list[float],
+    shifts: tuple[float, ...],
     is_exact: Callable[[Refinement], Bool[Array, ""]],
     rhs: Vector,
     eps: float,
+    *,
     may_retry: Bool[Array, ""] | bool = True,
 ) -> tuple[Vector, Bool[Array, ""]]:
     """The solution, and whether it is exact. A zero right-hand side costs nothing."""
@@ -85,7 +82,7 @@ def solve_with_shifts(
     def goes_on(state: tuple[Array, Vector, Array]) -> Bool[Array, ""]:
         rung, _, is_done = state
         # A batch of right-hand sides climbs together, to share each factorization.
-        return (rung < len(shifts)) & _anywhere(~is_done & ((rung == 0) | may_retry))
+        return (rung < len(shifts)) & anywhere(~is_done & ((rung == 0) | may_retry))
 
     start = jnp.int32(0), jnp.zeros_like(rhs), jnp.all(rhs == 0)
     return while_loop(goes_on, attempt, start)[1:]
@@ -95,14 +92,16 @@ def solve_dense(
     matrix: Square,
     regularizer: Square,
     rhs: Vector,
+    *,
     transpose: bool,
-    eps: float,
-    late_rows: Bool[Array, " size"] | bool = False,
+    data_dtype: DTypeLike,
+    late_rows: Bool[Array, " dim"] | bool = False,
 ) -> Vector:
     """`matrix` is well scaled, and `matrix + shift * regularizer` is invertible.
 
     Pivoting prefers the other rows to the `late_rows`.
     """
+    eps = float(jnp.finfo(data_dtype).eps)
 
     def inverse_with(shift: Scalar) -> Linear:
         weights = jnp.where(late_rows, jnp.sqrt(shift), jnp.ones_like(rhs, shape=rhs.size))
@@ -123,9 +122,9 @@ def solve_dense(
         noise = jnp.where(last_step < SETTLED * largest(x), last_step, 0)
         sizes += jnp.maximum(noise, eps * largest(sizes))
         misses = jnp.abs(rhs - product(matrix, x))
-        return jnp.all((misses <= ROUNDING * eps * sizes) & jnp.isfinite(sizes))
+        return jnp.all((misses <= SOLVE_ROUNDING * eps * sizes) & jnp.isfinite(sizes))
 
-    shifts = [eps**power for power in SHIFT_POWERS]
+    shifts = ladder_of_shifts(data_dtype)
     apply = partial(product, matrix)
     return solve_with_shifts(apply, inverse_with, shifts, is_exact, rhs, eps)[0]
 
@@ -136,7 +135,7 @@ def transposed(apply: Linear) -> Linear:
 
 def solve_matrix_free(apply: Linear, rhs: Vector, tolerance: float | None = None) -> Vector:
     """The least-squares solution of least norm, or NaN if the iteration fails."""
-    tolerance = tolerance or ROUNDING * float(jnp.finfo(rhs.dtype).eps)
+    tolerance = tolerance or SOLVE_ROUNDING * float(jnp.finfo(rhs.dtype).eps)
     method = lx.LSMR(tolerance, tolerance, max_steps=20 * rhs.size + 1000, conlim=1e30)
     size = largest(rhs)
     unit = quotient(rhs, size)

@@ -12,14 +12,15 @@ from jax import Array
 
 from .._base.shapes import Bool, Int, Scalar
 from ._common import largest, select, while_loop
+from ._constants import (
+    KINK_GROWTH,
+    LONGEST_STEP,
+    MAX_STALLS,
+    POLISH_STEPS,
+    SHORTEST_STEP,
+    SLIGHT,
+)
 from ._linear import Vector
-
-MAX_STEPS = 20
-_MAX_STALLS = 3  # full steps that leave a slight residual about as it was
-_GROWTH = 4  # of the residual, which shows that a step has changed the active set
-_SLIGHT = 0.03  # a residual that the curve of a cone can cause as well
-# After a stall a step may be longer than the full one, in search of a kink.
-_SHRINK, _SHORTEST, _LONGEST = 1 / 2, 1e-15, 2.0**24  # of a step's length
 
 
 class Verdict(NamedTuple):
@@ -50,17 +51,34 @@ def _past_first_kink(
     With too many active rows the direction moves only their multipliers. The first one
     that it takes through zero tells which row to drop.
     """
-    bound = jnp.maximum(_GROWTH * largest(start), _SLIGHT)
+    bound = jnp.maximum(KINK_GROWTH * largest(start), SLIGHT)
 
     def shorten(state: tuple[Scalar, _Step, Array]) -> tuple[Scalar, _Step, Array]:
         length, step, _ = state
         residual = residual_at(length)
         is_past = ~(largest(residual) <= bound)
         step = select(is_past | (length == longest), _Step(length, residual), step)
-        return length * _SHRINK, step, is_past & (length > _SHORTEST)
+        return length / 2, step, is_past & (length > SHORTEST_STEP)
 
     first = longest, _Step(longest, start), jnp.array(True)
     return while_loop(lambda state: state[2], shorten, first)[1]
+
+
+def _keep_best(
+    old: _State, root: Vector, verdict: Verdict, length: Scalar, enough: float
+) -> tuple[Vector, Verdict]:
+    """The root that the polish was given has passed already, or cannot."""
+    is_better = verdict.error <= jnp.maximum(old.verdict.error / 2, enough)
+    verdict = verdict._replace(passes=verdict.passes & (old.steps > 0))
+    return select(is_better & (length <= 1), (root, verdict), (old.best, old.verdict))
+
+
+def _count_stalls(old: _State, step: _Step) -> Int[Array, ""]:
+    """The long step that follows the first stall counts as one too."""
+    before, after = largest(old.residual), largest(step.residual)
+    stalled = (step.length == 1) & (2 * after >= before) & (after <= KINK_GROWTH * before)
+    stalls = old.stalls + (stalled | (old.stalls == 1)).astype(jnp.int32)
+    return jnp.where(after > SLIGHT, 0, stalls)
 
 
 def polish(
@@ -68,9 +86,10 @@ def polish(
     solve: Callable[[Vector, Vector], Vector],
     judge: Callable[[Vector], Verdict],
     root: Vector,
+    *,
     enough: float,
     is_wanted: Bool[Array, ""],
-    max_steps: Int[Array, ""] | int = MAX_STEPS,
+    max_steps: Int[Array, ""] | int = POLISH_STEPS,
 ) -> tuple[Vector, Bool[Array, ""]]:
     """The best root found, and whether it is a new one that passes.
 
@@ -78,27 +97,22 @@ def polish(
     them the later root counts as better.
     """
 
-    def advance(old: _State) -> _State:
+    def take_step(old: _State) -> tuple[Vector, _Step]:
         direction = -solve(old.root, jnp.where(old.goes_on, old.residual, 0))
         step = _past_first_kink(
             lambda length: residual(old.root + length * direction),
             jnp.where(old.steps == 0, jnp.inf, old.residual),
-            jnp.where(old.stalls == 1, _LONGEST, jnp.ones_like(old.verdict.error)),
+            jnp.where(old.stalls == 1, LONGEST_STEP, jnp.ones_like(old.verdict.error)),
         )
-        root = old.root + step.length * direction
-        verdict, is_new = judge(root), old.steps > 0
-        is_better = verdict.error <= jnp.maximum(old.verdict.error / 2, enough)
-        best = select(
-            is_better & (step.length <= 1),
-            (root, verdict._replace(passes=verdict.passes & is_new)),
-            (old.best, old.verdict),
-        )
-        before, after = largest(old.residual), largest(step.residual)
-        stalled = (step.length == 1) & (2 * after >= before) & (after <= _GROWTH * before)
-        stalls = old.stalls + (stalled | (old.stalls == 1)).astype(jnp.int32)
-        stalls = jnp.where(after > _SLIGHT, 0, stalls)
-        goes_on = (verdict.error > enough) | ~is_new
-        goes_on &= (stalls < _MAX_STALLS) & (old.steps < max_steps)
+        return old.root + step.length * direction, step
+
+    def advance(old: _State) -> _State:
+        root, step = take_step(old)
+        verdict = judge(root)
+        best = _keep_best(old, root, verdict, step.length, enough)
+        stalls = _count_stalls(old, step)
+        can_improve = (verdict.error > enough) | (old.steps == 0)
+        goes_on = can_improve & (stalls < MAX_STALLS) & (old.steps < max_steps)
         return _State(root, step.residual, *best, old.steps + 1, stalls, goes_on)
 
     # The first pass has no residual, and so only judges the root. That way each function is

@@ -28,7 +28,7 @@ from ._common import stop_gradient, whole
 from ._traced import programs_in
 
 T = TypeVar("T")
-Program = Callable[..., list[Array]]
+ArrayFunction = Callable[..., list[Array]]
 
 WITH_FLOAT64 = ("cpu", "cuda", "rocm")
 _LARGE = 1 << 13  # matrix entries, of a problem that keeps a CPU busy by itself
@@ -56,7 +56,8 @@ class _Call(NamedTuple):
     structure: PyTreeDef  # of the arguments
     others: tuple[object, ...]  # their leaves, with None in place of each array
     results: tuple[tuple[tuple[int, ...], DTypeLike], ...]  # of one problem
-    size: int
+    entries: int
+    has_rhs: bool  # it is then the last array
     is_kernel: Callable[..., bool] | None
     settings: Settings
     # For each vmap from the inside out, which arrays it maps. It does so along axis 0.
@@ -77,7 +78,8 @@ def staged(
     function: Callable[..., T],
     *arguments: object,
     like: T,
-    size: int,
+    entries: int,
+    rhs: Array | None = None,
     is_kernel: Callable[..., bool] | None = None,
 ) -> T:
     """`function(target, *arguments)`, hidden from differentiation.
@@ -86,17 +88,21 @@ def staged(
         function: It is traced with 64-bit types on if the target has them.
         arguments: Pytrees. What they hold besides arrays must be hashable.
         like: Has the structure, shapes and dtypes of the result.
-        size: The matrix entries of one problem, which tell a CPU how to run a batch.
+        entries: Of one problem's matrix. They tell a CPU how to run a batch.
+        rhs: A right-hand side, which becomes the function's last argument. A batch that
+            differs in it alone is never run in turn, so that it shares a factorization.
         is_kernel: Tells from the same arguments' types whether the function is a call of a
             kernel, which takes a whole batch and which XLA cannot partition.
     """
+    arguments = arguments if rhs is None else (*arguments, rhs)
     leaves, structure = jax.tree.flatten(stop_gradient(arguments))
     call = _Call(
         function,
         structure,
         tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves),
         tuple((a.shape, a.dtype) for a in jax.tree.leaves(like)),
-        size,
+        entries,
+        rhs is not None,
         is_kernel,
         Settings.current(),
     )
@@ -159,29 +165,31 @@ def _batch(
     return results, [0] * len(results)
 
 
-def _in_turn(program: Program, mapped: Sequence[bool], *arrays: Array) -> list[Array]:
+def _in_turn(
+    function: ArrayFunction, mapped: Sequence[bool], *arrays: Array
+) -> list[Array]:
     def one(i: Array) -> list[Array]:
-        return program(
+        return function(
             *(a[i] if each else a for a, each in zip(arrays, mapped, strict=True))
         )
 
     return lax.map(one, jnp.arange(arrays[mapped.index(True)].shape[0]))
 
 
-def _batched(call: _Call, target: Target, takes_turns: bool) -> Program:
+def _batched(call: _Call, target: Target, *, takes_turns: bool) -> ArrayFunction:
     """Unless they take turns, all problems of a batch run until the slowest is done."""
 
     def single(*arrays: Array) -> list[Array]:
         return jax.tree.leaves(call.function(target, *call.arguments(arrays)))
 
-    program: Program = single
+    function: ArrayFunction = single
     for mapped in call.maps:
-        # A map of the last array alone is one of right-hand sides, which share their work.
-        if takes_turns and any(mapped[:-1]):
-            program = partial(_in_turn, program, mapped)
+        problems_differ = any(mapped[:-1] if call.has_rhs else mapped)
+        if takes_turns and problems_differ:
+            function = partial(_in_turn, function, mapped)
         else:
-            program = jax.vmap(program, tuple(0 if each else None for each in mapped))
-    return program
+            function = jax.vmap(function, tuple(0 if each else None for each in mapped))
+    return function
 
 
 def _maps_of(call: _Call) -> list[tuple[int, ...]]:
@@ -192,9 +200,9 @@ def _maps_of(call: _Call) -> list[tuple[int, ...]]:
     ]
 
 
-def _gathered(program: Program, types: Sequence[Any], *arrays: Array) -> list[Array]:
+def _gathered(function: ArrayFunction, types: Sequence[Any], *arrays: Array) -> list[Array]:
     """Each device solves the whole batch, as Lineax cannot map over an explicit axis."""
-    results = program(*whole(arrays))
+    results = function(*whole(arrays))
     return [
         jax.sharding.reshard(a, t.sharding) for a, t in zip(results, types, strict=True)
     ]
@@ -210,21 +218,23 @@ def _lower(
         )
     mesh = _mesh_of(ctx.avals_in)
     is_mixed = bool(mesh.auto_axes and (mesh.explicit_axes or mesh.manual_axes))
-    target = Target(platform, context.may_be_exporting(ctx), is_mixed)
+    target = Target(
+        platform, is_exporting=context.may_be_exporting(ctx), has_mixed_mesh=is_mixed
+    )
     arguments = call.arguments(ctx.avals_in)
     # Each device gets its own problems, unless a user's function expects the whole mesh.
     keeps_mesh = bool(mesh.explicit_axes and programs_in(arguments))
     is_local = math.prod(axes_left_to_xla(None, ctx)) == 1 and not keeps_mesh
     with call.settings._replace(x64=call.settings.x64 or target.has_float64).restored():
         is_kernel = bool(call.is_kernel and call.is_kernel(target, *arguments))
-        is_large = platform == "cpu" and is_local and call.size >= _LARGE
-        program = _batched(call, target, is_large and not is_kernel)
+        is_large = platform == "cpu" and is_local and call.entries >= _LARGE
+        function = _batched(call, target, takes_turns=is_large and not is_kernel)
         ctx = context.with_sizes_in_default_type(ctx)
         if not keeps_mesh:
             splits = is_kernel and bool(call.maps)
-            return lower_per_device(program, splits, platform, ctx, values, _maps_of(call))
+            return lower_per_device(function, splits, platform, ctx, values, _maps_of(call))
         with jax.sharding.use_abstract_mesh(mesh):
-            return mlir.lower_fun(partial(_gathered, program, ctx.avals_out))(ctx, *values)
+            return mlir.lower_fun(partial(_gathered, function, ctx.avals_out))(ctx, *values)
 
 
 batching.primitive_batchers[_staged_p] = _batch

@@ -34,7 +34,7 @@ def _describe(value: object) -> Hashable:
     return value if isinstance(value, Hashable) else object()  # which equals nothing
 
 
-def _describe_program(program: Any, with_constants: bool = True) -> Hashable:
+def _describe_program(program: Any, *, with_constants: bool = True) -> Hashable:
     """Equal for two traces that compute the same."""
     jaxpr, numbers = getattr(program, "jaxpr", program), {}  # type: ignore[var-annotated]
 
@@ -81,7 +81,7 @@ class Program:
         self.argument = slice(len(closed.consts), len(closed.consts) + argument_count)
         self._rules = {e.primitive for e in _equations(self.jaxpr) if _has_own_rule(e)}
         self._key = (
-            _describe_program(closed, False),
+            _describe_program(closed, with_constants=False),
             jax.tree.structure(results),
             self.has_own_rules and _describe(self._derivative),
         )

@@ -26,7 +26,7 @@ from esoc_jax.cones import (
 )
 from esoc_jax.solvers import Status, solve_conic
 from esoc_jax.solvers._conic.arguments import as_problem
-from esoc_jax.solvers._conic.methods import Request
+from esoc_jax.solvers._conic.methods.table import as_request, choose
 from esoc_jax.solvers._staging import Target
 
 pytestmark = pytest.mark.usefixtures("on_cpu")
@@ -41,7 +41,9 @@ class OwnOrthant(Nonnegative):
 def chosen(n, cone, wrap=np.asarray, target=CPU, method=None, has_factorize=False):
     A = wrap(scipy.sparse.eye_array(cone.dim, n))
     problem = as_problem(None, np.ones(n), A, np.ones(cone.dim), cone)
-    return Request.of(method, problem, has_factorize).choose(target, problem)
+    return choose(
+        target, as_request(method, problem, has_factorize=has_factorize), problem
+    ).name
 
 
 def dense(matrix):
@@ -266,6 +268,6 @@ def test_a_degenerate_sparse_problem_with_64_bit_types_off(rng):
 
 
 def test_what_clarabel_leaves_undecided_is_tried_natively(monkeypatch):
-    monkeypatch.setattr("esoc_jax.solvers._conic.methods._QUICKLY_DENSE", 0)
+    monkeypatch.setattr("esoc_jax.solvers._conic.methods.clarabel.traced._QUICKLY_DENSE", 0)
     P, c, A, b, cone = seeded_problem(19)[0].arguments()
     assert solve_conic(P, c, scipy.sparse.csr_array(A), b, cone).status == Status.UNBOUNDED

@@ -15,7 +15,7 @@ from reference import assert_close, mixed_points
 import esoc_jax as esoc
 from esoc_jax import cones
 from esoc_jax.solvers import solve_complementarity, solve_conic
-from esoc_jax.solvers._conic.derivative import widened
+from esoc_jax.solvers._conic.methods.in_jax import widened
 from esoc_jax.solvers._conic.problem import Problem
 from esoc_jax.solvers._staging import Target
 

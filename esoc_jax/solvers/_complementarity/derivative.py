@@ -14,18 +14,18 @@ from .problem import Problem, Vector
 
 class NaturalResidual(eqx.Module):
     problem: Problem
-    gain: Vector
+    gamma: Vector
 
     def outputs(self, x: Vector) -> tuple[Vector, Vector]:
         return x, self.problem.fn(x)
 
     def trial(self, x: Vector) -> Vector:
         """The point to be projected."""
-        return x - self.gain * self.problem.fn(x)
+        return x - self.gamma * self.problem.fn(x)
 
     def residual(self, x: Vector) -> Vector:
         """Moreau's decomposition gives two formulas. Each entry takes the more exact."""
-        cone, value = self.problem.cone, self.gain * self.problem.fn(x)
+        cone, value = self.problem.cone, self.gamma * self.problem.fn(x)
         return jnp.where(
             jnp.abs(x) < jnp.abs(value),
             x - cone._nearest(x - value),
@@ -39,12 +39,12 @@ class NaturalResidual(eqx.Module):
         self.problem.require_derivative("a derivative of the solution")
         return _polish(self, x, solved)
 
-    def solve(self, x: Vector, rhs: Vector, transpose: bool) -> Vector:
-        return _solve(self, x, rhs, transpose)
+    def solve(self, x: Vector, rhs: Vector, *, transpose: bool) -> Vector:
+        return _solve(self, x, rhs, transpose=transpose)
 
 
 @eqx.filter_jit
-def _solve(system: NaturalResidual, x: Vector, rhs: Vector, transpose: bool) -> Vector:
+def _solve(system: NaturalResidual, x: Vector, rhs: Vector, *, transpose: bool) -> Vector:
     """The Jacobian is I - D + D γ F', where D is the projection's."""
     problem = system.problem
     if not problem.is_dense(x):
@@ -52,7 +52,7 @@ def _solve(system: NaturalResidual, x: Vector, rhs: Vector, transpose: bool) -> 
         return solve_matrix_free(transposed(apply) if transpose else apply, rhs)
     matrix = (jax.jacfwd if problem.has_tangents else jax.jacrev)(system.residual)(x)
     regularizer = jax.jacfwd(problem.cone.project)(system.trial(x))
-    return solve_dense(matrix, regularizer, rhs, transpose, float(jnp.finfo(x.dtype).eps))
+    return solve_dense(matrix, regularizer, rhs, transpose=transpose, data_dtype=x.dtype)
 
 
 @eqx.filter_jit
@@ -62,11 +62,11 @@ def _polish(system: NaturalResidual, x: Vector, solved: Bool[Array, ""]) -> Vect
     def judge(x: Vector) -> Verdict:
         """Each entry is held to its own terms, as large multipliers would hide it."""
         problem = system.problem
-        terms = system.gain * problem.model(x, problem.is_dense(x)).terms
+        terms = system.gamma * problem.model(x, dense=problem.is_dense(x)).terms
         sizes = problem.within_cones(terms) + eps * largest(x)
         return Verdict(largest(quotient(system.residual(x), sizes)), solved)
 
     def solve(x: Vector, rhs: Vector) -> Vector:
-        return _solve(system, x, rhs, False)
+        return _solve(system, x, rhs, transpose=False)
 
-    return polish(system.residual, solve, judge, x, 8 * eps, solved)[0]
+    return polish(system.residual, solve, judge, x, enough=8 * eps, is_wanted=solved)[0]

@@ -23,37 +23,37 @@ _LIGHTEN, _STIFFEN = 0.2, 4
 _FIRST_WEIGHT, _MOST_WEIGHT, _LEAST_WEIGHT_IN_EPS = 1e-2, 1e3, 10
 
 
-class Outcome(NamedTuple):
+class Progress(NamedTuple):
     x: Vector
-    gain: Vector
+    gamma: Vector
     solved: Bool[Array, ""]
     steps: Int[Array, ""]
 
 
 def picard(
     problem: Problem, x0: Vector, tolerance: Scalar, max_steps: Array, step_size: Scalar
-) -> Outcome:
+) -> Progress:
     """x <- P_K(x - step_size F(x))."""
 
-    def step(state: tuple[Outcome, Vector]) -> tuple[Outcome, Vector]:
+    def step(state: tuple[Progress, Vector]) -> tuple[Progress, Vector]:
         old, value = state
         trial = old.x - step_size * value
         model = problem.model(problem.cone._nearest(trial), dense=False)
         y = problem.cone._nearest_in_dual(-trial) / step_size
         solved = problem.error(model, y, tolerance) <= tolerance
-        return Outcome(model.x, problem.gain(model), solved, old.steps + 1), model.value
+        return Progress(model.x, problem.gamma(model), solved, old.steps + 1), model.value
 
     return while_loop(
         lambda state: (
             ~state[0].solved & (state[0].steps < max_steps) & all_finite(state[1])
         ),
         step,
-        (Outcome(x0, jnp.ones_like(x0), jnp.array(False), jnp.int32(0)), problem.fn(x0)),
+        (Progress(x0, jnp.ones_like(x0), jnp.array(False), jnp.int32(0)), problem.fn(x0)),
     )[0]
 
 
 class _State(NamedTuple):
-    outcome: Outcome
+    progress: Progress
     v: Vector  # x - γ y
     centre: Vector
     weight: Scalar
@@ -80,7 +80,7 @@ def _line_search(
     return while_loop(falls_short, halve, (-jnp.ones_like(size), size + jnp.inf))
 
 
-def newton(problem: Problem, x0: Vector, tolerance: Scalar, max_steps: Array) -> Outcome:
+def newton(problem: Problem, x0: Vector, tolerance: Scalar, max_steps: Array) -> Progress:
     """Semi-smooth Newton with a line search, on γ (F(x) - y) + weight (x - centre) = 0.
 
     For monotone F that problem has one solution, nearer than the centre to a true one, and
@@ -91,30 +91,30 @@ def newton(problem: Problem, x0: Vector, tolerance: Scalar, max_steps: Array) ->
     eps = float(jnp.finfo(x0.dtype).eps)
 
     def step(state: _State) -> _State:
-        old, weight = state.outcome, state.weight
-        model = problem.model(cone._nearest(state.v), dense)
-        x, y = model.x, cone._nearest_in_dual(-state.v) / old.gain
+        old, weight = state.progress, state.weight
+        model = problem.model(cone._nearest(state.v), dense=dense)
+        x, y = model.x, cone._nearest_in_dual(-state.v) / old.gamma
         error = problem.error(model, y, tolerance)
         is_last = state.has_passed | (old.steps + 1 == max_steps)
         solved = error <= jnp.where(is_last, tolerance, _EXTRA_ACCURACY * tolerance)
 
         # The scale changes with the centre. At the start it sets y too.
-        gain = jnp.where(state.moves, problem.gain(model), old.gain)
+        gamma = jnp.where(state.moves, problem.gamma(model), old.gamma)
         y = jnp.where(
-            old.steps < 0, cone._nearest_in_dual(gain * model.value - x) / gain, y
+            old.steps < 0, cone._nearest_in_dual(gamma * model.value - x) / gamma, y
         )
-        v = jnp.where(state.moves, x - gain * y, state.v)
+        v = jnp.where(state.moves, x - gamma * y, state.v)
         centre = jnp.where(state.moves, x, state.centre)
 
         def residual(v: Vector) -> Vector:
             x = cone._nearest(v)
-            return gain * problem.fn(x) - cone._nearest_in_dual(-v) + weight * (x - centre)
+            return gamma * problem.fn(x) - cone._nearest_in_dual(-v) + weight * (x - centre)
 
         _, projection = jax.linearize(cone._nearest, v)
 
         def apply(dv: Vector) -> Vector:
             dx = projection(dv)
-            return gain * model.apply(dx) + (dv - dx) + weight * dx
+            return gamma * model.apply(dx) + (dv - dx) + weight * dx
 
         value = residual(v)
         size = jnp.linalg.norm(value)
@@ -134,7 +134,7 @@ def newton(problem: Problem, x0: Vector, tolerance: Scalar, max_steps: Array) ->
         struggles = halvings >= _MAX_HALVINGS - 1
         factor = jnp.where(moves, _LIGHTEN, jnp.where(struggles, _STIFFEN, 1))
         return _State(
-            Outcome(x, gain, solved, old.steps + 1),
+            Progress(x, gamma, solved, old.steps + 1),
             v,
             centre,
             jnp.clip(weight * factor, _LEAST_WEIGHT_IN_EPS * eps, _MOST_WEIGHT),
@@ -146,9 +146,9 @@ def newton(problem: Problem, x0: Vector, tolerance: Scalar, max_steps: Array) ->
 
     # Each pass tests the point that it starts from, so the first one counts as no step.
     weight, one = jnp.array(_FIRST_WEIGHT, x0.dtype), jnp.ones((), x0.dtype)
-    start = Outcome(x0, jnp.ones_like(x0), jnp.array(False), jnp.int32(-1))
+    start = Progress(x0, jnp.ones_like(x0), jnp.array(False), jnp.int32(-1))
     return while_loop(
-        lambda state: ~state.outcome.solved & (state.outcome.steps < max_steps),
+        lambda state: ~state.progress.solved & (state.progress.steps < max_steps),
         step,
         _State(start, x0, x0, weight, one, jnp.array(True), jnp.int32(0), start.solved),
-    ).outcome
+    ).progress

@@ -53,28 +53,28 @@ class Problem(eqx.Module):
                 f"solve, and not under differentiation. JAX reported: {cause}"
             )
 
-    def _linearized(self, x: Vector, dense: bool) -> Callable[[Vector], Vector]:
+    def _linearized(self, x: Vector, *, dense: bool) -> Callable[[Vector], Vector]:
         if self.has_tangents:
             return jax.linearize(self.fn, x)[1]
         if dense:
             return partial(jnp.matmul, jax.jacrev(self.fn)(x))
         # Picard's method needs only the sizes of F's terms, which differences can give.
         value = self.fn(x)
-        reach = float(jnp.finfo(x.dtype).eps) ** (1 / 3) * largest(x)
+        spacing = float(jnp.finfo(x.dtype).eps) ** (1 / 3) * largest(x)
 
         def difference(dx: Vector) -> Vector:
-            length = quotient(reach, largest(dx))
+            length = quotient(spacing, largest(dx))
             return quotient(self.fn(x + length * dx) - value, length)
 
         return difference
 
-    def model(self, x: Vector, dense: bool) -> Model:
+    def model(self, x: Vector, *, dense: bool) -> Model:
         # F may have no derivative at the very point, as a norm has none at zero.
         eps, size = float(jnp.finfo(x.dtype).eps), largest(x)
         offsets = np.random.default_rng(0).uniform(0.5, 1, x.size).astype(x.dtype)
         nudge = jnp.where(size > 0, _ROUNDING * (jnp.abs(x) + size), _NUDGE_AT_ZERO)
         beside = x + eps * offsets * nudge
-        linear = self._linearized(beside, dense)
+        linear = self._linearized(beside, dense=dense)
         if dense:
             J = _finite(jax.vmap(linear, out_axes=1)(jnp.eye(x.size, dtype=x.dtype)))
             return Model(
@@ -98,7 +98,7 @@ class Problem(eqx.Module):
         rows = self.cone._rows()
         return mean_within(rows.starts_factor | rows.entrywise, a)
 
-    def gain(self, model: Model) -> Vector:
+    def gamma(self, model: Model) -> Vector:
         """γ, which gives each entry of F the units of x."""
         norms = self.within_cones(model.norms)
         # An entry of F that does not move is brought to the size of x.
@@ -114,12 +114,12 @@ class Problem(eqx.Module):
         `tests/solvers/stopping_rule.py` states this rule in NumPy.
         """
         constant = model.value - _finite(model.apply(model.x))
-        reaches = quotient(constant, model.norms)
-        x_unit = unit(largest(model.x), reaches)
+        suggested_x = quotient(constant, model.norms)
+        x_unit = unit(largest(model.x), suggested_x)
         # Where x has run far from the data, terms that cancel would excuse any residual.
         terms = jnp.minimum(
             model.terms,
-            model.norms * jnp.maximum(largest(reaches), x_unit) / jnp.sqrt(tolerance),
+            model.norms * jnp.maximum(largest(suggested_x), x_unit) / jnp.sqrt(tolerance),
         )
         sizes = terms + with_floor(constant, model.norms * x_unit)
         eps = float(jnp.finfo(y.dtype).eps)

@@ -125,15 +125,15 @@ def _solve(
     max_steps: int,
     step_size: Scalar | None,
 ) -> ComplementaritySolution:
-    solution, gain = _iterate(
+    solution, gamma = _iterate(
         *stop_gradient((problem, x0, tolerance, max_steps, step_size))
     )
     x, y = with_derivatives(
-        NaturalResidual(problem, gain),
+        NaturalResidual(problem, gamma),
         solution.x,
         (solution.x, solution.y),
         solution.success,
-        problem.fn.program.is_reverse_only,
+        reverse_only=problem.fn.program.is_reverse_only,
     )
     return replace(solution, x=x, y=y)
 
@@ -153,13 +153,13 @@ def _iterate(
         problem.require_derivative("method='newton'")
         # F may be singular on the cone's boundary, so from there take a step with F(x0).
         start = jnp.where(all_finite(problem.fn(start)), x0, x0 - problem.fn(x0))
-        x, gain, solved, steps = newton(problem, start, tolerance, allowed)
+        x, gamma, solved, steps = newton(problem, start, tolerance, allowed)
     else:
-        x, gain, solved, steps = picard(problem, x0, tolerance, allowed, step_size)
+        x, gamma, solved, steps = picard(problem, x0, tolerance, allowed, step_size)
     x = jnp.where(finite & all_finite(x), x, 0)
-    y, residual = problem.fn(x), largest(NaturalResidual(problem, gain).residual(x))
+    y, residual = problem.fn(x), largest(NaturalResidual(problem, gamma).residual(x))
 
     status = jnp.where(finite, int(Status.OUT_OF_STEPS), int(Status.NON_FINITE_INPUT))
     status = jnp.where(solved, int(Status.SOLVED), status).astype(jnp.int32)
     y = jnp.where(all_finite(y), y, 0)
-    return ComplementaritySolution(x, status, jnp.maximum(steps, 0), y, residual), gain
+    return ComplementaritySolution(x, status, jnp.maximum(steps, 0), y, residual), gamma

@@ -14,13 +14,12 @@ from ..._base.numerics import working_dtype
 from ..._base.shapes import Bool
 from ...cones import Cone
 from .._common import all_finite, as_dynamic_cone, as_vector, select
+from .._constants import INDEFINITE_IN_EPS, LEAST_INDEFINITE
 from .._solution import ConicSolution
 from .matrices import Matrix, Sparse, as_operator, read_matrix
-from .methods import SMALL
 from .problem import Iterate, Problem
 
-# How far below zero rounding may take an eigenvalue of a P with a unit diagonal.
-_MARGIN_IN_EPS, _LEAST_MARGIN = 1e4, 1e-4
+_MOST_CHECKED = 1000  # variables, of a sparse P that is made dense to check it
 
 
 def with_margin(P: Any, xp: ModuleType) -> Any:
@@ -28,16 +27,16 @@ def with_margin(P: Any, xp: ModuleType) -> Any:
 
     `xp` is NumPy or `jax.numpy`. This has no Cholesky factor if P is clearly indefinite.
     """
-    rounding = _MARGIN_IN_EPS * float(np.finfo(P.dtype).eps)
+    rounding = INDEFINITE_IN_EPS * float(np.finfo(P.dtype).eps)
     least = rounding * xp.max(abs(P))
     sizes = xp.sqrt(xp.where(least > 0, xp.maximum(abs(xp.diag(P)), least), 1))
-    shift = max(_LEAST_MARGIN, rounding) * xp.eye(len(P), dtype=P.dtype)
+    shift = max(LEAST_INDEFINITE, rounding) * xp.eye(len(P), dtype=P.dtype)
     return P / sizes[:, None] / sizes[None] + shift
 
 
 def is_convex(P: Matrix | None) -> Bool[Array, ""]:
     """An operator or a large sparse matrix is taken on trust."""
-    if isinstance(P, Sparse) and P.shape[0] <= SMALL.columns:
+    if isinstance(P, Sparse) and P.shape[0] <= _MOST_CHECKED:
         P = P.todense()
     if not isinstance(P, Array):
         return jnp.array(True)
@@ -46,7 +45,7 @@ def is_convex(P: Matrix | None) -> Bool[Array, ""]:
 
 def _refuse_indefinite(P: Any) -> None:
     """Of a large sparse matrix, only the diagonal is looked at."""
-    if isinstance(P, Sparse) and P.shape[0] <= SMALL.columns:
+    if isinstance(P, Sparse) and P.shape[0] <= _MOST_CHECKED:
         with jax.ensure_compile_time_eval():
             P = P.todense()
     if isinstance(P, Sparse):
@@ -54,7 +53,7 @@ def _refuse_indefinite(P: Any) -> None:
         diagonal = np.bincount(
             np.asarray(P.rows)[on_diagonal], np.asarray(P.values)[on_diagonal], 1
         )
-        if not diagonal.min() < -_LEAST_MARGIN * np.abs(diagonal).max():
+        if not diagonal.min() < -LEAST_INDEFINITE * np.abs(diagonal).max():
             return
     else:
         values = np.asarray(P)
@@ -143,7 +142,7 @@ def check_start(solution: ConicSolution | None, problem: Problem) -> None:
 
 def as_start(solution: ConicSolution, problem: Problem) -> Iterate:
     """Zeros, if the solution is of no use."""
-    cold = Iterate(*map(jnp.zeros_like, (problem.c, problem.b, problem.b)))
+    cold = Iterate.zeros(problem)
     x, y, s = (jnp.asarray(a, cold.x.dtype) for a in (solution.x, solution.y, solution.s))
     warm = Iterate(x, y, jnp.where(s == jnp.inf, problem.with_finite_bounds().b, s))
     # A certificate is no place to start.

@@ -11,13 +11,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..._base.shapes import Float, Scalar
-from ...cones import Cone
 from .._common import largest, mean_within, quotient, significant
+from .._constants import SPREAD, SWEEPS
 from .matrices import Vector, squares_times
 from .problem import Iterate, Problem
-
-_SWEEPS = 10
-_SPREAD = 1e3  # how far above the smallest size another may count towards the typical one
 
 
 class Scaling(NamedTuple):
@@ -25,7 +22,6 @@ class Scaling(NamedTuple):
 
     rows: Float[Array, " m"]
     columns: Float[Array, " n"]
-    cone: Cone  # of all `rows * s`
     curvature: Scalar  # the typical size of `columns * P * columns`
     primal: Scalar  # of `x / columns`
     dual: Scalar  # of `y / rows`
@@ -48,7 +44,7 @@ class Scaling(NamedTuple):
             columns * problem.c / self.dual,
             self.rows[:, None] * A * columns[None],
             jnp.clip(problem.b / self.units.s, -most, most),
-            self.cone,
+            problem.cone._rescaled(self.rows),
             problem.masked,
         )
 
@@ -64,7 +60,7 @@ def _typical_of_data(data: Vector, factors: Vector, eps: float) -> Scalar:
     """Rounding residues do not count, and loose bounds and huge penalties count little."""
     sizes = jnp.where(significant(jnp.abs(data), eps), jnp.abs(factors * data), 0)
     return _typical(
-        jnp.minimum(sizes, _SPREAD * jnp.min(sizes, initial=jnp.inf, where=sizes > 0))
+        jnp.minimum(sizes, SPREAD * jnp.min(sizes, initial=jnp.inf, where=sizes > 0))
     )
 
 
@@ -98,7 +94,7 @@ def equilibrate(problem: Problem, eps: float) -> Scaling:
 
     ones = jnp.ones_like(problem.b)
     start = ones, jnp.ones_like(problem.c), ones, jnp.zeros_like(problem.c[0])
-    rows, columns, by_row, curvature = lax.fori_loop(0, _SWEEPS, sweep, start)
+    rows, columns, by_row, curvature = lax.fori_loop(0, SWEEPS, sweep, start)
     # An empty block, such as a constant bound, takes the mean factor of its cone.
     share, level = (
         mean_within(layout.starts_factor, a)
@@ -114,9 +110,9 @@ def equilibrate(problem: Problem, eps: float) -> Scaling:
     forced = largest(jnp.where(is_real, rows * violated, 0))
     bounds = _typical_of_data(b, rows, eps)
     # What passed for residues may be the data, beside loose bounds. Then aim between them.
-    bounds = jnp.where(largest(violated) > 0, jnp.minimum(bounds, _SPREAD), bounds)
+    bounds = jnp.where(largest(violated) > 0, jnp.minimum(bounds, SPREAD), bounds)
     dual = _typical_of_data(problem.c, columns, eps)
     free = quotient(dual, curvature)
     primal = _first_positive(forced, jnp.minimum(free, bounds), free, bounds)
     dual = _first_positive(jnp.maximum(dual, forced * curvature), primal * curvature)
-    return Scaling(rows, columns, problem.cone._rescaled(rows), curvature, primal, dual)
+    return Scaling(rows, columns, curvature, primal, dual)

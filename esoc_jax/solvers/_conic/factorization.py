@@ -1,4 +1,6 @@
-"""Direct solves with [[P, A'D], [A, D - I]], the Jacobian of the optimality conditions."""
+"""Solves with [[P, A'D], [A, D - I]], the Jacobian of the optimality conditions."""
+
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -7,26 +9,56 @@ from jax import Array
 
 from ..._base.shapes import Int, Scalar
 from .._common import largest
-from .._linear import Linear, solve_dense, solve_with_shifts, transposed
+from .._constants import ROWS_PER_VARIABLE, SPARE_ROWS
+from .._linear import Linear, solve_dense, solve_matrix_free, solve_with_shifts, transposed
+from .conditions import Conditions
 from .matrices import Vector, multiply
 from .normal_equations import boosted, penalty_hessian
 from .problem import Problem
 
-# The matrix that is formed has room for so many rows of A, and so many for each variable.
-_SPARE_ROWS, _ROWS_PER_VARIABLE = 128, 3
+# The conditions of operators and sparse matrices are factorized up to this n + m.
+MAX_FORMED = 1024
 # The reduced matrix loses digits to a small shift, and a thin wedge needs one.
-_REDUCED_SHIFTS, _REDUCED_WEIGHT = [1e-6, 1e-9, 1e-12, 1e-3], 1e-8
+_REDUCED_SHIFTS, _REDUCED_WEIGHT = (1e-6, 1e-9, 1e-12, 1e-3), 1e-8
 _CONVERGED = 1e-11  # the last step of refinement, relative to the solution
 
 
-def solve_formed(apply: Linear, n: int, rhs: Vector, transpose: bool, eps: float) -> Vector:
+class Inversion(NamedTuple):
+    """What is asked of a solve."""
+
+    transpose: bool
+    data_dtype: np.dtype
+    slack: float = 0  # the share of the right-hand side that it may miss
+
+
+def solve_in_jax(
+    conditions: Conditions, how: Inversion, root: Vector, rhs: Vector
+) -> Vector:
+    problem = conditions.problem
+    _, apply = jax.linearize(conditions.residual, root)
+    if not problem.is_dense and conditions.dim > MAX_FORMED:
+        return solve_matrix_free(transposed(apply) if how.transpose else apply, rhs)
+    if not (problem.is_dense and root.dtype == jnp.float64):
+        return _solve_formed(apply, problem.n, rhs, how)
+    scaled = conditions.scaling.applied_to(problem)
+    return _solve_reduced_first(apply, scaled, root[problem.n :], rhs, how)
+
+
+def _solve_formed(apply: Linear, n: int, rhs: Vector, how: Inversion) -> Vector:
     identity = jnp.eye(rhs.size, dtype=rhs.dtype)
     matrix = jax.vmap(apply, out_axes=1)(identity)
     # Proximal terms in x and in y, with which a convex problem's matrix is invertible.
     regularizer = identity.at[n:, n:].set(-identity[n:, n:] - matrix[n:, n:])
     # Pivots from P would form A P⁻¹ A', whose condition number is the square of A's.
     holds_p = jnp.arange(rhs.size) < n
-    return solve_dense(matrix, regularizer, rhs, transpose, eps, holds_p)
+    return solve_dense(
+        matrix,
+        regularizer,
+        rhs,
+        transpose=how.transpose,
+        data_dtype=how.data_dtype,
+        late_rows=holds_p,
+    )
 
 
 def _transposed_by_blocks(apply: Linear, n: int) -> Linear:
@@ -39,16 +71,16 @@ def _transposed_by_blocks(apply: Linear, n: int) -> Linear:
     return product
 
 
-def solve_reduced_first(
-    apply: Linear, scaled: Problem, v: Vector, rhs: Vector, transpose: bool, eps: float
+def _solve_reduced_first(
+    apply: Linear, scaled: Problem, v: Vector, rhs: Vector, how: Inversion
 ) -> Vector:
     """In float64. A system in x alone is cheap, but bears half the digits of conditioning.
 
     So where that fails, the matrix of the active rows is formed, unless they are too many.
     """
     n, m = scaled.c.size, scaled.b.size
-    room = _SPARE_ROWS + _ROWS_PER_VARIABLE * n
-    oriented = _transposed_by_blocks(apply, n) if transpose else apply
+    room = SPARE_ROWS + ROWS_PER_VARIABLE * n
+    oriented = _transposed_by_blocks(apply, n) if how.transpose else apply
     is_active = jnp.ones(m, bool)
     if m > room:
         probe = jnp.asarray(np.random.default_rng(0).uniform(1, 2, m), v.dtype)
@@ -58,7 +90,7 @@ def solve_reduced_first(
     has_room = is_active.sum() <= room
     x, is_exact = solve_with_shifts(
         oriented,
-        lambda shift: _reduced_inverse(scaled, v, shift, transpose),
+        lambda shift: _reduced_inverse(scaled, v, shift, transpose=how.transpose),
         _REDUCED_SHIFTS,
         lambda refined: refined.last_step <= _CONVERGED * largest(refined.x),
         rhs,
@@ -67,10 +99,10 @@ def solve_reduced_first(
     )
     rest = jnp.where(has_room & ~is_exact, rhs, 0)
     if m <= room:
-        formed = solve_formed(apply, n, rest, transpose, eps)
+        formed = _solve_formed(apply, n, rest, how)
     else:
         kept = jnp.append(np.arange(n), n + jnp.argsort(~is_active)[:room])
-        formed = _solve_on(kept, apply, n, rest, transpose, eps)
+        formed = _solve_on(kept, apply, n, rest, how)
     return jnp.where(has_room & ~is_exact, formed, x)
 
 
@@ -79,11 +111,10 @@ def _solve_on(
     apply: Linear,
     n: int,
     rhs: Vector,
-    transpose: bool,
-    eps: float,
+    how: Inversion,
 ) -> Vector:
     """D is zero on the rows that are not kept, so their unknowns follow from the others."""
-    oriented = transposed(apply) if transpose else apply
+    oriented = transposed(apply) if how.transpose else apply
 
     def spread(part: Vector) -> Vector:
         return jnp.zeros_like(rhs).at[kept].set(part, unique_indices=True)
@@ -91,15 +122,15 @@ def _solve_on(
     def with_other_rows_solved(x: Vector) -> Vector:
         return x + (oriented(x) - rhs).at[kept].set(0, unique_indices=True)
 
-    x = with_other_rows_solved(0 * rhs) if transpose else 0 * rhs
+    x = with_other_rows_solved(0 * rhs) if how.transpose else 0 * rhs
     remainder = (rhs - oriented(x))[kept]
-    x += spread(
-        solve_formed(lambda a: apply(spread(a))[kept], n, remainder, transpose, eps)
-    )
-    return x if transpose else with_other_rows_solved(x)
+    x += spread(_solve_formed(lambda a: apply(spread(a))[kept], n, remainder, how))
+    return x if how.transpose else with_other_rows_solved(x)
 
 
-def _reduced_inverse(scaled: Problem, v: Vector, shift: Scalar, transpose: bool) -> Linear:
+def _reduced_inverse(
+    scaled: Problem, v: Vector, shift: Scalar, *, transpose: bool
+) -> Linear:
     """The method of multipliers' step on the linear system: an inverse, nearly."""
     cone, A, penalty = scaled.cone, scaled.A, 1 / shift
     stretched = cone._nearest_in_dual(v) - penalty * cone._nearest(-v)
@@ -111,7 +142,7 @@ def _reduced_inverse(scaled: Problem, v: Vector, shift: Scalar, transpose: bool)
     def step(rhs: Vector) -> Vector:
         dual, primal = jnp.split(rhs, [scaled.c.size])
         dx = jax.scipy.linalg.lu_solve(
-            factors, dual + penalty * multiply(A, jacobian(primal), True)
+            factors, dual + penalty * multiply(A, jacobian(primal), transpose=True)
         )
         miss = multiply(A, dx) - primal
         pressed = jacobian(miss)

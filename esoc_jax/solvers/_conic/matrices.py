@@ -17,7 +17,7 @@ from ..._base.shapes import Float
 from .._common import random_signs
 from .._traced import Traced
 
-Vector: TypeAlias = Float[Array, " size"]
+Vector: TypeAlias = Float[Array, " dim"]
 _PROBES = 16
 
 
@@ -90,7 +90,7 @@ def is_dense(matrix: Matrix | None) -> bool:
     return not isinstance(matrix, Sparse | Operator)
 
 
-def multiply(matrix: Matrix | None, x: Vector, transpose: bool = False) -> Vector:
+def multiply(matrix: Matrix | None, x: Vector, *, transpose: bool = False) -> Vector:
     if matrix is None:
         return jnp.zeros_like(x)
     if isinstance(matrix, Operator):
@@ -111,28 +111,29 @@ def _entrywise(
 
 
 def _probed(
-    matrix: Operator, x: Vector, transpose: bool, count: int
-) -> Float[Array, "count size"]:
+    matrix: Operator, x: Vector, count: int, *, transpose: bool
+) -> Float[Array, "count dim"]:
     """Products with x under random signs."""
-    return jax.vmap(lambda sign: multiply(matrix, sign * x, transpose))(
+    return jax.vmap(lambda sign: multiply(matrix, sign * x, transpose=transpose))(
         random_signs(count, x)
     )
 
 
 def squares_times(
-    matrix: Matrix | None, weights: Vector, transpose: bool = False
+    matrix: Matrix | None, weights: Vector, *, transpose: bool = False
 ) -> Vector:
     """The entrywise square of a matrix, times `weights`. For an operator, an estimate."""
     if isinstance(matrix, Operator):
         return jnp.mean(
-            jnp.square(_probed(matrix, jnp.sqrt(weights), transpose, _PROBES)), axis=0
+            jnp.square(_probed(matrix, jnp.sqrt(weights), _PROBES, transpose=transpose)),
+            axis=0,
         )
-    return multiply(_entrywise(jnp.square, matrix), weights, transpose)
+    return multiply(_entrywise(jnp.square, matrix), weights, transpose=transpose)
 
 
-def term_sizes(matrix: Matrix | None, x: Vector, transpose: bool = False) -> Vector:
+def term_sizes(matrix: Matrix | None, x: Vector, *, transpose: bool = False) -> Vector:
     """|matrix| |x|. For an operator a lower bound, which makes every test stricter."""
     if isinstance(matrix, Operator):
-        signed = jnp.abs(_probed(matrix, x, transpose, 1)[0])
-        return jnp.maximum(signed, jnp.abs(multiply(matrix, x, transpose)))
-    return multiply(_entrywise(jnp.abs, matrix), jnp.abs(x), transpose)
+        signed = jnp.abs(_probed(matrix, x, 1, transpose=transpose)[0])
+        return jnp.maximum(signed, jnp.abs(multiply(matrix, x, transpose=transpose)))
+    return multiply(_entrywise(jnp.abs, matrix), jnp.abs(x), transpose=transpose)

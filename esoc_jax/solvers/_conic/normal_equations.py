@@ -58,7 +58,7 @@ def by_conjugate_gradients(
 
     def apply(scaled: Array) -> Array:
         x = units * scaled
-        pulled = multiply(problem.A, weights * multiply(problem.A, x), True)
+        pulled = multiply(problem.A, weights * multiply(problem.A, x), transpose=True)
         return units * (multiply(problem.P, x) + shift * x + pulled)
 
     operator = lx.FunctionLinearOperator(

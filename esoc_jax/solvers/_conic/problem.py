@@ -10,9 +10,8 @@ from jax import Array
 
 from ..._base.shapes import Bool, Float, Int, Scalar
 from ...cones import Cone
+from .._constants import NO_BOUND
 from .matrices import Matrix, Operator, Sparse, Vector, is_dense, multiply
-
-_NO_BOUND = 1e30  # stands in for +inf, unless b holds something larger
 
 
 class Problem(eqx.Module):
@@ -51,7 +50,7 @@ class Problem(eqx.Module):
 
     def with_finite_bounds(self) -> "Problem":
         """A huge number takes the place of each mask."""
-        loosest = jnp.max(self.b, initial=_NO_BOUND, where=~self.masked)
+        loosest = jnp.max(self.b, initial=NO_BOUND, where=~self.masked)
         return replace(self, b=jnp.where(self.masked, loosest, self.b))
 
     @property
@@ -69,6 +68,10 @@ class Iterate(NamedTuple):
     x: Float[Array, " n"]
     y: Float[Array, " m"]
     s: Float[Array, " m"]
+
+    @classmethod
+    def zeros(cls, problem: Problem) -> "Iterate":
+        return cls(*map(jnp.zeros_like, (problem.c, problem.b, problem.b)))
 
 
 class Progress(NamedTuple):

@@ -9,19 +9,15 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from ..._arguments.checks import as_count, is_traced
-from ..._base.shapes import Scalar
 from ...cones import Cone
 from .._common import as_positive
 from .._entry import entry_point
 from .._implicit import with_derivatives
 from .._solution import ConicSolution, Status
-from .._traced import Traced
+from . import methods
 from .arguments import as_problem, as_start, check_start
 from .derivative import Optimality
-from .dispatch import run_chosen_method
-from .iteration import Options
 from .matrices import Operator, symmetric_part
-from .methods import Request
 from .normal_equations import trace_factorize
 from .problem import Problem
 
@@ -86,26 +82,28 @@ def solve_conic(
     tolerance = as_positive(tolerance, "tolerance", dtype)
     with jax.default_matmul_precision("highest"):
         traced = factorize and trace_factorize(factorize, problem.b, problem.c)
-        request = Request.of(method, problem, factorize is not None)
-        options = Options(request, as_count(max_steps, "max_steps", 1), is_traced(P))
-        return _solve(problem, warm_start, tolerance, options, traced)
+        request = methods.as_request(method, problem, has_factorize=factorize is not None)
+        max_steps = as_count(max_steps, "max_steps", 1)
+        options = methods.Options(
+            tolerance, max_steps, traced, checks_convexity=is_traced(P)
+        )
+        return _solve(request, problem, warm_start, options)
 
 
 @entry_point
 def _solve(
+    request: methods.Request,
     problem: Problem,
     warm_start: ConicSolution | None,
-    tolerance: Scalar,
-    options: Options,
-    factorize: Traced | None,
+    options: methods.Options,
 ) -> ConicSolution:
     if not isinstance(problem.P, Operator | None):
         problem = replace(problem, P=symmetric_part(problem.P))
     start = None if warm_start is None else as_start(warm_start, problem)
-    found = run_chosen_method(problem, start, tolerance, options, factorize)
+    found = methods.solve(request, problem, start, options)
     solved = found.status == int(Status.SOLVED)
     (x, y, s), objective = with_derivatives(
-        Optimality(problem, found.scaling, options.request, solved),
+        Optimality(problem, found.scaling, request, solved),
         found.root,
         (found.point, found.objective),
         solved,

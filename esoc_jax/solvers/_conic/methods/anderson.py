@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._common import select
+from ..._common import select
 
 MEMORY = 8  # recent steps
 _DAMPING_POWER = 0.75  # of eps

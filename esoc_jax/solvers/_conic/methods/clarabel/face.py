@@ -10,11 +10,19 @@ import qdldl
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
-from ..._linear import MAX_REFINEMENTS, ROUNDING, SETTLED, SHIFT_POWERS, SLOWEST_RATE
+from ...._common import by_bits
+from ...._constants import (
+    MAX_REFINEMENTS,
+    SETTLED,
+    SLOWEST_RATE,
+    SOLVE_ROUNDING,
+    UNPIVOTED_SHIFT_BY_BITS,
+)
+from ...._linear import ladder_of_shifts
+from ...factorization import Inversion
 from .lifting import Lifted, Numbers
 
 Inverse = Callable[[Numbers], Numbers]
-_UNPIVOTED_SHIFT = 1e-9  # which makes any order of elimination stable enough to refine
 
 
 def _face(lifted: Lifted, v: Numbers) -> tuple[sp.csr_array, Numbers, sp.csr_array]:
@@ -58,10 +66,12 @@ def _refined(
             break
     sizes = abs(matrix) @ abs(x) + abs(rhs)
     sizes += max(last if last < SETTLED * abs(x).max() else 0, eps * sizes.max())
-    return x, bool(np.all(abs(rhs - matrix @ x) <= ROUNDING * eps * sizes))
+    return x, bool(np.all(abs(rhs - matrix @ x) <= SOLVE_ROUNDING * eps * sizes))
 
 
-def _inverse(matrix: sp.csc_array, signs: Numbers, shift: float, pivots: bool) -> Inverse:
+def _inverse(
+    matrix: sp.csc_array, signs: Numbers, shift: float, *, pivots: bool
+) -> Inverse:
     shifted = matrix + sp.diags_array(shift * signs)
     if not pivots:
         return qdldl.Solver(sp.triu(shifted, format="csc"), upper=True).solve
@@ -72,18 +82,19 @@ def _inverse(matrix: sp.csc_array, signs: Numbers, shift: float, pivots: bool) -
 
 
 def _solve_with_shifts(
-    matrix: sp.csc_array, signs: Numbers, rhs: Numbers, eps: float, slack: float
+    matrix: sp.csc_array, signs: Numbers, rhs: Numbers, how: Inversion
 ) -> Numbers:
     """As in `_linear.py`, after one try with no pivoting, which keeps factors sparse."""
     first, is_dual = None, signs > 0
-    allowed = slack * np.where(
+    dtype, eps = how.data_dtype, float(np.finfo(how.data_dtype).eps)
+    allowed = how.slack * np.where(
         is_dual, *(abs(rhs[a]).max(initial=0) for a in (is_dual, ~is_dual))
     )
     for rung, shift in enumerate(
-        [max(_UNPIVOTED_SHIFT, eps), *(eps**a for a in SHIFT_POWERS)]
+        [by_bits(UNPIVOTED_SHIFT_BY_BITS, dtype), *ladder_of_shifts(dtype)]
     ):
         try:
-            inverse = _inverse(matrix, signs, shift, rung > 0)
+            inverse = _inverse(matrix, signs, shift, pivots=rung > 0)
         except (RuntimeError, ValueError):  # rounding has swallowed the shift
             continue
         x, is_exact = _refined(matrix, inverse, rhs, eps)
@@ -99,8 +110,7 @@ def solve(
     s: Numbers,
     dual: Numbers,
     primal: Numbers,
-    eps: float,
-    slack: float,
+    how: Inversion,
 ) -> tuple[Numbers, Numbers]:
     combinations, compliances, free = _face(lifted, lifted.lift(y, s))
     F = sp.hstack([combinations @ lifted.G, free], "csr")
@@ -112,7 +122,5 @@ def solve(
     )
     restriction = combinations @ lifted.map
     rhs = np.concatenate([dual, np.zeros(columns - len(dual)), restriction @ primal])
-    solution = _solve_with_shifts(
-        matrix, np.repeat([1.0, -1.0], [columns, rows]), rhs, eps, slack
-    )
+    solution = _solve_with_shifts(matrix, np.repeat([1.0, -1.0], [columns, rows]), rhs, how)
     return solution[: len(dual)], solution[columns:] @ restriction

@@ -7,15 +7,16 @@ solution of -A d in K, P d = 0 and c'd = -1, and least squares finds one at its 
 import jax.numpy as jnp
 from jax import Array
 
-from ..._base.shapes import Bool
-from ...cones import Product, Zero
-from .._common import RUNNING, largest, quotient, select, while_loop
-from .._solution import Status
-from .equilibration import Scaling
-from .matrices import Vector
-from .newton import less_violating
-from .problem import Problem, Progress
-from .termination import as_ray
+from ....._base.shapes import Bool
+from .....cones import Product, Zero
+from ...._common import RUNNING, largest, quotient, select, while_loop
+from ...._solution import Status
+from ...certificates import as_ray
+from ...equilibration import Scaling
+from ...matrices import Vector
+from ...posed import Posed
+from ...problem import Problem, Progress
+from .multipliers import less_violating
 
 _MAX_STEPS = 100
 _FAR = 1e10  # a bound that no ray meets
@@ -41,15 +42,11 @@ def _conditions_of_a_ray(problem: Problem, scaling: Scaling) -> Problem:
 
 
 def seek_ray(
-    problem: Problem,
-    scaling: Scaling,
-    bits: int,
-    progress: Progress,
-    is_due: Bool[Array, ""],
-    max_steps: int,
+    posed: Posed, progress: Progress, max_steps: int, *, is_due: Bool[Array, ""]
 ) -> Progress:
     """An undecided problem becomes UNBOUNDED if it has a ray, and otherwise stays so."""
-    conditions = _conditions_of_a_ray(problem, scaling)
+    scaling = posed.scaling
+    conditions = _conditions_of_a_ray(posed.problem, scaling)
     last = jnp.minimum(progress.steps + _MAX_STEPS, max_steps)
 
     def goes_on(state: tuple[Vector, Progress]) -> Bool[Array, ""]:
@@ -57,7 +54,7 @@ def seek_ray(
 
     def advance(state: tuple[Vector, Progress]) -> tuple[Vector, Progress]:
         direction, old = less_violating(conditions, state[0]), state[1]
-        is_ray, ray = as_ray(problem, scaling, bits, direction * scaling.columns)
+        is_ray, ray = as_ray(posed, direction * scaling.columns)
         found = Progress(old.point._replace(x=ray), jnp.int32(Status.UNBOUNDED), old.steps)
         return direction, select(is_ray, found, old)._replace(steps=old.steps + 1)
 

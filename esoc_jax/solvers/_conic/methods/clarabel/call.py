@@ -7,8 +7,8 @@ import clarabel
 import numpy as np
 import scipy.sparse as sp
 
-from ..._common import RUNNING
-from ..._solution import Status
+from ...._common import RUNNING
+from ...._solution import Status
 from .lifting import Lifted, Numbers
 
 _CLAIMS = {
@@ -102,15 +102,15 @@ def _posed(lifted: Lifted, margin: float) -> tuple[sp.csr_array, Numbers, list[o
 
 
 def solve(
-    lifted: Lifted, effort: Numbers, max_steps: Numbers, bits: int
+    lifted: Lifted, effort: Numbers, max_steps: Numbers, dtype: np.dtype
 ) -> tuple[tuple[Numbers, ...], int, int]:
-    """A `Progress` with b - Ax in the place of s. `bits` are those of the data."""
+    """A `Progress` with b - Ax in the place of s. `dtype` is that of the data."""
     P = sp.triu(lifted.P, format="csc")
     # Rounding leaves a singular P indefinite, and may empty a set that has no interior.
-    if bits == 32:
+    if dtype == np.float32:
         P += sp.diags_array(_SINGLE_ROUNDING * P.diagonal())
     combinations, constants, cones = _posed(
-        lifted, _SINGLE_ROUNDING if bits == 32 and effort else 0
+        lifted, _SINGLE_ROUNDING if dtype == np.float32 and effort else 0
     )
     G = (combinations @ lifted.G).tocsc()
     settings = _settings(_EFFORTS[effort], int(max_steps))

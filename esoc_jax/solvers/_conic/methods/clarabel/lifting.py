@@ -16,14 +16,13 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 import scipy.sparse as sp
 
-from ....cones._blocks import BlockKind, Blocks
-from ..equilibration import Scaling
-from ..matrices import Sparse
+from .....cones._blocks import BlockKind, Blocks
+from ...._constants import NO_ROOM, ROOMIEST
+from ...equilibration import Scaling
+from ...matrices import Sparse
 
 Numbers: TypeAlias = np.ndarray
 _ENTRYWISE = BlockKind.ZERO, BlockKind.FREE, BlockKind.NONNEGATIVE
-_ROUNDING = 16 * np.finfo(float).eps
-_ROOMIEST = 1e6  # keeps t finite where every x_i is masked
 
 
 class _Group(NamedTuple):
@@ -110,9 +109,9 @@ def _free_t(x: Numbers, slopes: Numbers, u: Numbers) -> tuple[Numbers, Numbers]:
     """A t well inside the room that it has, and the slacks x - slopes t."""
     least = np.linalg.norm(u, axis=1, keepdims=True)
     most = (x / slopes).min(1, keepdims=True)
-    middle = (least + np.minimum(most, _ROOMIEST * (least + 1))) / 2
-    t = np.where(most > least * (1 + _ROUNDING), middle, least)
-    return t, np.where(x - slopes * t > _ROUNDING * slopes * t, x - slopes * t, 0)
+    middle = (least + np.minimum(most, ROOMIEST * (least + 1))) / 2
+    t = np.where(most > least * (1 + NO_ROOM), middle, least)
+    return t, np.where(x - slopes * t > NO_ROOM * slopes * t, x - slopes * t, 0)
 
 
 class Lifted:
@@ -150,7 +149,7 @@ class Lifted:
         both = sp.csr_array((factors.astype(float), (rows, entries)), shape)
         self.map, in_new = both[:, :m], both[:, m:]
 
-        rows, columns, _, _, primal, dual = map(np.asarray, scaling)
+        rows, columns, _, primal, dual = map(np.asarray, scaling)
         size = self.n + added
         self.A, self.b = _scaled(A, rows, columns, (m, size)), rows * b / primal
         self.G, self.h = self.map @ self.A, self.map @ self.b

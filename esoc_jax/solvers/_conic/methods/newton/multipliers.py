@@ -14,14 +14,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..._base.shapes import Bool, Int, Scalar
-from ...cones import Cone
-from .._common import RUNNING, largest, select, while_loop
-from .equilibration import Scaling
-from .matrices import Vector, multiply
-from .normal_equations import cholesky_solver, penalty_hessian
-from .problem import Iterate, Problem, Progress
-from .termination import Rule, decide
+from ....._base.shapes import Bool, Int, Scalar
+from .....cones import Cone
+from ...._common import RUNNING, largest, select, while_loop
+from ...certificates import decide
+from ...matrices import Vector, multiply
+from ...normal_equations import cholesky_solver, penalty_hessian
+from ...posed import Posed
+from ...problem import Iterate, Problem, Progress
 
 _COLD, _WARM = (10.0, 1e-2), (1e3, 1e-5)  # the first penalty and weight
 _MAX_STAY = 100  # steps at one centre
@@ -134,7 +134,7 @@ def _search_from(centre: _Centre, scaled: Problem) -> _Search:
     x, y, _ = centre.point
     v = y + centre.penalty * (multiply(scaled.A, x) - scaled.b)
     y = scaled.cone._nearest_in_dual(v)
-    gradient = multiply(scaled.P, x) + scaled.c + multiply(scaled.A, y, True)
+    gradient = multiply(scaled.P, x) + scaled.c + multiply(scaled.A, y, transpose=True)
     return _Search(x, v, y, gradient, jnp.int32(0))
 
 
@@ -152,7 +152,9 @@ def _newton_step(
     length, y = _line_search(scaled.cone, old, moved, penalty, slope, curvature)
     x, v = old.x + length * direction, old.v + length * (penalty * moved)
     Px = multiply(P, x)
-    gradient = Px + scaled.c + multiply(A, y, True) + weight * (x - centre.point.x)
+    gradient = (
+        Px + scaled.c + multiply(A, y, transpose=True) + weight * (x - centre.point.x)
+    )
 
     terms = largest(jnp.where(y != 0, v, 0)) + largest(jnp.abs(scaled.c) + jnp.abs(Px))
     noise, size = _GRADIENT_NOISE * float(jnp.finfo(x.dtype).eps) * terms, largest(gradient)
@@ -169,9 +171,8 @@ def less_violating(scaled: Problem, x: Vector) -> Vector:
     return _newton_step(scaled, centre, _search_from(centre, scaled))[0].x
 
 
-def newton(
-    problem: Problem, scaling: Scaling, rule: Rule, start: Progress, max_steps: int | Array
-) -> Progress:
+def minimize(posed: Posed, start: Progress, max_steps: int | Array) -> Progress:
+    problem, scaling, _, rule = posed
     scaled, (x_units, y_units, s_units) = scaling.applied_to(problem), scaling.units
     limits = _LIMITS[x_units.dtype.name]
 
@@ -189,7 +190,7 @@ def newton(
         is_last = (passes > _EXTRA_STEPS) | (steps == max_steps)
         solved = rule.is_met(errors, _EXTRA_ACCURACY) | (rule.is_met(errors) & is_last)
         before, after = unscaled(centre.point), unscaled(point)
-        status, reported = decide(problem, scaling, rule.bits, solved, before, after)
+        status, reported = decide(posed, before, after, solved=solved)
 
         violation = largest(y - centre.point.y) / centre.penalty
         drift = centre.weight * largest(x - centre.point.x)

@@ -9,11 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ...._base.shapes import Bool, Int
-from ..._common import RUNNING
-from ..equilibration import Scaling
-from ..matrices import Vector
-from ..problem import Iterate, Problem, Progress
+from ....._base.shapes import Bool, Int
+from ...._common import RUNNING
+from ...equilibration import Scaling
+from ...factorization import Inversion
+from ...matrices import Vector
+from ...problem import Iterate, Problem, Progress
 
 T = TypeVar("T")
 
@@ -34,8 +35,8 @@ def _on_host(
 
     blocks = np.asarray(problem.cone._blocks())
     b = jnp.where(problem.masked, jnp.inf, problem.b)
-    slopes = scaling.cone._row_slopes(problem.c.dtype)
-    data = problem.P, problem.c, problem.A, b, slopes, scaling._replace(cone=None)  # type: ignore[arg-type]
+    slopes = problem.cone._rescaled(scaling.rows)._row_slopes(problem.c.dtype)
+    data = problem.P, problem.c, problem.A, b, slopes, scaling
     leaves, structure = jax.tree.flatten((data, others))
     is_float = [a.dtype == jnp.float64 for a in leaves]
     defaults, result_structure = jax.tree.flatten(otherwise)
@@ -80,18 +81,18 @@ def candidate(
     scaling: Scaling,
     effort: Int[Array, ""],
     max_steps: Int[Array, ""],
-    bits: int,
+    dtype: np.dtype,
 ) -> Progress:
     """What Clarabel claims, in equilibrated units. It is yet to be checked.
 
-    `bits` are those of the data.
+    `dtype` is that of the data.
     """
-    from .clarabel import solve
+    from .call import solve
 
-    zeros = Iterate(*map(jnp.zeros_like, (problem.c, problem.b, problem.b)))
+    zeros = Iterate.zeros(problem)
     none = Progress(zeros, jnp.int32(RUNNING), jnp.int32(0))
     return _on_host(
-        partial(solve, bits=bits),
+        partial(solve, dtype=dtype),
         problem,
         scaling,
         (effort, max_steps),
@@ -106,22 +107,21 @@ def solve_linearized(
     v: Vector,
     dual: Vector,
     primal: Vector,
-    eps: float,
-    slack: float,
+    how: Inversion,
 ) -> tuple[Vector, Vector]:
     """The dx and dy with P dx + A'dy = dual and A dx + ds = primal, where v is y - s.
 
-    All are in equilibrated units. `eps` is that of the data, and `slack` is the share
-    of each right-hand side that may be missed.
+    All are in equilibrated units.
     """
     from .face import solve
 
-    y, s = scaling.cone._nearest_in_dual(v), scaling.cone._nearest(-v)
+    cone = problem.cone._rescaled(scaling.rows)
+    y, s = cone._nearest_in_dual(v), cone._nearest(-v)
     others = y, s, dual, primal
     size = jnp.abs(dual).sum() + jnp.abs(primal).sum()  # zero, for a problem that failed
     is_wanted = (size > 0) & jnp.isfinite(size)
     return _on_host(
-        partial(solve, eps=eps, slack=slack),
+        partial(solve, how=how),
         problem,
         scaling,
         others,

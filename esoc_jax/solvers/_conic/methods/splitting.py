@@ -7,16 +7,22 @@ with one factorization, after which the step size is tuned. Epochs lengthen, so 
 size settles.
 """
 
+from functools import partial
+
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._common import RUNNING, largest, while_loop
+from ..._common import RUNNING, largest, while_loop
+from ..._staging import Target
+from ..certificates import decide
+from ..equilibration import Scaling
+from ..matrices import multiply
+from ..normal_equations import Factorize, by_conjugate_gradients
+from ..posed import Posed
+from ..problem import Iterate, Problem, Progress
 from .anderson import Anderson
-from .equilibration import Scaling
-from .matrices import multiply
-from .normal_equations import Factorize
-from .problem import Iterate, Problem, Progress
-from .termination import Rule, decide
+from .in_jax import InJax
+from .method import Options, Request
 
 _STEPS_PER_ROUND = 10
 _FIRST_EPOCH, _LONGEST_EPOCH = 3, 30  # in rounds
@@ -32,11 +38,15 @@ _Round = tuple[Array, Progress, Array, Anderson]  # its number, and the state [x
 
 
 def _retune(
-    problem: Problem, scaling: Scaling, size: Array, old: Iterate, new: Iterate
+    problem: Problem, scaling: Scaling, step_size: Array, old: Iterate, new: Iterate
 ) -> Array:
     """A blend of two rules: balance the residuals, and balance how far y and s moved."""
     Ax, Px = multiply(problem.A, new.x), multiply(problem.P, new.x)
-    pull, rows, columns = multiply(problem.A, new.y, True), scaling.rows, scaling.columns
+    pull, rows, columns = (
+        multiply(problem.A, new.y, transpose=True),
+        scaling.rows,
+        scaling.columns,
+    )
     # What equilibration took for rounding residues in b may be the data.
     forced = largest(rows * problem.cone._nearest_in_dual(-problem.b))
     floor = jnp.where(forced > 0, jnp.minimum(forced, scaling.primal), scaling.primal)
@@ -53,20 +63,14 @@ def _retune(
         return jnp.clip(imbalance, 1 / _MOST_IMBALANCE, _MOST_IMBALANCE)
 
     # The root of the rules' geometric mean, so that the size moves half of the way.
-    size *= (ratio(primal, dual) * ratio(dy, ds * size)) ** 0.25
+    step_size *= (ratio(primal, dual) * ratio(dy, ds * step_size)) ** 0.25
     natural = scaling.dual / scaling.primal
     most = natural * _MOST_TUNING * (scaling.primal / floor)
-    return jnp.clip(size, natural / _MOST_TUNING, most)
+    return jnp.clip(step_size, natural / _MOST_TUNING, most)
 
 
-def admm(
-    factorize: Factorize,
-    problem: Problem,
-    scaling: Scaling,
-    rule: Rule,
-    start: Progress,
-    max_steps: int,
-) -> Progress:
+def _admm(factorize: Factorize, posed: Posed, start: Progress, max_steps: int) -> Progress:
+    problem, scaling, cone, rule = posed
     n, rows, b = problem.c.size, scaling.rows, scaling.rows * problem.b
     stiffness = _EQUATION_WEIGHT ** problem.cone._rows().rigidity.astype(rows.dtype)
     steps_per_round = min(_STEPS_PER_ROUND, max_steps)
@@ -80,17 +84,17 @@ def admm(
         )
 
     def epoch(carry: _Epoch) -> _Epoch:
-        progress, size, rounds = carry
-        gain = size * stiffness * rows
-        solve = factorize(gain * rows, size * _PROXIMAL_WEIGHT / scaling.columns**2)
+        progress, step_size, rounds = carry
+        y_units = step_size * stiffness * rows
+        solve = factorize(y_units * rows, step_size * _PROXIMAL_WEIGHT / scaling.columns**2)
 
         def polar(v: Array) -> Array:
-            return scaling.cone._nearest_in_dual(-(v + b))
+            return cone._nearest_in_dual(-(v + b))
 
         def step(_: object, state: tuple[Array, ...]) -> tuple[Array, ...]:
             x, v, image = state  # the last is rows * Ax
             y = polar(v)
-            pull = multiply(problem.A, gain * (2 * y + v + image), True)
+            pull = multiply(problem.A, y_units * (2 * y + v + image), transpose=True)
             dx = solve(-(multiply(problem.P, x) + problem.c + pull))
             moved = rows * multiply(problem.A, dx)
             v -= _RELAXATION * (image + moved + v + y)
@@ -99,13 +103,13 @@ def admm(
         def one_round(carry: _Round) -> _Round:
             count, progress, state, anderson = carry
             x, v = jnp.split(state / metric, [n])
-            before = progress.point._replace(x=x, y=gain * polar(v))
+            before = progress.point._replace(x=x, y=y_units * polar(v))
             x, v, _ = lax.fori_loop(
                 0, steps_per_round, step, (x, v, rows * multiply(problem.A, x))
             )
-            after = Iterate(x, gain * polar(v), scaling.cone._nearest(v + b) / rows)
+            after = Iterate(x, y_units * polar(v), cone._nearest(v + b) / rows)
             solved = rule.is_met(rule.errors(problem, after))
-            status, point = decide(problem, scaling, rule.bits, solved, before, after)
+            status, point = decide(posed, before, after, solved=solved)
             state, anderson = anderson.propose(state, jnp.concatenate([x, v]) * metric)
             steps = progress.steps + steps_per_round
             return count + 1, Progress(point, status, steps), state, anderson
@@ -117,15 +121,35 @@ def admm(
             jnp.abs(problem.b) * float(jnp.finfo(x.dtype).eps) ** 0.25
             > jnp.abs(Ax) + scaling.primal / rows
         )
-        v = rows * jnp.where(is_lost & (y == 0), -Ax, s - problem.b) - y / gain
+        v = rows * jnp.where(is_lost & (y == 0), -Ax, s - problem.b) - y / y_units
         state = jnp.concatenate([x, v]) * metric
         progress = while_loop(
             lambda carry: (carry[0] < rounds) & is_running(carry[1]),
             one_round,
             (jnp.int32(0), progress, state, Anderson.start(state)),
         )[1]
-        size = _retune(problem, scaling, size, old, progress.point)
-        return progress, size, jnp.minimum(rounds + rounds // 2 + 1, _LONGEST_EPOCH)
+        step_size = _retune(problem, scaling, step_size, old, progress.point)
+        return progress, step_size, jnp.minimum(rounds + rounds // 2 + 1, _LONGEST_EPOCH)
 
     first = start, scaling.dual / scaling.primal, jnp.int32(_FIRST_EPOCH)
     return while_loop(lambda carry: is_running(carry[0]), epoch, first)[0]
+
+
+class Splitting(InJax):
+    name = "splitting"
+    iterates_widened = False
+
+    def obstacle(self, request: Request, target: Target, problem: Problem) -> str | None:
+        return None
+
+    def is_suited(self, request: Request, target: Target, problem: Problem) -> bool:
+        return True
+
+    def iterate(self, posed: Posed, start: Progress, options: Options) -> Progress:
+        given = options.factorize
+        factorize = (
+            (lambda *pair: given(pair))
+            if given
+            else partial(by_conjugate_gradients, posed.problem)
+        )
+        return _admm(factorize, posed, start, options.max_steps)

@@ -1,0 +1,5 @@
+"""The method "clarabel"."""
+
+from .traced import Clarabel
+
+__all__ = ["Clarabel"]

@@ -1,0 +1,5 @@
+"""The method "newton"."""
+
+from .method import Newton
+
+__all__ = ["Newton"]

@@ -1,0 +1,80 @@
+"""Decides whether a point solves a conic problem.
+
+`tests/solvers/stopping_rule.py` states the rule in NumPy.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ..._base.shapes import Bool, Scalar
+from .._common import largest, quotient, unit, with_floor
+from .matrices import Vector, multiply, squares_times, term_sizes
+from .problem import Iterate, Problem
+
+
+class Errors(NamedTuple):
+    primal: Scalar  # of the worst row
+    dual: Scalar  # of the worst column
+    gap: Scalar
+
+
+class Rule(NamedTuple):
+    tolerance: Scalar
+    a_norms: Vector  # of rows
+    p_norms: Vector
+    dtype: np.dtype  # of the data, in which the answer is returned
+    rows_only: Bool[Array, ""] | bool = False  # any feasible point will do
+
+    @classmethod
+    def of(cls, problem: Problem, tolerance: Scalar, dtype: np.dtype) -> "Rule":
+        ones = jnp.ones_like(problem.c)
+        a_norms, p_norms = (
+            jnp.sqrt(squares_times(a, ones)) for a in (problem.A, problem.P)
+        )
+        return cls(tolerance, a_norms, p_norms, dtype)
+
+    @property
+    def eps(self) -> float:
+        return float(jnp.finfo(self.dtype).eps)
+
+    def errors(self, problem: Problem, point: Iterate) -> Errors:
+        if self.dtype == np.float32:
+            point = Iterate(*(lax.reduce_precision(a, 8, 23) for a in point))
+        P, c, A, b, (x, y, s) = problem.P, problem.c, problem.A, problem.b, point
+        Px = multiply(P, x)
+        rows, columns, gap = self.sizes(problem, point, Px)
+        return Errors(
+            largest(quotient(multiply(A, x) + s - b, rows)),
+            largest(quotient(Px + c + multiply(A, y, transpose=True), columns)),
+            jnp.abs(quotient(jnp.sum(x * Px) + jnp.sum(c * x) + jnp.sum(b * y), gap)),
+        )
+
+    def sizes(
+        self, problem: Problem, point: Iterate, Px: Vector
+    ) -> tuple[Vector, Vector, Scalar]:
+        """What each row, each column and the gap are measured against."""
+        P, c, A, b, (x, y, s) = problem.P, problem.c, problem.A, problem.b, point
+        curved, linear, bounded = jnp.sum(x * Px), jnp.sum(c * x), jnp.sum(b * y)
+
+        # A loose bound changes neither x nor a minimum, and a huge penalty's x_j is zero.
+        x_unit = unit(largest(x), quotient(b, self.a_norms), quotient(c, self.p_norms))
+        cost = quotient(curved + jnp.sum(jnp.abs(c * x)), jnp.sum(jnp.abs(x)))
+        c_unit = unit(cost, c, self.p_norms * x_unit)
+        rows = term_sizes(A, x) + jnp.abs(s) + with_floor(b, self.a_norms * x_unit)
+        columns = (
+            term_sizes(P, x) + term_sizes(A, y, transpose=True) + with_floor(c, c_unit)
+        )
+        gap = (
+            jnp.abs(curved)
+            + jnp.abs(linear)
+            + jnp.abs(bounded)
+            + with_floor(0 * cost, x_unit * c_unit)
+        )
+        return rows, columns, gap
+
+    def is_met(self, errors: Errors, share: float = 1) -> Bool[Array, ""]:
+        primal, dual, gap = (error <= share * self.tolerance for error in errors)
+        return primal & (self.rows_only | (dual & gap))
