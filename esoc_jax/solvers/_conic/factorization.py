@@ -134,10 +134,10 @@ def _reduced_inverse(
     """The method of multipliers' step on the linear system: an inverse, nearly."""
     cone, A, penalty = scaled.cone, scaled.A, 1 / shift
     stretched = cone._nearest_in_dual(v) - penalty * cone._nearest(-v)
-    # Cholesky's method would fail on a P that rounding has left slightly indefinite.
-    hessian = penalty_hessian(scaled, stretched, penalty, _REDUCED_WEIGHT)
-    factors = jax.scipy.linalg.lu_factor(boosted(hessian))
     _, jacobian = jax.linearize(lambda v: cone._nearest_in_dual(v), stretched)
+    # Cholesky's method would fail on a P that rounding has left slightly indefinite.
+    hessian = penalty_hessian(scaled, jacobian, penalty, _REDUCED_WEIGHT)
+    factors = jax.scipy.linalg.lu_factor(boosted(hessian))
 
     def step(rhs: Vector) -> Vector:
         dual, primal = jnp.split(rhs, [scaled.c.size])

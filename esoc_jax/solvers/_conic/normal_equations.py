@@ -8,6 +8,7 @@ import lineax as lx
 from jax import Array
 
 from ..._base.shapes import Float, Scalar
+from .._linear import Linear
 from .._traced import Traced
 from .matrices import Vector, multiply, squares_times
 from .problem import Problem
@@ -20,11 +21,10 @@ _BOOST = 64  # in eps
 
 
 def penalty_hessian(
-    problem: Problem, v: Vector, penalty: Scalar | float, weight: Scalar | float
+    problem: Problem, jacobian: Linear, penalty: Scalar | float, weight: Scalar | float
 ) -> Float[Array, "n n"]:
-    """W is the penalty times the Jacobian at v of the projection onto the dual cone."""
+    """W is the penalty times the Jacobian of the projection onto the dual cone."""
     P, A = problem.arrays
-    _, jacobian = jax.linearize(lambda v: problem.cone._nearest_in_dual(v), v)
     identity = jnp.eye(A.shape[1], dtype=A.dtype)
     hessian = penalty * (jax.vmap(jacobian)(A.T) @ A) + weight * identity
     return hessian if P is None else hessian + P

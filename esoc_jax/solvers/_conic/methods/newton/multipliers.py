@@ -1,36 +1,27 @@
-"""The proximal method of multipliers with semi-smooth Newton steps, as in QPALM and ProxQP.
+"""The proximal method of multipliers, as in QPALM and ProxQP.
 
-Around a centre (x₀, y₀), in equilibrated units, it minimizes
-
-    ½ x'Px + c'x + (weight / 2) ‖x - x₀‖² + ‖y‖² / (2 penalty),
-    y = P_K*(v),   v = y₀ + penalty (Ax - b),
-
-and then moves the centre to (x, y), with a larger penalty and a smaller weight.
+Newton steps minimize a function around a centre, as `search.py` says. The centre then moves
+to the minimizer, with a larger penalty and a smaller weight. Points are judged only then.
 """
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from ....._base.shapes import Bool, Int, Scalar
-from .....cones import Cone
-from ...._common import RUNNING, largest, select, while_loop
+from ...._common import RUNNING, anywhere, by_bits, largest, select, while_loop
 from ...certificates import decide
-from ...matrices import Vector, multiply
-from ...normal_equations import cholesky_solver, penalty_hessian
+from ...matrices import term_sizes
 from ...posed import Posed
 from ...problem import Iterate, Problem, Progress
+from ...rule import Errors
+from .search import Centre, Search, newton_step, search_from
 
 _COLD, _WARM = (10.0, 1e-2), (1e3, 1e-5)  # the first penalty and weight
 _MAX_STAY = 100  # steps at one centre
-# Once the rule is met, a few more steps usually gain two digits.
-_EXTRA_STEPS, _EXTRA_ACCURACY = 3, 1e-2
-
-# A line search ends once the slope has shrunk by this, or the length has settled to this.
-_MAX_TRIALS, _SLOPE_LEFT, _SETTLED = 30, 0.1, 1e-12
-_GRADIENT_NOISE = 1e3  # in eps times the size of its terms
+# Once the rule is met, a few more moves usually add two digits.
+_EXTRA_MOVES, _EXTRA_ACCURACY = 3, 1e-2
 
 # The centre moves once the gradient is within this factor of what the move will change.
 _INEXACTNESS = 5
@@ -43,192 +34,127 @@ _USUAL_MULTIPLIER, _MOST_HEADROOM = 10, 1e5
 _LIGHTEN, _RESCUE = 10, 30
 # A drift this many times the violation shows a long way to go along a flat direction.
 _FLAT, _LEAST_WEIGHT = 1e3, 1e-32
-
-
-class _Limits(NamedTuple):
-    """The Hessian must keep the weight's digits beside the penalty's."""
-
-    most_penalty: float
-    usual_weight: float
-
-
-_LIMITS = {"float64": _Limits(1e8, 1e-9), "float32": _Limits(1e3, 1e-4)}
-
-
-class _Centre(NamedTuple):
-    point: Iterate
-    penalty: Scalar
-    weight: Scalar
-    least_weight: Scalar  # what P needs, if rounding has left it slightly indefinite
-    violation: Scalar  # of the constraints, at the move to this centre
-
-
-class _Search(NamedTuple):
-    """The minimization around a centre."""
-
-    x: Vector
-    v: Vector  # updated and not recomputed, so that the penalty amplifies no rounding
-    y: Vector
-    gradient: Vector
-    stay: Int[Array, ""]
-
-
-class _Trial(NamedTuple):
-    """Of the line search."""
-
-    number: Array
-    is_open: Array
-    following: Scalar  # the next length to try, between low and high
-    low: Scalar
-    high: Scalar
-    length: Scalar  # the last one tried, and its multipliers
-    y: Vector
+# The Hessian must keep the weight's digits beside the penalty's.
+_MOST_PENALTY_BY_BITS, _USUAL_WEIGHT_BY_BITS = (1e8, 1e3), (1e-9, 1e-4)
+_MOST_NOISE = 1e-2  # that the penalty may add to multipliers of the usual size
 
 
 class _State(NamedTuple):
     progress: Progress
-    centre: _Centre
-    search: _Search
-    passes: Int[Array, ""]  # steps that met the rule
+    centre: Centre
+    search: Search
+    passes: Int[Array, ""]  # moves that met the rule
 
 
-def _line_search(
-    cone: Cone,
-    old: _Search,
-    moved: Vector,
-    penalty: Scalar,
-    slope: Scalar,
-    curvature: Scalar,
-) -> tuple[Scalar, Vector]:
-    """A length that nearly zeroes the derivative along the line, and y there.
+def _violation(centre: Centre, search: Search) -> Scalar:
+    return largest(search.projection.y - centre.point.y) / centre.penalty
 
-    `moved` is A times the direction, and `curvature` leaves out that of the penalty.
+
+def _drift(centre: Centre, search: Search) -> Scalar:
+    return centre.weight * largest(search.x - centre.point.x)
+
+
+def _has_converged(centre: Centre, search: Search) -> Bool[Array, ""]:
+    change = jnp.maximum(_violation(centre, search), _drift(centre, search))
+    return largest(search.gradient) <= _INEXACTNESS * change
+
+
+def _first_centre(posed: Posed, start: Iterate) -> Centre:
+    zero = jnp.zeros_like(posed.scaling.dual)
+    is_warm = largest(start.x) + largest(start.y) > 0
+    penalty, weight = (
+        zero + jnp.where(is_warm, *each) for each in zip(_WARM, _COLD, strict=True)
+    )
+    point = Iterate(*map(jnp.divide, start, posed.scaling.units))
+    return Centre(point, penalty, weight, zero, zero)
+
+
+def _softening(scaled: Problem, search: Search) -> Scalar:
+    """By how much the limits on the penalty and the weight must fall, as x is huge.
+
+    The penalty amplifies the rounding error of the rows that press, and adds it to y.
     """
-    change = penalty * moved
+    y = search.projection.y
+    terms = largest(jnp.where(y != 0, term_sizes(scaled.A, search.x), 0))
+    noise = float(jnp.finfo(y.dtype).eps) * terms * by_bits(_MOST_PENALTY_BY_BITS, y.dtype)
+    return 1 / jnp.maximum(noise / _MOST_NOISE, 1)
 
-    def attempt(trial: _Trial) -> _Trial:
-        count, _, length, low, high, _, _ = trial
-        y, dy = jax.jvp(cone._nearest_in_dual, (old.v + length * change,), (change,))
-        derivative = slope + length * curvature + jnp.sum(moved * (y - old.y))
-        low = jnp.where(derivative < 0, length, low)
-        high = jnp.where(derivative < 0, high, length)
-        proposal = length - derivative / (curvature + jnp.sum(moved * dy))
-        following = jnp.where(
-            (proposal > low) & (proposal < high), proposal, (low + high) / 2
-        )
-        is_open = (jnp.abs(derivative) > -_SLOPE_LEFT * slope) & (
-            jnp.abs(following - length) > _SETTLED * length
-        )
-        is_open &= following < jnp.inf
-        return _Trial(count + 1, is_open, following, low, high, length, y)
 
-    one = jnp.ones_like(slope)
-    start = _Trial(jnp.int32(0), one > 0, one, 0 * one, one * jnp.inf, one, old.y)
-    end = while_loop(
-        lambda each: each.is_open & (each.number < _MAX_TRIALS), attempt, start
+def _next_penalty(
+    old: Centre, search: Search, errors: Errors, tolerance: Scalar, softening: Scalar
+) -> Scalar:
+    is_stuck = search.has_stalled & ~_has_converged(old, search)
+    is_too_stiff = (is_stuck & (errors.dual > errors.primal)) | (search.stay >= _MAX_STAY)
+    is_too_soft = (_violation(old, search) > _EXPECTED_PROGRESS * old.violation) & (
+        errors.primal + errors.gap > _EXTRA_ACCURACY / 2 * tolerance
     )
-    return end.length, end.y
+    factor = jnp.where(is_too_stiff, _SOFTEN, jnp.where(is_too_soft, _STIFFEN, 1))
+    headroom = jnp.clip(largest(search.projection.y) / _USUAL_MULTIPLIER, 1, _MOST_HEADROOM)
+    most = by_bits(_MOST_PENALTY_BY_BITS, search.x.dtype) * headroom
+    return jnp.clip(old.penalty * factor, softening * _LEAST_PENALTY, softening * most)
 
 
-def _search_from(centre: _Centre, scaled: Problem) -> _Search:
-    x, y, _ = centre.point
-    v = y + centre.penalty * (multiply(scaled.A, x) - scaled.b)
-    y = scaled.cone._nearest_in_dual(v)
-    gradient = multiply(scaled.P, x) + scaled.c + multiply(scaled.A, y, transpose=True)
-    return _Search(x, v, y, gradient, jnp.int32(0))
-
-
-def _newton_step(
-    scaled: Problem, centre: _Centre, old: _Search
-) -> tuple[_Search, Bool[Array, ""], Bool[Array, ""]]:
-    """Also returns whether rounding now hides all progress, and whether Cholesky failed."""
-    P, A, penalty, weight = scaled.P, scaled.A, centre.penalty, centre.weight
-    hessian = penalty_hessian(scaled, old.v, penalty, weight)
-    direction = -cholesky_solver(hessian)(old.gradient)
-    failed = ~jnp.isfinite(direction).all()
-    direction = jnp.where(failed, 0, direction)
-    moved, slope = multiply(A, direction), jnp.sum(direction * old.gradient)
-    curvature = jnp.sum(direction * (multiply(P, direction) + weight * direction))
-    length, y = _line_search(scaled.cone, old, moved, penalty, slope, curvature)
-    x, v = old.x + length * direction, old.v + length * (penalty * moved)
-    Px = multiply(P, x)
-    gradient = (
-        Px + scaled.c + multiply(A, y, transpose=True) + weight * (x - centre.point.x)
-    )
-
-    terms = largest(jnp.where(y != 0, v, 0)) + largest(jnp.abs(scaled.c) + jnp.abs(Px))
-    noise, size = _GRADIENT_NOISE * float(jnp.finfo(x.dtype).eps) * terms, largest(gradient)
-    is_nearly_full = jnp.abs(length - 1) < 1 / 2
-    stalled = is_nearly_full & (size >= largest(old.gradient)) & (size < noise)
-    return _Search(x, v, y, gradient, old.stay + 1), stalled, failed
-
-
-def less_violating(scaled: Problem, x: Vector) -> Vector:
-    """A Newton step on the squared distance of b - Ax from the cone."""
-    one, no_multipliers = jnp.ones_like(x[0]), jnp.zeros_like(scaled.b)
-    weight = float(jnp.finfo(x.dtype).eps) * one
-    centre = _Centre(Iterate(x, no_multipliers, no_multipliers), one, weight, weight, one)
-    return _newton_step(scaled, centre, _search_from(centre, scaled))[0].x
+def _next_weights(old: Centre, search: Search, softening: Scalar) -> tuple[Scalar, Scalar]:
+    """The weight, and the least weight."""
+    least = jnp.where(search.has_failed, _RESCUE * old.weight, old.least_weight)
+    is_flat = _drift(old, search) > _FLAT * _violation(old, search)
+    usual = softening * by_bits(_USUAL_WEIGHT_BY_BITS, least.dtype)
+    floor = jnp.where(is_flat, _LEAST_WEIGHT, usual)
+    return jnp.maximum(old.weight / _LIGHTEN, jnp.maximum(least, floor)), least
 
 
 def minimize(posed: Posed, start: Progress, max_steps: int | Array) -> Progress:
     problem, scaling, _, rule = posed
-    scaled, (x_units, y_units, s_units) = scaling.applied_to(problem), scaling.units
-    limits = _LIMITS[x_units.dtype.name]
+    scaled, units = scaling.applied_to(problem), scaling.units
 
     def unscaled(point: Iterate) -> Iterate:
-        return Iterate(point.x * x_units, point.y * y_units, point.s * s_units)
+        return Iterate(*map(jnp.multiply, point, units))
+
+    def is_running(state: _State) -> Bool[Array, ""]:
+        return (state.progress.status == RUNNING) & (state.progress.steps < max_steps)
+
+    def wants_to_move(state: _State) -> Bool[Array, ""]:
+        progress, centre, search, _ = state
+        must_move = search.has_stalled | search.has_failed | (search.stay >= _MAX_STAY)
+        is_over = _has_converged(centre, search) | (progress.steps >= max_steps)
+        return (search.stay > 0) & (must_move | is_over)
 
     def step(state: _State) -> _State:
-        centre, steps = state.centre, state.progress.steps + 1
-        search, stalled, failed = _newton_step(scaled, centre, state.search)
-        x, v, y, gradient, stay = search
-        point = Iterate(x, y, scaled.cone._nearest(-v) / centre.penalty)
-
-        primal, dual, gap = errors = rule.errors(problem, unscaled(point))
-        passes = state.passes + rule.is_met(errors).astype(jnp.int32)
-        is_last = (passes > _EXTRA_STEPS) | (steps == max_steps)
-        solved = rule.is_met(errors, _EXTRA_ACCURACY) | (rule.is_met(errors) & is_last)
-        before, after = unscaled(centre.point), unscaled(point)
-        status, reported = decide(posed, before, after, solved=solved)
-
-        violation = largest(y - centre.point.y) / centre.penalty
-        drift = centre.weight * largest(x - centre.point.x)
-        converged = largest(gradient) <= _INEXACTNESS * jnp.maximum(violation, drift)
-        is_too_stiff = (stalled & ~converged & (dual > primal)) | (stay >= _MAX_STAY)
-        is_too_soft = (violation > _EXPECTED_PROGRESS * centre.violation) & (
-            primal + gap > _EXTRA_ACCURACY / 2 * rule.tolerance
+        return state._replace(
+            progress=state.progress._replace(steps=state.progress.steps + 1),
+            search=newton_step(scaled, state.centre, state.search),
         )
-        penalty = centre.penalty * jnp.where(
-            is_too_stiff, _SOFTEN, jnp.where(is_too_soft, _STIFFEN, 1)
-        )
-        headroom = jnp.clip(largest(y) / _USUAL_MULTIPLIER, 1, _MOST_HEADROOM)
-        least_weight = jnp.where(failed, _RESCUE * centre.weight, centre.least_weight)
-        floor = jnp.where(drift > _FLAT * violation, _LEAST_WEIGHT, limits.usual_weight)
-        following = _Centre(
-            point,
-            jnp.clip(penalty, _LEAST_PENALTY, limits.most_penalty * headroom),
-            jnp.maximum(centre.weight / _LIGHTEN, jnp.maximum(least_weight, floor)),
-            least_weight,
-            violation,
-        )
-        moves = converged | stalled | failed | is_too_stiff
-        moved = following, _search_from(following, scaled)
-        centre, search = select(moves, moved, (centre, search))
-        return _State(Progress(reported, status, steps), centre, search, passes)
 
-    x, y, s = start.point
-    zero, is_warm = jnp.zeros_like(scaling.dual), largest(x) + largest(y) > 0
-    penalty, weight = (
-        zero + jnp.where(is_warm, *each) for each in zip(_WARM, _COLD, strict=True)
-    )
-    centre = _Centre(
-        Iterate(x / x_units, y / y_units, s / s_units), penalty, weight, zero, zero
-    )
-    return while_loop(
-        lambda state: (
-            (state.progress.status == RUNNING) & (state.progress.steps < max_steps)
-        ),
-        step,
-        _State(start, centre, _search_from(centre, scaled), jnp.int32(0)),
-    ).progress
+    def judge(state: _State, point: Iterate, errors: Errors) -> tuple[Progress, Array]:
+        steps, is_met = state.progress.steps, rule.is_met(errors)
+        passes = state.passes + is_met.astype(jnp.int32)
+        is_last = (passes > _EXTRA_MOVES) | (steps >= max_steps)
+        solved = rule.is_met(errors, _EXTRA_ACCURACY) | (is_met & is_last)
+        status, reported = decide(posed, unscaled(state.centre.point), point, solved=solved)
+        return Progress(reported, status, steps), passes
+
+    def move(state: _State) -> _State:
+        _, old, search, _ = state
+        s = scaled.cone._nearest(-search.v) / old.penalty
+        point = Iterate(search.x, search.projection.y, s)
+        errors = rule.errors(problem, unscaled(point))
+        progress, passes = judge(state, unscaled(point), errors)
+        softening = _softening(scaled, search)
+        penalty = _next_penalty(old, search, errors, rule.tolerance, softening)
+        weights = _next_weights(old, search, softening)
+        centre = Centre(point, penalty, *weights, _violation(old, search))
+        return _State(progress, centre, search_from(scaled, centre), passes)
+
+    def steps_then_move(state: _State) -> _State:
+        """The steps end once any member of a batch wants to move, so none has to wait."""
+        was_running = is_running(state)
+        state = while_loop(
+            lambda each: was_running & ~anywhere(was_running & wants_to_move(each)),
+            step,
+            state,
+        )
+        return select(wants_to_move(state), move(state), state)
+
+    centre = _first_centre(posed, start.point)
+    first = _State(start, centre, search_from(scaled, centre), jnp.int32(0))
+    return while_loop(is_running, steps_then_move, first).progress

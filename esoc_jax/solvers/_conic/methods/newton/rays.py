@@ -15,8 +15,8 @@ from ...certificates import as_ray
 from ...equilibration import Scaling
 from ...matrices import Vector
 from ...posed import Posed
-from ...problem import Problem, Progress
-from .multipliers import less_violating
+from ...problem import Iterate, Problem, Progress
+from .search import Centre, newton_step, search_from
 
 _MAX_STEPS = 100
 _FAR = 1e10  # a bound that no ray meets
@@ -41,6 +41,14 @@ def _conditions_of_a_ray(problem: Problem, scaling: Scaling) -> Problem:
     )
 
 
+def _less_violating(scaled: Problem, x: Vector) -> Vector:
+    """A Newton step on the squared distance of b - Ax from the cone."""
+    one, no_multipliers = jnp.ones_like(x[0]), jnp.zeros_like(scaled.b)
+    weight = float(jnp.finfo(x.dtype).eps) * one
+    centre = Centre(Iterate(x, no_multipliers, no_multipliers), one, weight, weight, one)
+    return newton_step(scaled, centre, search_from(scaled, centre)).x
+
+
 def seek_ray(
     posed: Posed, progress: Progress, max_steps: int, *, is_due: Bool[Array, ""]
 ) -> Progress:
@@ -53,7 +61,7 @@ def seek_ray(
         return is_due & (state[1].status == RUNNING) & (state[1].steps < last)
 
     def advance(state: tuple[Vector, Progress]) -> tuple[Vector, Progress]:
-        direction, old = less_violating(conditions, state[0]), state[1]
+        direction, old = _less_violating(conditions, state[0]), state[1]
         is_ray, ray = as_ray(posed, direction * scaling.columns)
         found = Progress(old.point._replace(x=ray), jnp.int32(Status.UNBOUNDED), old.steps)
         return direction, select(is_ray, found, old)._replace(steps=old.steps + 1)
