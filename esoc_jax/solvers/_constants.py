@@ -9,6 +9,7 @@ for float64 and then one for float32.
 # and the floor that stands in for it.
 RESIDUE_BY_BITS = (1e-11, 1e-6)
 FLOOR_BY_BITS = (1e-3, 1e-1)
+GAP_ROUNDING = 1  # in eps of the data times the gap's terms, which rounding the point costs
 
 # Certificates. One rules out solutions up to the data's size divided by the strictness.
 STRICTNESS_BY_BITS = (1e-7, 1e-5)
@@ -16,6 +17,14 @@ STRICTNESS_BY_BITS = (1e-7, 1e-5)
 CERTIFICATE_ROUNDING = 8
 LENIENCE = 1e-3
 MARGIN_NOISE = 100  # in eps of the data; a smaller margin proves nothing
+LARGE_ENTRY = 1e-3  # of a certificate, as a share of its largest
+CANCELLED = 1e-2  # the share of a row's terms in the large entries that may be left
+NO_VIOLATION = 1e-15  # beside a certificate's largest entry, in equilibrated units
+# The margin must be so many times what a slide along a cone's curve could earn. An entry
+# slides by at most the second number times its own size.
+CURVE_SAFETY = 2
+MOST_SLIDE = 100
+LEAST_CURVED_TERMS = 4  # in slides; a row with less could be the whole violation
 
 # Equilibration.
 SWEEPS = 10

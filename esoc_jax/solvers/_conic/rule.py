@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from ..._base.shapes import Bool, Scalar
 from .._common import largest, quotient, unit, with_floor
+from .._constants import GAP_ROUNDING
 from .matrices import Vector, multiply, squares_times, term_sizes
 from .problem import Iterate, Problem
 
@@ -46,10 +47,13 @@ class Rule(NamedTuple):
         P, c, A, b, (x, y, s) = problem.P, problem.c, problem.A, problem.b, point
         Px = multiply(P, x)
         rows, columns, gap = self.sizes(problem, point, Px)
+        # With an optimum of zero, b'y is a sum that cancels but for its rounding error.
+        terms = jnp.concatenate([x * Px, c * x, b * y])
+        rounding = GAP_ROUNDING * self.eps * jnp.sum(jnp.abs(terms))
         return Errors(
             largest(quotient(multiply(A, x) + s - b, rows)),
             largest(quotient(Px + c + multiply(A, y, transpose=True), columns)),
-            jnp.abs(quotient(jnp.sum(x * Px) + jnp.sum(c * x) + jnp.sum(b * y), gap)),
+            quotient(jnp.maximum(jnp.abs(jnp.sum(terms)) - rounding, 0), gap),
         )
 
     def sizes(

@@ -1,4 +1,5 @@
-// Whether a direction proves that a problem has no solution, as in certificates.py.
+// Whether a direction proves that a problem has no solution. certificates.py has the same
+// tests, and explains them.
 #pragma once
 
 #include "face.h"
@@ -19,40 +20,54 @@ class Certificates {
         columns_(memory, form.n),
         moved_(memory, form.m),
         violated_(memory, form.m),
+        large_(memory, Max(form.n, form.m)),
+        large_misses_(memory, large_.count),
+        terms_(memory, large_.count),
         rhs_(memory, system.R.rows),
         unused_(memory, system.R.rows) {}
 
   void Begin() { sharpens_at_ = kNearlyARay; }
 
-  // y is in the dual cone. It proves that no point is feasible, if G'y = 0 and h'y < 0.
-  bool IsContradiction(Array y) const {
-    const double margin = -Dot(form_.h, y), size = Largest(y);
-    if (!(margin > 0)) return false;
-    Assign(moved_, [&](int i) { return form_.h.Lanes(i) * y.Lanes(i); });
-    const double terms = Largest(moved_);
+  // Whether the iterate's y proves that no point is feasible: G'y = 0 and h'y < 0.
+  bool IsContradiction(const Iterate& point) {
+    const Array y = moved_;
+    const double size = Largest(point.y);
+    margin_ = -Dot(form_.h, point.y) / size;
+    if (!(margin_ > 0)) return false;
+    SetMultiple(1 / size, point.y, y);
+    const double terms = LargestProduct(form_.h, y);
     Fill(columns_, 0);
     AddTransposed(form_.G, y, columns_);
-    return margin > Noise() * terms &&
-           IsProof(margin / size, Max(terms / size, 1.0), Largest(columns_) / size);
+    violation_ = Largest(columns_);
+    if (!(margin_ > Noise() * terms && OutgrowsData(Max(terms, 1.0)) &&
+          OutgrowsIterate(columns_, point.x) &&
+          IsClearOfCurves(OnCurves(form_.h), OnCurves(y),
+                          (violation_ + kEpsilon) * Largest(OnCurves(y)))))
+      return false;
+    KeepLargeEntries(y);
+    AddTransposed(form_.G, large_, large_misses_);
+    Assign(large_, [&](int i) { return Abs(large_.Lanes(i)); });
+    AddTransposed(form_.G, large_, terms_, kMagnitude);
+    return RowsCancel(1);
   }
 
-  // Looks near the iterate x for a ray, along which the objective falls without limit.
+  // Looks near the iterate's x for a ray, along which the objective falls without limit.
   // A ray has Px = 0 and c'x < 0, and -Gx is in the cone.
-  bool FindRay(Array x) {
-    const double size = Largest(x.Part(0, form_.problem.n));
+  bool FindRay(const Iterate& point) {
+    const double size = Largest(point.x.Part(0, form_.problem.n));
     if (!(size > kLeastRay)) return false;
-    SetMultiple(1 / size, x, ray);
-    if (IsRay()) return true;
+    Copy(point.x, ray);
+    if (IsRay(point.y)) return true;
     // The iterates lose their digits before they follow a thin ray closely enough. They
     // also ignore loose bounds until they reach them.
     if (!(violation_ < sharpens_at_ * margin_ || size > 1 / (sharpens_at_ * kNearlyARay)))
       return false;
     sharpens_at_ *= kNearlyARay;
     for (int steps = 0; steps < kSharpenings && margin_ > 0; ++steps) {
-      const double before = violation_;
+      const double before = violation_ / margin_;
       Sharpen();
-      if (IsRay()) return true;
-      if (Abs(violation_ - before) < kStalled * before) break;
+      if (IsRay(point.y)) return true;
+      if (Abs(violation_ / margin_ - before) < kStalled * before) break;
     }
     return false;
   }
@@ -65,35 +80,113 @@ class Certificates {
 
   double Noise() const { return shared::MARGIN_NOISE * form_.problem.eps; }
 
-  bool IsProof(double margin, double expected, double violation) const {
-    const double strict = shared::STRICTNESS_BY_BITS[form_.problem.task.is_single] * margin;
-    return violation * expected <=
-           Max(strict, Min(shared::CERTIFICATE_ROUNDING * form_.problem.eps * expected,
-                           shared::LENIENCE * margin));
-  }
-
   // Gives P the size of G.
   double PerBend() const {
     return Quotient(form_.units.dual, form_.units.curvature * form_.units.primal);
   }
 
-  bool IsRay() {
-    const double size = Largest(ray.Part(0, form_.problem.n));
-    Assign(columns_, [&](int j) { return form_.c.Lanes(j) * ray.Lanes(j); });
-    const double expected = Max(Largest(columns_) / size, 1.0);
-    form_.MultiplyByP(ray, columns_);
-    const double bend = PerBend() * Largest(columns_);
-    Multiply(form_.G, ray, moved_);
-    for (int i = 0; i < form_.m; ++i) {
-      if (form_.IsMasked(i)) moved_[i] = -shared::NO_BOUND;
+  Array OnCurves(Array rows) const {
+    return rows.Part(form_.lifting.linear_rows, form_.m - form_.lifting.linear_rows);
+  }
+
+  static double LargestProduct(Array a, Array b) {
+    double largest = 0;
+    for (int i = 0; i < a.count; ++i) largest = Max(largest, Abs(a[i] * b[i]));
+    return largest;
+  }
+
+  bool OutgrowsData(double expected) const {
+    const double strict =
+        shared::STRICTNESS_BY_BITS[form_.problem.task.is_single] * margin_;
+    const double rounding = shared::CERTIFICATE_ROUNDING * form_.problem.eps * expected;
+    return violation_ * expected <= Max(strict, Min(rounding, shared::LENIENCE * margin_));
+  }
+
+  bool OutgrowsIterate(Array misses, Array iterate) const {
+    if (violation_ <= shared::RESIDUE_BY_BITS[form_.problem.task.is_single]) return true;
+    double worth = 0;
+    for (int i = 0; i < misses.count; ++i) worth += Abs(misses[i] * iterate[i]);
+    return worth <= shared::LENIENCE * margin_;
+  }
+
+  bool IsClearOfCurves(Array data, Array certificate, double squared_slide) const {
+    const double slide = Sqrt(squared_slide);
+    double squares = 0;
+    for (int i = 0; i < data.count; ++i) {
+      const double earned = data[i] * Min(shared::MOST_SLIDE * Abs(certificate[i]), slide);
+      squares += earned * earned;
     }
-    form_.Decompose(moved_, violated_, unused_);
-    margin_ = -Dot(form_.c, ray) / size;
-    violation_ = Max(Largest(violated_), bend) / size;
+    return shared::CURVE_SAFETY * Sqrt(squares) <= margin_;
+  }
+
+  // Also clears their misses and terms.
+  void KeepLargeEntries(Array certificate) const {
+    for (int i = 0; i < large_.count; ++i) {
+      const double entry = i < certificate.count ? certificate[i] : 0;
+      large_[i] = Abs(entry) > shared::LARGE_ENTRY ? entry : 0;
+      large_misses_[i] = terms_[i] = 0;
+    }
+  }
+
+  bool RowsCancel(double unit) const {
+    for (int i = 0; i < terms_.count; ++i) {
+      const double left = Min(unit * Abs(large_misses_[i]), violation_);
+      const double allowed = shared::CANCELLED * unit * terms_[i];
+      if (allowed > 0 && left > allowed + shared::NO_VIOLATION) return false;
+    }
+    return true;
+  }
+
+  // Sets Gx, and the part of it that leaves the cone. These two may be one array.
+  void Move(Array x, Array moved, Array violated) const {
+    Multiply(form_.G, x, moved);
+    for (int i = 0; i < form_.m; ++i) {
+      if (form_.IsMasked(i)) moved[i] = -shared::NO_BOUND;
+    }
+    form_.Decompose(moved, violated, unused_);
+  }
+
+  double SquaredSlideOfRay(double unseen) const {
+    double largest = 0;
+    for (int i = form_.lifting.linear_rows; i < form_.m; ++i) {
+      const double moved = form_.IsMasked(i) ? 0 : Abs(moved_[i]);
+      largest = Max(largest, (Abs(violated_[i]) + unseen * moved) * moved);
+    }
+    return largest;
+  }
+
+  // Normalizes the ray first. y is the iterate's.
+  bool IsRay(Array y) {
+    SetMultiple(1 / Largest(ray.Part(0, form_.problem.n)), ray, ray);
+    const double expected = Max(LargestProduct(form_.c, ray), 1.0);
+    form_.MultiplyByP(ray, columns_);
+    Move(ray, moved_, violated_);
+    margin_ = -Dot(form_.c, ray);
+    violation_ = Max(Largest(violated_), PerBend() * Largest(columns_));
     // Under a huge penalty, a tiny violation could buy the whole margin.
     const bool is_bought = violation_ * Largest(form_.c) > shared::LENIENCE * margin_;
-    return margin_ > Noise() * expected && !is_bought &&
-           IsProof(margin_, expected, violation_);
+    if (!(margin_ > Noise() * expected && !is_bought && OutgrowsData(expected) &&
+          OutgrowsIterate(violated_, y) &&
+          IsClearOfCurves(form_.c, ray, SquaredSlideOfRay(kEpsilon))))
+      return false;
+    return RowsOfRayCancel();
+  }
+
+  bool RowsOfRayCancel() const {
+    KeepLargeEntries(ray);
+    Move(large_, large_misses_, large_misses_);
+    Assign(large_, [&](int j) { return Abs(large_.Lanes(j)); });
+    Multiply(form_.G, large_, terms_, kMagnitude);
+    if (!RowsCancel(1)) return false;
+    const double least = shared::LEAST_CURVED_TERMS * Sqrt(SquaredSlideOfRay(0));
+    for (int i = form_.lifting.linear_rows; i < form_.m; ++i) {
+      if (terms_[i] > 0 && terms_[i] < least) return false;
+    }
+    KeepLargeEntries(ray);
+    Multiply(form_.P, large_, large_misses_);
+    Assign(large_, [&](int j) { return Abs(large_.Lanes(j)); });
+    Multiply(form_.P, large_, terms_, kMagnitude);
+    return RowsCancel(PerBend());
   }
 
   // A Newton step on the squares of Px and of the distance of -Gx from the cone, which
@@ -124,7 +217,7 @@ class Certificates {
   const StandardForm& form_;
   Face& face_;
   WeightedSystem& system_;
-  const Array columns_, moved_, violated_, rhs_, unused_;
+  const Array columns_, moved_, violated_, large_, large_misses_, terms_, rhs_, unused_;
   double margin_ = 0, violation_ = 0, sharpens_at_ = kNearlyARay;
 };
 

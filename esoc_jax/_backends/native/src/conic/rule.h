@@ -48,6 +48,9 @@ class Rule {
     Multiply(problem.P, x, dual_);
     Multiply(problem.P, x_sizes_, column_terms_, kMagnitude);
     const double curved = Dot(x, dual_), linear = Dot(c, x);
+    double gap_terms = 0;
+    for (int j = 0; j < problem.n; ++j)
+      gap_terms += Abs(x[j] * dual_[j]) + Abs(x[j] * c[j]);
     AddTransposed(problem.A, y, dual_);
     AddTransposed(problem.A, y_sizes_, column_terms_, kMagnitude);
     Multiply(problem.A, x, Ax_);
@@ -68,13 +71,15 @@ class Rule {
     for (int i = 0; i < problem.m; ++i) {
       if (problem.IsMasked(i)) continue;
       bounded += b[i] * y[i];
+      gap_terms += Abs(b[i] * y[i]);
       Raise(errors.primal, Ax_[i] + point.s[i] - b[i],
             row_terms_[i] + Abs(point.s[i]) + WithFloor(b[i], a_norms_[i] * x_unit));
     }
     for (int j = 0; j < problem.n; ++j) {
       Raise(errors.dual, dual_[j] + c[j], column_terms_[j] + WithFloor(c[j], c_unit));
     }
-    Raise(errors.gap, curved + linear + bounded,
+    const double rounding = shared::GAP_ROUNDING * problem.eps * gap_terms;
+    Raise(errors.gap, Max(Abs(curved + linear + bounded) - rounding, 0.0),
           Abs(curved) + Abs(linear) + Abs(bounded) + WithFloor(0, x_unit * c_unit));
     return errors;
   }

@@ -103,8 +103,8 @@ class Solver : public Worker {
       ++steps_;
       const bool has_moved = method_.Step();
       if (has_moved && !referee_.best.verdict.passes) {
-        if (certificates_.IsContradiction(point.y)) return Status::kInfeasible;
-        if (certificates_.FindRay(point.x)) return Status::kUnbounded;
+        if (certificates_.IsContradiction(point)) return Status::kInfeasible;
+        if (certificates_.FindRay(point)) return Status::kUnbounded;
       }
       const bool is_last = !has_moved || left == 1 || method_.Remaining() < kExhausted;
       if (!is_last && method_.Remaining() > polishes_at) continue;

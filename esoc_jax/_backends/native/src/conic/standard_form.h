@@ -111,8 +111,9 @@ class StandardForm {
 
   void Decompose(Array v, Array y, Array s) const {
     for (int i = 0; i < lifting.inequalities; i += kStep) {
-      y.Set(i, Max(v.Lanes(i), V{}));
-      s.Set(i, Max(-v.Lanes(i), V{}));
+      const V lanes = v.Lanes(i);
+      y.Set(i, Max(lanes, V{}));
+      s.Set(i, Max(-lanes, V{}));
     }
     for (int i = lifting.inequalities; i < lifting.linear_rows; ++i) {
       y[i] = v[i];

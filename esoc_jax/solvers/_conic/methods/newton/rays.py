@@ -62,7 +62,7 @@ def seek_ray(
 
     def advance(state: tuple[Vector, Progress]) -> tuple[Vector, Progress]:
         direction, old = _less_violating(conditions, state[0]), state[1]
-        is_ray, ray = as_ray(posed, direction * scaling.columns)
+        is_ray, ray = as_ray(posed, direction * scaling.columns, old.point.y)
         found = Progress(old.point._replace(x=ray), jnp.int32(Status.UNBOUNDED), old.steps)
         return direction, select(is_ray, found, old)._replace(steps=old.steps + 1)
 
