@@ -5,7 +5,7 @@ does not notice when an old one's arrays have changed. Tracing on each call mend
 """
 
 from collections.abc import Callable, Hashable, Iterator
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import equinox as eqx
@@ -17,6 +17,8 @@ from jax.extend import core
 from jax.extend.core.primitives import custom_jvp_call_p, custom_vjp_call_p
 
 from ._varying import Axes, axes_in, axes_of, retyped, varying
+
+_NO_DERIVATIVE = NotImplementedError, TypeError, ValueError  # what JAX then raises
 
 
 def _describe(value: object) -> Hashable:
@@ -69,6 +71,30 @@ def _equations(jaxpr: core.Jaxpr) -> Iterator[core.JaxprEqn]:
             yield from _equations(inner)
 
 
+def _is_high(program: Any) -> bool:
+    """Whether it holds operations that JAX expands late, as its newer rules are."""
+    return getattr(program.jaxpr, "is_high", False)
+
+
+def _expanded(program: Any) -> Any:
+    """Such operations are new objects in each trace, and hide what they compute."""
+    if not (hasattr(program, "jaxpr") and _is_high(program)):
+        return program
+    jaxpr = program.jaxpr
+    types = [each.aval for each in (*jaxpr.constvars, *jaxpr.invars)]
+    count = len(program.consts)
+    evaluate = jax.jit(lambda *a: jax.core.eval_jaxpr(jaxpr, a[:count], *a[count:]))
+    return evaluate.trace(*types).lojax.jaxpr
+
+
+def _failure_of(function: Callable[..., object], types: list[Any]) -> str | None:
+    try:
+        jax.make_jaxpr(function)(*types)
+    except _NO_DERIVATIVE as error:
+        return str(error)
+    return None
+
+
 class Program:
     """Two that are equal have the same values, and the same Jacobian in their argument.
 
@@ -79,11 +105,13 @@ class Program:
         self.jaxpr, self.results = closed.jaxpr, results
         self.inputs = [each.aval for each in (*self.jaxpr.constvars, *self.jaxpr.invars)]
         self.argument = slice(len(closed.consts), len(closed.consts) + argument_count)
-        self._rules = {e.primitive for e in _equations(self.jaxpr) if _has_own_rule(e)}
+        self.has_own_rules = _is_high(closed) or any(
+            map(_has_own_rule, _equations(self.jaxpr))
+        )
         self._key = (
-            _describe_program(closed, with_constants=False),
+            _describe_program(_expanded(closed), with_constants=False),
             jax.tree.structure(results),
-            self.has_own_rules and _describe(self._derivative),
+            self.has_own_rules and self._describe_derivative(),
         )
         self._hash = hash(self._key)
 
@@ -94,17 +122,38 @@ class Program:
         return self._hash
 
     @property
-    def has_own_rules(self) -> bool:
-        return bool(self._rules)
-
-    @property
     def axes(self) -> Axes:
         """Those of a mesh whose casts and sums the program holds already."""
         return frozenset().union(*map(axes_in, self.inputs))
 
-    @property
+    @cached_property
     def is_reverse_only(self) -> bool:
-        return custom_vjp_call_p in self._rules
+        """JAX traces a tangent through a `custom_vjp`, but refuses to map it."""
+        if not self.has_own_rules:
+            return False
+        every = range(len(self.inputs))
+        floating = [i for i in every if jnp.issubdtype(self.inputs[i].dtype, jnp.floating)]
+        for moving in (floating, [i for i in every[self.argument] if i in floating]):
+            if not _failure_of(partial(self._pushed, moving, mapped=False), self.inputs):
+                return bool(
+                    _failure_of(partial(self._pushed, moving, mapped=True), self.inputs)
+                )
+        return False
+
+    def _pushed(self, moving: list[int], *inputs: Array, mapped: bool) -> object:
+        def function(*arrays: Array) -> list[Array]:
+            moved = dict(zip(moving, arrays, strict=True))
+            return self.evaluate([moved.get(i, a) for i, a in enumerate(inputs)])
+
+        def push(tangents: list[Array]) -> object:
+            return jax.jvp(function, point, tangents)[1]
+
+        point = [inputs[i] for i in moving]
+        return jax.vmap(push)([a[None] for a in point]) if mapped else push(point)
+
+    def _describe_derivative(self) -> Hashable:
+        constants = getattr(self._derivative, "consts", ())
+        return _describe((_expanded(self._derivative), constants))
 
     @property
     def why_no_derivative(self) -> str | None:
@@ -129,7 +178,7 @@ class Program:
 
         try:
             return jax.make_jaxpr(product)(*self.inputs)
-        except (NotImplementedError, TypeError, ValueError) as error:
+        except _NO_DERIVATIVE as error:
             return str(error)
 
 
