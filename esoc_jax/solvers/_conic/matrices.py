@@ -22,6 +22,8 @@ _PROBES = 16
 
 
 class Sparse(eqx.Module):
+    """Repeated entries add up. Padding is zero, and its indices are the shape."""
+
     values: Float[Array, " entries"]
     rows: Array
     columns: Array
@@ -44,6 +46,18 @@ class Operator(eqx.Module):
 Matrix: TypeAlias = Float[Array, "m n"] | Sparse | Operator
 
 
+def _from_bcoo(matrix: BCOO, name: str) -> Sparse:
+    """A negative index counts from the end. An entry outside the shape is padding."""
+    indices, shape = matrix.indices.astype(np.int32), np.array([matrix.shape], np.int32)
+    indices = jnp.where(indices < 0, indices + shape, indices)
+    is_entry = ((indices >= 0) & (indices < shape)).all(axis=1)
+    rows, columns = jnp.where(is_entry[:, None], indices, shape).T
+    values = as_real_array(matrix.data, name)
+    return Sparse(
+        jnp.where(is_entry, values, jnp.zeros_like(values)), rows, columns, matrix.shape
+    )
+
+
 def read_matrix(value: Any, name: str) -> Array | Sparse | lx.AbstractLinearOperator:
     if isinstance(value, lx.AbstractLinearOperator):
         return value
@@ -52,8 +66,7 @@ def read_matrix(value: Any, name: str) -> Array | Sparse | lx.AbstractLinearOper
     if isinstance(value, BCOO) and value.ndim == 2:
         if value.n_sparse < 2:
             value = value.update_layout(n_batch=0, n_dense=0)
-        rows, columns = value.indices.T
-        return Sparse(as_real_array(value.data, name), rows, columns, value.shape)
+        return _from_bcoo(value, name)
     scipy_sparse = sys.modules.get("scipy.sparse")
     if scipy_sparse and scipy_sparse.issparse(value) and value.ndim == 2:
         value = value.tocoo(copy=True)
