@@ -1,6 +1,8 @@
-"""Calls Clarabel on a lifted problem."""
+"""Calls Clarabel on a lifted problem.
 
-from collections.abc import Callable
+It is given no callback, as it would swallow a KeyboardInterrupt that is raised in one.
+"""
+
 from typing import NamedTuple
 
 import clarabel
@@ -23,7 +25,7 @@ _MAX_STEPS = 200  # of one call
 _LOOSE = 1e3  # a bound beyond this many units has its row scaled down to match
 _NO_BOUND = 1e19
 _SINGLE_ROUNDING = 1e-6
-_NEAR, _STALLED = 1e-9, 0.8  # an error, and the share of the gap that a step leaves
+_NEAR = 1e-9  # an error
 
 
 class _Effort(NamedTuple):
@@ -36,7 +38,7 @@ class _Effort(NamedTuple):
 # Our rule holds each row to its own terms, which takes more digits than Clarabel's norms
 # show. They cost few steps. The later efforts run until rounding stops them.
 _EFFORTS = (
-    _Effort(1e-15, 1e-12, 1e-10, 1e-8),
+    _Effort(1e-12, 1e-11, 1e-10, 1e-8),
     _Effort(1e-22, 1e-22, 1e-16, 1e-8),
     _Effort(1e-22, 1e-22, 1e-22, 1e-11),
 )
@@ -50,18 +52,6 @@ def _settings(effort: _Effort, max_steps: int) -> clarabel.DefaultSettings:
     settings.tol_feas, settings.tol_infeas_rel = effort.residuals, effort.certificate
     settings.static_regularization_constant = effort.regularization
     return settings
-
-
-def _once_stalled() -> Callable[[clarabel.DefaultInfo], bool]:
-    """Near rounding, the gap that Clarabel sees may hover above any tolerance."""
-    gaps = [np.inf]
-
-    def has_stalled(info: clarabel.DefaultInfo) -> bool:
-        gaps.append(info.gap_rel)
-        is_near = max(info.gap_rel, info.res_primal, info.res_dual) < _NEAR
-        return is_near and gaps[-1] > _STALLED * gaps[-2]
-
-    return has_stalled
 
 
 def _posed(lifted: Lifted, margin: float) -> tuple[sp.csr_array, Numbers, list[object]]:
@@ -117,8 +107,6 @@ def solve(
     if effort == 0 and len(lifted.h) == lifted.equations:  # no active set is to be found
         settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = _NEAR
     solver = clarabel.DefaultSolver(P, lifted.c, G, constants, cones, settings)
-    if effort == 0:
-        solver.set_termination_callback(_once_stalled())
     solution = solver.solve()
     x, y = np.array(solution.x), np.array(solution.z) @ combinations
     point = x[: lifted.n], y @ lifted.map, lifted.b - lifted.A @ x
