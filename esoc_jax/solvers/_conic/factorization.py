@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from ..._base.shapes import Int, Scalar
+from ..._base.shapes import Bool, Int, Scalar
 from .._common import largest
 from .._constants import ROWS_PER_VARIABLE, SPARE_ROWS
 from .._linear import Linear, solve_dense, solve_matrix_free, solve_with_shifts, transposed
@@ -20,6 +20,9 @@ from .problem import Problem
 MAX_FORMED = 1024
 # The reduced matrix loses digits to a small shift, and a thin wedge needs one.
 _REDUCED_SHIFTS, _REDUCED_WEIGHT = (1e-6, 1e-9, 1e-12, 1e-3), 1e-8
+# A tall problem's matrix is formed in parts: a share of n columns, or a few entries.
+_SHARE_OF_COLUMNS, _CHEAP_ENTRIES = 4, 1 << 18
+_MAX_FORMED_IN_FLOAT32 = 4096  # n + m, of a dense problem with few variables
 _CONVERGED = 1e-11  # the last step of refinement, relative to the solution
 
 
@@ -38,15 +41,47 @@ def solve_in_jax(
     _, apply = jax.linearize(conditions.residual, root)
     if not problem.is_dense and conditions.dim > MAX_FORMED:
         return solve_matrix_free(transposed(apply) if how.transpose else apply, rhs)
-    if not (problem.is_dense and root.dtype == jnp.float64):
+    is_tall = problem.m > _room(problem) and conditions.dim > _MAX_FORMED_IN_FLOAT32
+    if not (problem.is_dense and (root.dtype == jnp.float64 or is_tall)):
         return _solve_formed(apply, problem.n, rhs, how)
-    scaled = conditions.scaling.applied_to(problem)
-    return _solve_reduced_first(apply, scaled, root[problem.n :], rhs, how)
+    solve = _solve_reduced_first if root.dtype == jnp.float64 else _solve_tall
+    return solve(apply, conditions.scaling.applied_to(problem), root[problem.n :], rhs, how)
 
 
-def _solve_formed(apply: Linear, n: int, rhs: Vector, how: Inversion) -> Vector:
+def _room(problem: Problem) -> int:
+    return SPARE_ROWS + ROWS_PER_VARIABLE * problem.n
+
+
+def _active_rows(scaled: Problem, v: Vector) -> tuple[Int[Array, " kept"], Bool[Array, ""]]:
+    """The unknowns of a formed matrix, and whether every active row is among them."""
+    n, room = scaled.n, _room(scaled)
+    probe = np.random.default_rng(0).uniform(1, 2, scaled.m).astype(v.dtype)
+    is_active = jax.jvp(lambda v: scaled.cone._nearest_in_dual(v), (v,), (probe,))[1] != 0
+    kept = jnp.append(np.arange(n), n + jnp.argsort(~is_active)[:room])
+    return kept, is_active.sum() <= room
+
+
+def _solve_tall(
+    apply: Linear, scaled: Problem, v: Vector, rhs: Vector, how: Inversion
+) -> Vector:
+    """In float32. The active rows' matrix is formed, unless they are too many."""
+    kept, has_room = _active_rows(scaled, v)
+    formed = _solve_on(kept, apply, scaled.n, jnp.where(has_room, rhs, 0), how)
+    oriented = transposed(apply) if how.transpose else apply
+    return jnp.where(
+        has_room, formed, solve_matrix_free(oriented, jnp.where(has_room, 0, rhs))
+    )
+
+
+def _solve_formed(
+    apply: Linear, n: int, rhs: Vector, how: Inversion, at_once: int | None = None
+) -> Vector:
+    """`at_once` limits the columns that are found together."""
     identity = jnp.eye(rhs.size, dtype=rhs.dtype)
-    matrix = jax.vmap(apply, out_axes=1)(identity)
+    if at_once is None or at_once >= rhs.size:
+        matrix = jax.vmap(apply, out_axes=1)(identity)
+    else:
+        matrix = lax.map(apply, identity, batch_size=at_once).T
     # Proximal terms in x and in y, with which a convex problem's matrix is invertible.
     regularizer = identity.at[n:, n:].set(-identity[n:, n:] - matrix[n:, n:])
     # Pivots from P would form A P⁻¹ A', whose condition number is the square of A's.
@@ -78,16 +113,11 @@ def _solve_reduced_first(
 
     So where that fails, the matrix of the active rows is formed, unless they are too many.
     """
-    n, m = scaled.c.size, scaled.b.size
-    room = SPARE_ROWS + ROWS_PER_VARIABLE * n
+    n = scaled.n
     oriented = _transposed_by_blocks(apply, n) if how.transpose else apply
-    is_active = jnp.ones(m, bool)
-    if m > room:
-        probe = jnp.asarray(np.random.default_rng(0).uniform(1, 2, m), v.dtype)
-        is_active = (
-            jax.jvp(lambda v: scaled.cone._nearest_in_dual(v), (v,), (probe,))[1] != 0
-        )
-    has_room = is_active.sum() <= room
+    kept, has_room = None, jnp.array(True)
+    if scaled.m > _room(scaled):
+        kept, has_room = _active_rows(scaled, v)
     x, is_exact = solve_with_shifts(
         oriented,
         lambda shift: _reduced_inverse(scaled, v, shift, transpose=how.transpose),
@@ -98,10 +128,9 @@ def _solve_reduced_first(
         may_retry=~has_room,
     )
     rest = jnp.where(has_room & ~is_exact, rhs, 0)
-    if m <= room:
+    if kept is None:
         formed = _solve_formed(apply, n, rest, how)
     else:
-        kept = jnp.append(np.arange(n), n + jnp.argsort(~is_active)[:room])
         formed = _solve_on(kept, apply, n, rest, how)
     return jnp.where(has_room & ~is_exact, formed, x)
 
@@ -124,7 +153,9 @@ def _solve_on(
 
     x = with_other_rows_solved(0 * rhs) if how.transpose else 0 * rhs
     remainder = (rhs - oriented(x))[kept]
-    x += spread(_solve_formed(lambda a: apply(spread(a))[kept], n, remainder, how))
+    # Each column passes through a vector as long as A is tall.
+    at_once = max(n // _SHARE_OF_COLUMNS, _CHEAP_ENTRIES // rhs.size, 1)
+    x += spread(_solve_formed(lambda a: apply(spread(a))[kept], n, remainder, how, at_once))
     return x if how.transpose else with_other_rows_solved(x)
 
 
