@@ -4,6 +4,7 @@ A problem that failed has zero derivatives of every order, so its NaNs reach no 
 parameter.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol, TypeVar
 
 import equinox as eqx
@@ -12,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._base.settings import Settings
-from .._base.shapes import Bool
+from .._base.shapes import Bool, Scalar
 from ._common import select, stop_gradient
 from ._linear import Linear, Vector
 from ._traced import programs_in
@@ -52,11 +53,27 @@ class _Found(NamedTuple):
 
 def with_derivatives(
     system: System, root: Vector, outputs: T, solved: Array, *, reverse_only: bool = False
-) -> T:
-    """`outputs`, to the bit, with the derivatives of `system.outputs` at the root."""
+) -> tuple[Vector, T]:
+    """The root, and `outputs` to the bit, with the derivatives of `system.outputs`."""
     found = _Found(root, outputs, solved, tuple(Settings.current()))
     at_root = _in_reverse if reverse_only else _in_both_modes
-    return at_root(system, stop_gradient(found))[1]
+    return at_root(system, stop_gradient(found))
+
+
+def with_stationary_derivative(
+    function: Callable[..., Scalar],
+    value: Scalar,
+    system: System,
+    solved: Array,
+    *point: Any,
+) -> Scalar:
+    """`value`, with the derivative of `function(system, *point)` in the system alone.
+
+    That is right for a function that is stationary at the point, even where the point has
+    no derivative. The point's own derivatives give those of second order.
+    """
+    fixed = stop_gradient((value, solved)), function, tuple(Settings.current())
+    return _stationary(system, point, *fixed)
 
 
 def _if_solved(solved: Array, tree: T) -> T:
@@ -69,9 +86,13 @@ def _prepared(system: System, found: _Found) -> tuple[System, _Found]:
     if not found.is_polished:
         root = stop_gradient(system).polished(found.root, found.solved)
         found = found._replace(root=root, is_polished=True)
+    return _gated(system, found.solved), found
+
+
+def _gated(system: System, solved: Array) -> System:
     parameters = eqx.filter(system, eqx.is_inexact_array)
-    gated = select(found.solved, parameters, lax.stop_gradient(parameters))
-    return system.unmasked(eqx.combine(gated, system), system), found
+    gated = select(solved, parameters, lax.stop_gradient(parameters))
+    return system.unmasked(eqx.combine(gated, system), system)
 
 
 def _inverse_times(
@@ -118,6 +139,22 @@ def _push_forward(primals: tuple[System, _Found], tangents: Any) -> Any:
             lambda a, da: jnp.zeros_like(a) if da is None else da, outputs, d_outputs
         )
         return (root, outputs), _if_solved(found.solved, (d_root, d_outputs))
+
+
+@eqx.filter_custom_jvp
+def _stationary(system: System, point: Any, found: tuple[Scalar, Array], *_: Any) -> Scalar:
+    return found[0]
+
+
+@_stationary.def_jvp
+def _push_with_point_held(primals: Any, tangents: Any) -> tuple[Scalar, Scalar]:
+    system, point, (value, solved), function, settings = primals
+    with Settings(*settings).restored():
+        system, point = _gated(system, solved), _if_solved(solved, point)
+        change = system.unmasked(_if_solved(solved, tangents[0]), tangents[0])
+        _, push = eqx.filter_jvp(lambda s: function(s, *point), (system,), (change,))
+        push = jnp.zeros_like(value) if push is None else _if_solved(solved, push)
+        return _stationary(*primals), push
 
 
 @eqx.filter_custom_vjp

@@ -128,7 +128,7 @@ def _solve(
     solution, gamma = _iterate(
         *stop_gradient((problem, x0, tolerance, max_steps, step_size))
     )
-    x, y = with_derivatives(
+    _, (x, y) = with_derivatives(
         NaturalResidual(problem, gamma),
         solution.x,
         (solution.x, solution.y),

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -30,10 +31,18 @@ class Optimality(Conditions):
         )
         return replace(masked, problem=replace(masked.problem, P=P, A=A))
 
-    def outputs(self, root: Vector) -> tuple[Iterate, Scalar]:
-        problem, (x, y, s) = self.problem, self.point(root)
+    def outputs(self, root: Vector) -> Iterate:
+        x, y, s = self.point(root)
+        return Iterate(x, y, jnp.where(self.problem.masked, jnp.inf, s))
+
+    def lagrangian(self, point: Iterate, root: Vector) -> Scalar:
+        """Its derivative in the data, with the point held still, is the optimum's."""
+        problem, (x, y, _) = self.problem, point
+        b = jnp.where(problem.masked, 0, problem.b)
+        # The slack follows the cone's boundary, which moves with the slopes.
+        s = self.point(root).s if jax.tree.leaves(problem.cone) else 0
         objective = x @ (self._times(problem.P, x) / 2 + problem.c)
-        return Iterate(x, y, jnp.where(problem.masked, jnp.inf, s)), objective
+        return objective + y @ (self._times(problem.A, x) + s - b)
 
     def polished(self, root: Vector, solved: Bool[Array, ""]) -> Vector:
         return methods.polished(self.request, self.problem, self.scaling, root, solved)

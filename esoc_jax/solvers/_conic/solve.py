@@ -12,7 +12,7 @@ from ..._arguments.checks import as_count, is_traced
 from ...cones import Cone
 from .._common import as_positive
 from .._entry import entry_point
-from .._implicit import with_derivatives
+from .._implicit import with_derivatives, with_stationary_derivative
 from .._solution import ConicSolution, Status
 from . import methods
 from .arguments import as_problem, as_start, check_start
@@ -102,10 +102,9 @@ def _solve(
     start = None if warm_start is None else as_start(warm_start, problem)
     found = methods.solve(request, problem, start, options)
     solved = found.status == int(Status.SOLVED)
-    (x, y, s), objective = with_derivatives(
-        Optimality(problem, found.scaling, request, solved),
-        found.root,
-        (found.point, found.objective),
-        solved,
+    system = Optimality(problem, found.scaling, request, solved)
+    root, point = with_derivatives(system, found.root, found.point, solved)
+    objective = with_stationary_derivative(
+        Optimality.lagrangian, found.objective, system, solved, point, root
     )
-    return ConicSolution(x, found.status, found.steps, y, s, objective)
+    return ConicSolution(point.x, found.status, found.steps, point.y, point.s, objective)
