@@ -10,7 +10,7 @@ second table is of whole programs in both implementations, on that chip and on a
 cells give kernels launched, trips to the host, traffic, and seconds of compiling. Traffic
 is the bytes of every kernel's operands and results, over those of a copy of z and w. Loops
 make as many passes as they do on the mixed data. The compiler's notes about a missing
-nvdisasm do no harm.
+nvdisasm do no harm. A third table counts the kernels and loops of `solve_conic`.
 """
 
 import argparse
@@ -25,7 +25,7 @@ import jax.numpy as jnp
 import numpy as np
 from _table import Row, print_table
 from emulator.compiler import CHIP, compile_for_gpu
-from emulator.hlo import launched
+from emulator.hlo import launched, loops_around
 from jax import lax
 from problems.points import points
 
@@ -34,6 +34,7 @@ from esoc_jax import cones
 from esoc_jax._backends import xla
 from esoc_jax._dispatch import primitive
 from esoc_jax._selfcheck.timing import timed
+from esoc_jax.solvers import solve_conic
 
 WIDTHS = (
     *((1, 2), (3, 3), (8, 8), (21, 11), (32, 4), (32, 32), (70, 30), (256, 64)),
@@ -210,16 +211,33 @@ def launches(widths: list[tuple[int, ...]], only: list[str] | None) -> Iterator[
                 }
 
 
+def newton_steps() -> Iterator[Row]:
+    """Kernels and loops in a Newton step, alone and with the move that may follow."""
+    n = 20
+    for name, cone in {
+        "Nonnegative(60)": cones.Nonnegative(60),
+        "ExtendedSecondOrder(6, 4)": cones.ExtendedSecondOrder(6, 4),
+        "ExtendedSecondOrder(50, 10)": cones.ExtendedSecondOrder(50, 10),
+    }.items():
+        shapes = (n, n), (n,), (cone.dim, n), (cone.dim,)
+        data = [np.ones((256, *shape), np.float32) for shape in shapes]
+        program = compile_for_gpu(jax.vmap(partial(solve_conic, cone=cone)), *data)
+        step, with_move, *_ = loops_around(program.hlo, "potrf")
+        yield {"cone": name, "a step": step, "a step and a move": with_move}
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--table", choices=["instructions", "programs"])
+    parser.add_argument("--table", choices=["instructions", "programs", "solver"])
     parser.add_argument("--only", nargs="+", help="the names of some rows")
     parser.add_argument("--widths", nargs="+", type=lambda a: tuple(map(int, a.split(","))))
     options = parser.parse_args()
     jax.config.update("jax_platforms", "cpu")
     print(f"{CHIP}, JAX {jax.__version__}, float32\n")
-    if options.table != "programs":
+    if options.table in (None, "instructions"):
         with esoc.default_implementation("pallas"):
             print_table(instructions(options.widths or WIDTHS, options.only))
-    if options.table != "instructions":
+    if options.table in (None, "programs"):
         print_table(launches(options.widths or PROGRAM_WIDTHS, options.only))
+    if options.table in (None, "solver"):
+        print_table(newton_steps())

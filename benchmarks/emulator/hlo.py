@@ -58,3 +58,28 @@ def launched(hlo, passes=()):
         moved += _moved_by(computations[condition]) * (count + 1)
         moved += _moved_by(computations[body]) * count
     return moved
+
+
+def loops_around(hlo, target):
+    """For the loops around a call of `target`, from the inside out.
+
+    Each pair counts the kernels in its body, and the loops there whose trip count depends
+    on the data. An inner loop's kernels count once.
+    """
+    computations = _computations(hlo)
+
+    def within(name):
+        for line in computations[name]:
+            yield line
+            for inner in re.findall(r"(?:condition|body)=(%[\w.-]+)", line):
+                yield from within(inner)
+
+    bodies = [list(within(name)) for name in re.findall(r"body=(%[\w.-]+)", hlo)]
+    return sorted(
+        (
+            sum(not _FREE.search(line) for line in lines),
+            sum(" while(" in line and "known_trip_count" not in line for line in lines),
+        )
+        for lines in bodies
+        if any(re.search(f'custom_call_target="[^"]*{target}', line) for line in lines)
+    )
