@@ -24,7 +24,8 @@ def over(a, b):
     return np.where(b == 0, 0, a / np.where(b == 0, 1, b))
 
 
-def conic_error(P, c, A, b, x, y, s):
+def conic_error(P, c, A, b, x, y, s, eps=0):
+    """`eps` is that of the dtype in which the point was returned."""
     A, b, y, s = (each[b < np.inf] for each in (A, b, y, s))
     a_norms, p_norms = np.linalg.norm(A, axis=1), np.linalg.norm(P, axis=1)
     x_unit = unit(abs(x).max(), over(b, a_norms), over(c, p_norms))
@@ -32,10 +33,12 @@ def conic_error(P, c, A, b, x, y, s):
     rows = abs(A) @ abs(x) + abs(s) + with_floor(b, a_norms * x_unit)
     columns = abs(P) @ abs(x) + abs(y) @ abs(A) + with_floor(c, c_unit)
     gap = np.array([x @ P @ x, c @ x, b @ y])
+    rounding = eps * (abs(x) @ abs(P @ x) + abs(c) @ abs(x) + abs(b) @ abs(y))
     return max(
         abs(over(A @ x + s - b, rows)).max(),
         abs(over(P @ x + c + y @ A, columns)).max(),
-        abs(gap.sum()) / (abs(gap).sum() + with_floor(0 * gap[0], x_unit * c_unit)),
+        (abs(gap.sum()) - rounding)
+        / (abs(gap).sum() + with_floor(0 * gap[0], x_unit * c_unit)),
     )
 
 

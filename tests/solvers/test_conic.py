@@ -1,11 +1,15 @@
 """solve_conic: answers, statuses, batches and derivatives."""
 
+import math
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from every_method import on_methods
 from problems.conic import as_operator, seeded_problem, solve_with_clarabel
+from problems.layers import Rows, curved_problems
 from reference import JACOBIAN_AT_B, PROJECTED_B, B, assert_close, finite_jacobian
 
 from esoc_jax import cones
@@ -28,15 +32,12 @@ def test_seeded_problems(seed, method):
     problem, kind, status, optimum = seeded_problem(seed)
     P, c, A, b, cone = problem.arguments()
     solution = solve_conic(P, c, A, b, cone, method=method)
-    if (method, seed) == ("clarabel", 19):  # Clarabel breaks down on this thin ray
-        assert int(solution.status) in (status, Status.OUT_OF_STEPS)
-        return
     x, y, s = map(np.asarray, (solution.x, solution.y, solution.s))
     assert int(solution.status) == status
-    assert float(solution.objective) == pytest.approx(optimum, rel=1e-4)
+    assert float(solution.objective) == pytest.approx(optimum, rel=1e-7)
     if kind in ("regular", "degenerate"):
         assert solve_with_clarabel(problem)[1] == pytest.approx(optimum, rel=1e-6)
-        assert_close((A @ x + s, P @ x + A.T @ y, s @ y), (b, -c, 0), 1e-4)
+        assert_close((A @ x + s, P @ x + A.T @ y, s @ y), (b, -c, 0), 1e-9)
         assert cone.contains(s) and cone.dual.contains(y, atol=1e-12)
     if status == Status.INFEASIBLE:
         assert b @ y < 0 and np.all(np.abs(y @ A) <= 1e-6 * (np.abs(y) @ np.abs(A)))
@@ -50,7 +51,7 @@ def test_float32(seed, method):
     problem, _, status, optimum = seeded_problem(seed)
     solution = solve_conic(*problem.arguments("float32"), method=method)
     assert int(solution.status) == status and solution.x.dtype == np.float32
-    assert float(solution.objective) == pytest.approx(optimum, rel=2e-3)
+    assert float(solution.objective) == pytest.approx(optimum, rel=2e-6)
 
 
 @pytest.mark.parametrize("method", ["interior_point", "newton"])
@@ -82,7 +83,7 @@ def test_special_data(method):
         solution = solve_conic(None, c, A, b, cone, method=method)
         assert solution.success
         assert float(solution.objective) == pytest.approx(
-            optimum, rel=1e-3, abs=1e-5 * (optimum == 0)
+            optimum, rel=1e-9, abs=1e-12 * (optimum == 0)
         )
     barely = solve_conic(None, [1.0, 2], A, [-1.0, -1, 1.999], cone, method=method)
     assert int(barely.status) == Status.INFEASIBLE
@@ -171,20 +172,17 @@ def test_bad_problems_leave_a_batch_alone(method):
 
 
 @on_methods()
-def test_memory_of_gradients_does_not_grow_with_steps(method):
-    def memory(max_steps):
-        gradient = jax.grad(
-            lambda target: nearest_point(target, max_steps=max_steps, method=method).x[0]
-        )
-        return (
-            jax.jit(gradient)
-            .lower(np.ones(4))
-            .compile()
-            .memory_analysis()
-            .temp_size_in_bytes
-        )
+def test_a_gradient_keeps_a_few_copies_of_the_data_and_no_iterates(method):
+    n, m = 20, 50
+    shapes = (n, n), (n,), (m, n), (m,)
 
-    assert memory(100_000) == memory(100)
+    def pullback(*data):
+        solve = partial(solve_conic, cone=cones.Nonnegative(m), method=method)
+        return jax.vjp(lambda *a: solve(*a).x, *data)[1]
+
+    kept = jax.eval_shape(pullback, *(jax.ShapeDtypeStruct(a, float) for a in shapes))
+    data = sum(map(math.prod, shapes))
+    assert sum(a.size for a in jax.tree.leaves(kept)) < 3 * data
 
 
 @pytest.mark.parametrize(
@@ -210,3 +208,29 @@ def test_errors(changes, error, message):
     }
     with pytest.raises(error, match=message):
         solve_conic(**arguments | changes)
+
+
+@pytest.mark.parametrize("outer", [jax.jacfwd, jax.jacrev])
+def test_the_optimums_hessian_in_all_the_data(outer, rng):
+    """The last problem of the batch is refused."""
+    P, c, A, b, slopes = (a[0] for a in curved_problems(1, 7, Rows(2, 5, 6, 3), True))
+    data = P + np.eye(7), c, A, b, slopes
+    directions = [rng.standard_normal((3, *a.shape)) for a in data]
+
+    def optimum(amounts, flaw):
+        P, c, A, b, slopes = (
+            a + jnp.tensordot(amounts, da, 1)
+            for a, da in zip(data, directions, strict=True)
+        )
+        solution = solve_conic(P, c + flaw, A, b, Rows(2, 5, 6, 3).cone(slopes))
+        return jnp.where(solution.success, solution.objective, 0)
+
+    def total(amounts):
+        return jax.vmap(optimum, (None, 0))(amounts, np.array([0, np.nan])).sum()
+
+    gradient, zero = jax.jit(jax.grad(total)), np.zeros(3)
+    expected = finite_jacobian(jax.jit(lambda a: total(a)[None]), zero, 1e-6)[0]
+    assert_close(gradient(zero), expected, 1e-6)
+    assert_close(
+        jax.jit(outer(gradient))(zero), finite_jacobian(gradient, zero, 1e-6), 1e-5
+    )

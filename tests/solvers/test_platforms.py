@@ -16,7 +16,8 @@ import esoc_jax as esoc
 from esoc_jax import cones
 from esoc_jax.solvers import solve_complementarity, solve_conic
 from esoc_jax.solvers._conic.methods.in_jax import widened
-from esoc_jax.solvers._conic.problem import Problem
+from esoc_jax.solvers._conic.methods.newton.search import Centre, newton_step, search_from
+from esoc_jax.solvers._conic.problem import Iterate, Problem
 from esoc_jax.solvers._staging import Target
 
 pytestmark = pytest.mark.usefixtures("on_cpu")
@@ -154,3 +155,15 @@ def test_the_suite_in_the_arithmetic_of_a_tpu(layout):
             solution = solve_conic(*problem.arguments("float32"), max_steps=2000)
             assert int(solution.status) == status
             assert float(solution.objective) == pytest.approx(optimum, rel=1e-3)
+
+
+@pytest.mark.usefixtures("as_on_a_gpu")
+@pytest.mark.parametrize(("p", "loops"), [(6, 1), (40, 3)])
+def test_a_newton_step_projects_only_in_its_line_search(p, loops):
+    """A wide projection has a check, and within that a search that few rows enter."""
+    cone, one = cones.ExtendedSecondOrder(p, 2), np.float64(1)
+    problem = Problem(None, np.ones(3), np.ones((p + 2, 3)), np.ones(p + 2), cone, None)
+    centre = Centre(Iterate.zeros(problem), one, one, one, one)
+    search = jax.eval_shape(search_from, problem, centre)
+    text = jax.jit(newton_step).lower(problem, centre, search).compile().as_text()
+    assert text.count(" while(") - text.count("known_trip_count") == loops

@@ -202,10 +202,30 @@ def test_more_active_rows_than_the_formed_matrix_holds(method, rng):
         assert_close(jacobian, np.linalg.pinv(A), 1e-10)
 
 
-def test_a_tall_problem_forms_no_square_matrix_for_its_value_on_a_tpu():
-    A, b = np.ones((20_000, 2), "f4"), np.ones(20_000, "f4")
-    solve = jax.jit(lambda b: conic(None, -A[0], A, b, Nonnegative(len(b))))
-    assert "20002x20002" not in solve.trace(b).lower(lowering_platforms=("tpu",)).as_text()
+@pytest.mark.parametrize(
+    ("solver", "dtype"), [(newton, "float64"), (as_on_a_tpu, "float32")]
+)
+def test_the_memory_of_a_tall_problem_and_its_gradient(solver, dtype):
+    n, m = 8, 2**20 + 1
+    types = [jax.ShapeDtypeStruct(shape, dtype) for shape in [(n,), (m, n), (m,)]]
+    gradient = jax.grad(lambda *a: solver(None, *a, Nonnegative(m))[0].sum(), (0, 1, 2))
+    with arithmetic_of(solver):
+        memory = jax.jit(gradient).lower(*types).compile().memory_analysis()
+    assert memory.temp_size_in_bytes <= 16 * memory.argument_size_in_bytes
+
+
+@pytest.mark.parametrize("active", [2, 5000])
+def test_a_tall_problems_gradient_in_the_arithmetic_of_a_tpu(active, rng):
+    """x is the nearest point to -c on two planes, which may each be stated many times."""
+    planes, c = rng.standard_normal((2, 4)), rng.standard_normal(4)
+    A = np.vstack([np.tile(planes, (active // 2, 1)), rng.standard_normal((5000, 4))])
+    b, cone = np.repeat([0, 100], [active, 5000]), Product(Zero(active), Nonnegative(5000))
+    data = [np.float32(a) for a in (np.eye(4), A, b)]
+    with without_float64():
+        jacobian = jax.jacrev(lambda c: as_on_a_tpu(data[0], c, *data[1:], cone)[0])(
+            np.float32(c)
+        )
+    assert_close(jacobian, np.linalg.pinv(planes) @ planes - np.eye(4), 1e-4)
 
 
 @on_methods(but="splitting")  # which stays in float32, and runs out of steps

@@ -117,7 +117,7 @@ def test_no_wrong_status_in_a_thousand_conic_problems(dtype, method):
     solved = np.flatnonzero(solution.success)
     for i in solved:
         point = (np.float64(a[i]) for a in (*data, solution.x, solution.y, solution.s))
-        assert conic_error(*point) <= tolerance
+        assert conic_error(*point, np.finfo(dtype).eps) <= tolerance
     assert TRAP_CONE.contains(solution.s[solved]).all()
     assert TRAP_CONE.dual.contains(solution.y[solved]).all()
     assert np.abs(solution.x - minimizers)[solved].max() <= 100 * tolerance
@@ -133,13 +133,17 @@ def test_no_wrong_status_in_a_thousand_complementarity_problems(dtype):
             lambda x, a: a[0] @ x + a[1], Nonnegative(6), x0, args
         )
     )(J, q)
-    x, solved = np.asarray(solution.x), np.flatnonzero(solution.success)
+    x, y = np.asarray(solution.x), np.asarray(solution.y)
+    solved = np.flatnonzero(solution.success)
+    F, terms = (
+        np.einsum("kij,kj->ki", J, x) + q,
+        np.einsum("kij,kj->ki", abs(J), x) + abs(q),
+    )
+    assert (abs(y - F) <= 4 * np.finfo(dtype).eps * terms).all()
     tolerance = 1e-10 if dtype == np.float64 else 1e-5
     assert len(solved) >= 990 and np.abs(x - answers)[solved].max() <= 200 * tolerance
-    assert (
-        max(complementarity_error(J[i] @ x[i] + q[i], J[i], x[i]) for i in solved)
-        <= 1.3 * tolerance
-    )
+    for i in solved:
+        assert complementarity_error(y[i], J[i], x[i]) <= tolerance
 
 
 @pytest.mark.parametrize(
@@ -210,6 +214,20 @@ def test_sparse_matrices(method):
             np.array([0, 1]),
             1e-6,
         )
+
+
+@on_methods("clarabel")
+def test_negative_indices_and_padding_in_a_bcoo_matrix(method):
+    rows, columns = np.nonzero(BOX)
+    indices = np.vstack([np.column_stack([rows - 5, columns - 2]), [[5, 2], [1, 2]]])
+    A = BCOO((np.append(BOX[rows, columns], [np.nan, 7]), indices), shape=BOX.shape)
+
+    def second(A):
+        b = [0, 0, 9, 9, 1.0]
+        return solve_conic(I2, [1.0, -2], A, b, Nonnegative(5), method=method).x[1]
+
+    value, gradient = jax.value_and_grad(second, allow_int=True)(A)
+    assert_close((value, gradient.data), (1, -np.eye(8)[5]), 1e-9)
 
 
 @pytest.mark.parametrize("method", [None, "splitting"])

@@ -1,0 +1,52 @@
+"""Small linear programs in integers, which are full of ties and zeros."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from every_method import on_methods
+from reference import assert_close
+
+from esoc_jax.cones import Nonnegative, Product, Zero
+from esoc_jax.solvers import solve_conic
+
+
+def lp(c, A, b, **options):
+    """Minimizes c·x with Ax = b and x >= 0."""
+    rows = jnp.vstack([A, -np.eye(len(c), dtype=c.dtype)])
+    cone = Product(Zero(len(b)), Nonnegative(len(c)))
+    return solve_conic(None, c, rows, jnp.pad(b, (0, len(c))), cone, **options)
+
+
+def integer_programs(rng, count, dtype):
+    """They are feasible and bounded, and many have the optimum 0."""
+    A = rng.integers(-3, 4, (count, 2, 3))
+    x, c = rng.integers(0, 4, (2, count, 3)) * (rng.random((2, count, 3)) < 0.6)
+    b = np.einsum("kij,kj->ki", A, x)
+    c[:2], b[:2] = [[1, 0, 1], [0, 0, 4]], [[-3, -3], [6, -4]]
+    A[:2] = [[-1, 0, -1], [-2, -3, 1]], [[1, 3, 0], [-1, -2, 2]]
+    return [a.astype(dtype) for a in (c, A, b)]
+
+
+def test_an_optimum_of_zero_in_float32(rng):
+    solution = jax.vmap(lp)(*integer_programs(rng, 20_000, "f4"))
+    assert solution.success.all()
+    assert_close(solution.x[1], np.array([0, 2, 0]), 1e-6)
+
+
+@on_methods("newton")
+def test_the_optimums_gradient_where_minimizers_tie(method, rng):
+    def optimum(*data):
+        solution = lp(*data, method=method)
+        return solution.objective, solution
+
+    gradient = jax.jit(jax.vmap(jax.grad(optimum, (0, 1, 2), has_aux=True)))
+    (dc, dA, db), solution = jax.device_get(gradient(*integer_programs(rng, 300, "f8")))
+    x, y = solution.x, solution.y[:, :2]
+    assert solution.success.all() and (dc == x).all() and (db == -y).all()
+    assert (dA == y[:, :, None] * x[:, None]).all()
+
+
+def test_the_optimums_gradient_takes_no_second_call(rng):
+    data = [a[0] for a in integer_programs(rng, 2, "f8")]
+    gradient = jax.jit(jax.grad(lambda *a: lp(*a).objective, (0, 1, 2)))
+    assert gradient.lower(*data).compile().as_text().count('target="esoc_jax_conic') == 1
