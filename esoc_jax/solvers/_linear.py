@@ -140,6 +140,8 @@ def solve_matrix_free(apply: Linear, rhs: Vector, tolerance: float | None = None
     size = largest(rhs)
     unit = quotient(rhs, size)
     operator = lx.FunctionLinearOperator(apply, jax.eval_shape(lambda a: a, unit))
-    solution = lx.linear_solve(operator, unit, method, throw=False)
+    # Lineax's LSMR mixes Python's floats with the data's, which must be of one width.
+    with jax.enable_x64(rhs.dtype == jnp.float64):
+        solution = lx.linear_solve(operator, unit, method, throw=False)
     good = (solution.result == lx.RESULTS.successful) | (size == 0)
     return jnp.where(size == 0, 0, size * solution.value) + nan_unless(good, rhs.dtype)
