@@ -56,7 +56,11 @@ if(ESOC_SANITIZE)
   add_link_options(-fsanitize=address,undefined)
 endif()
 
-set(sources ${source_dir}/variants.cc)
+# Planning is the same on every processor, and runs once for a pattern.
+set(sources ${source_dir}/variants.cc ${source_dir}/conic_plan.cc ${source_dir}/conic_host.cc)
+set_source_files_properties(${source_dir}/conic_plan.cc PROPERTIES COMPILE_DEFINITIONS
+                                                                   ESOC_VECTOR_BYTES=16)
+find_package(Threads REQUIRED)
 macro(add_variant name vector_bytes)
   add_compile_definitions(ESOC_HAS_${name})
   foreach(real float double)
@@ -74,7 +78,8 @@ macro(add_variant name vector_bytes)
   add_library(${name}_conic OBJECT EXCLUDE_FROM_ALL ${source_dir}/conic.cc)
   target_compile_definitions(${name}_conic PRIVATE ESOC_VARIANT=${name}
                                                    ESOC_VECTOR_BYTES=${solver_bytes})
-  target_compile_options(${name}_conic PRIVATE ${ARGN} -ffp-contract=fast)
+  # It reads no number as another type, and its sparse loops gain from knowing so.
+  target_compile_options(${name}_conic PRIVATE ${ARGN} -ffp-contract=fast -fstrict-aliasing)
   list(APPEND sources $<TARGET_OBJECTS:${name}_conic>)
 endmacro()
 
@@ -118,7 +123,6 @@ if(avx512 IN_LIST wanted)
 endif()
 
 if(ESOC_TEST)
-  find_package(Threads REQUIRED)
   foreach(test kernel_test conic_test)
     add_executable(${test} tests/backends/native/${test}.cc ${sources})
     target_link_libraries(${test} PRIVATE Threads::Threads)
@@ -133,6 +137,7 @@ execute_process(
   OUTPUT_VARIABLE jaxlib_dir OUTPUT_STRIP_TRAILING_WHITESPACE)
 add_library(esoc_kernel MODULE EXCLUDE_FROM_ALL ${source_dir}/ffi.cc ${sources})
 target_include_directories(esoc_kernel SYSTEM PRIVATE ${jaxlib_dir}/include)
+target_link_libraries(esoc_kernel PRIVATE Threads::Threads)
 set_target_properties(esoc_kernel PROPERTIES PREFIX "lib" SUFFIX ".so")
 
 # The build step cannot fail softly, so the install step compiles.

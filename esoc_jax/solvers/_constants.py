@@ -54,6 +54,8 @@ SOLVE_ROUNDING = 8  # the most that rounding explains, in eps times a row's term
 SPARE_ROWS = 128
 ROWS_PER_VARIABLE = 3
 
+CLARABEL_EFFORTS = 3  # runs of Clarabel, each with tighter settings
+
 # The polish.
 POLISH_STEPS = 20
 POLISHED = 1e-14  # an error of the rule that no further step is worth
@@ -65,3 +67,16 @@ SLIGHT = 0.03  # a residual that the curve of a cone can cause as well
 # After a stall a step may be longer than the full one, in search of a kink.
 SHORTEST_STEP = 1e-15
 LONGEST_STEP = 16777216.0
+
+# The kernel's operations, and the bits of its flags.
+SOLVE = 0
+INVERT = 1
+INVERT_TRANSPOSED = 2
+HAS_P = 1
+HAS_SLOPES = 2
+HAS_START = 4
+CHECKS_CONVEXITY = 8
+P_IS_SPARSE = 16
+A_IS_SPARSE = 32
+MAY_ASK_CLARABEL = 64
+ASKS_ONLY_CLARABEL = 128

@@ -1,7 +1,7 @@
 """The C++ kernel for CPUs."""
 
 from .factor_table import BLOCK, run_on_factors
-from .library import CONIC_TARGET, is_ready_or_warn, load, obstacle, run, serves
+from .library import CONIC_TARGET, is_ready_or_warn, load, obstacle, run, serves, set_host
 
 __all__ = [
     "BLOCK",
@@ -12,4 +12,5 @@ __all__ = [
     "obstacle",
     "run",
     "serves",
+    "set_host",
 ]

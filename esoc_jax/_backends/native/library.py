@@ -99,6 +99,12 @@ def load() -> Any:
         return _checked()
 
 
+def set_host(host: object) -> None:
+    """Hands the conic solver its way back into Python. It starts no backend."""
+    if not isinstance(_library, str):
+        _library.EsocSetHost(host)
+
+
 def obstacle() -> str | None:
     library = load()
     return library if isinstance(library, str) else None

@@ -48,13 +48,14 @@ Matrix: TypeAlias = Float[Array, "m n"] | Sparse | Operator
 
 def _from_bcoo(matrix: BCOO, name: str) -> Sparse:
     """A negative index counts from the end. An entry outside the shape is padding."""
+    m, n = matrix.shape
     indices, shape = matrix.indices.astype(np.int32), np.array([matrix.shape], np.int32)
     indices = jnp.where(indices < 0, indices + shape, indices)
     is_entry = ((indices >= 0) & (indices < shape)).all(axis=1)
     rows, columns = jnp.where(is_entry[:, None], indices, shape).T
     values = as_real_array(matrix.data, name)
     return Sparse(
-        jnp.where(is_entry, values, jnp.zeros_like(values)), rows, columns, matrix.shape
+        jnp.where(is_entry, values, jnp.zeros_like(values)), rows, columns, (m, n)
     )
 
 
@@ -71,8 +72,8 @@ def read_matrix(value: Any, name: str) -> Array | Sparse | lx.AbstractLinearOper
     if scipy_sparse and scipy_sparse.issparse(value) and value.ndim == 2:
         value = value.tocoo(copy=True)
         value.sum_duplicates()
-        indices = jnp.asarray(value.row), jnp.asarray(value.col)
-        return Sparse(as_real_array(value.data, name), *indices, value.shape)
+        rows, columns = (jnp.asarray(a.astype(np.int32)) for a in (value.row, value.col))
+        return Sparse(as_real_array(value.data, name), rows, columns, value.shape)
     return as_real_array(value, name)
 
 

@@ -85,7 +85,11 @@ def solve_conic(
         request = methods.as_request(method, problem, has_factorize=factorize is not None)
         max_steps = as_count(max_steps, "max_steps", 1)
         options = methods.Options(
-            tolerance, max_steps, traced, checks_convexity=is_traced(P)
+            tolerance,
+            max_steps,
+            traced,
+            checks_convexity=is_traced(P),
+            wants_second_opinion=method is None,
         )
         return _solve(request, problem, warm_start, options)
 

@@ -23,8 +23,8 @@ link_for_macos() {
   done
   "${compile[@]}" -DESOC_VARIANT=baseline -DESOC_VECTOR_BYTES=16 -ffp-contract=fast \
     -c $source/conic.cc -o build/macos/conic.o
-  "${compile[@]}" -isystem "$headers" -shared $source/{ffi,variants}.cc build/macos/*.o \
-    -o build/macos/libesoc_kernel.so
+  "${compile[@]}" -DESOC_VECTOR_BYTES=16 -isystem "$headers" -shared \
+    $source/{ffi,variants,conic_plan,conic_host}.cc build/macos/*.o -o build/macos/libesoc_kernel.so
   echo "linked for macOS, and not run"
 }
 

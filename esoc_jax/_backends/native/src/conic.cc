@@ -6,13 +6,14 @@ namespace esoc {
 namespace {
 
 template <class SomeWorker>
-bool Work(const ConicTask& task, ProblemQueue& queue) {
+bool Work(const ConicTask& task, const Structure* structure, ProblemQueue& queue) {
   Memory lasting, working;
   const Lifting lifting(lasting, task);
-  SomeWorker worker(working, task, lifting);
+  SomeWorker worker(working, task, lifting, structure);
   if (lasting.has_run_out() || working.has_run_out()) return false;
-  for (int64_t begin, end; queue.Take(begin, end);) {
-    for (int64_t index = begin; index < end; ++index) worker.Run(Item(task, index));
+  for (ProblemRange range; queue.Take(range);) {
+    for (int64_t index = range.begin; index < range.end; ++index)
+      worker.Run(Item(task, index));
   }
   return !worker.has_run_out();
 }
@@ -20,9 +21,10 @@ bool Work(const ConicTask& task, ProblemQueue& queue) {
 }  // namespace
 
 namespace ESOC_VARIANT {
-bool RunConic(const ConicTask& task, ProblemQueue& queue) {
+bool RunConic(const ConicTask& task, const Structure* structure, ProblemQueue& queue) {
   const bool solves = task.operation == ConicOperation::kSolve;
-  return solves ? Work<Solver>(task, queue) : Work<Inverter>(task, queue);
+  return solves ? Work<Solver>(task, structure, queue)
+                : Work<Inverter>(task, structure, queue);
 }
 }  // namespace ESOC_VARIANT
 

@@ -1,15 +1,11 @@
-// The XLA binding of the conic solver. _conic/native.py sends the buffers in the order they
-// are read here, each with the same number of batch axes.
+// The XLA binding of the conic solver. methods/native.py sends the buffers in the order
+// they are read here, each with the same number of batch axes.
 #pragma once
 
-#include "conic_task.h"
-#include "threads.h"
+#include "conic_threads.h"
 #include "xla/ffi/api/ffi.h"
 
 namespace esoc {
-
-// Bits of the `flags` attribute.
-enum ConicFlag { kHasP = 1, kHasSlopes = 2, kHasStart = 4, kChecksConvexity = 8 };
 
 // An axis of length 1 is shared by all problems along it.
 inline Batched AsBatched(xla::ffi::AnyBuffer buffer, int axes) {
@@ -33,7 +29,10 @@ inline xla::ffi::Error CallConic(const Variant& variant, xla::ffi::ThreadPool po
   task.blocks = reinterpret_cast<const Block*>(blocks.begin());
   task.block_count = blocks.size() * sizeof(int32_t) / sizeof(Block);
   task.max_steps = max_steps;
-  task.checks_convexity = flags & kChecksConvexity;
+  task.checks_convexity = flags & shared::CHECKS_CONVEXITY;
+  task.has_p = flags & shared::HAS_P;
+  if (flags & shared::MAY_ASK_CLARABEL) task.asks_clarabel = AsksClarabel::kIfUndecided;
+  if (flags & shared::ASKS_ONLY_CLARABEL) task.asks_clarabel = AsksClarabel::kOnly;
 
   const ffi::AnyBuffer c = *args.get<ffi::AnyBuffer>(0), b = *args.get<ffi::AnyBuffer>(1);
   const ffi::AnyBuffer first_result = **results.get<ffi::AnyBuffer>(0);
@@ -55,14 +54,19 @@ inline xla::ffi::Error CallConic(const Variant& variant, xla::ffi::ThreadPool po
   const auto result = [&] {
     return AsBatched(**results.get<ffi::AnyBuffer>(next_result++), task.axes);
   };
+  const auto matrix = [&](int64_t sparse_flag) -> BatchedMatrix {
+    if (!(flags & sparse_flag)) return {arg(), {}, {}};
+    const int64_t count = args.get<ffi::AnyBuffer>(next_arg)->dimensions().back();
+    return {arg(), arg(), arg(), true, count};
+  };
   task.c = arg();
   task.b = arg();
-  task.A = arg();
-  if (flags & kHasP) task.P = arg();
-  if (flags & kHasSlopes) task.slopes = arg();
+  task.A = matrix(shared::A_IS_SPARSE);
+  if (task.has_p) task.P = matrix(shared::P_IS_SPARSE);
+  if (flags & shared::HAS_SLOPES) task.slopes = arg();
   if (task.operation == ConicOperation::kSolve) {
     task.tolerance = arg();
-    if (flags & kHasStart) {
+    if (flags & shared::HAS_START) {
       task.start_x = arg();
       task.start_y = arg();
       task.start_s = arg();
@@ -81,9 +85,13 @@ inline xla::ffi::Error CallConic(const Variant& variant, xla::ffi::ThreadPool po
     task.rhs = arg();
     task.solution = result();
   }
-  if (RunInParallel(variant, task, pool)) return ffi::Error::Success();
-  return ffi::Error(ffi::ErrorCode::kResourceExhausted,
-                    "No memory for the conic solver's working space.");
+  const Shortage shortage = RunInParallel(variant, task, pool);
+  if (shortage == Shortage::kNone) return ffi::Error::Success();
+  return ffi::Error(
+      ffi::ErrorCode::kResourceExhausted,
+      std::string("The factors of P and A ") +
+          (shortage == Shortage::kForeseen ? "would not fit" : "did not fit") +
+          " in memory. Pass method='splitting', which factorizes nothing.");
 }
 
 }  // namespace esoc

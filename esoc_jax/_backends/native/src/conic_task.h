@@ -3,6 +3,9 @@
 
 #include <cstdint>
 
+#include "conic_structure.h"
+#include "shared_constants.h"
+
 namespace esoc {
 
 // As BlockKind in factors.py. A cone and its dual differ in the last bit.
@@ -40,12 +43,26 @@ struct Batched {
   int64_t strides[kMaxBatchAxes] = {};  // in bytes
 };
 
+// A dense matrix, or the values of a sparse one with their indices, which are 32 bits wide.
+// Repeated entries add up, and those outside the shape are padding.
+struct BatchedMatrix {
+  Batched values, rows, columns;
+  bool is_sparse = false;
+  int64_t count = 0;  // of a sparse matrix's entries
+};
+
 // As Scaling in equilibration.py.
 struct BatchedScaling {
   Batched rows, columns, curvature, primal, dual;
 };
 
-enum class ConicOperation { kSolve, kInvert, kInvertTransposed };
+enum class ConicOperation {
+  kSolve = shared::SOLVE,
+  kInvert = shared::INVERT,
+  kInvertTransposed = shared::INVERT_TRANSPOSED,
+};
+
+enum class AsksClarabel { kNever, kIfUndecided, kOnly };
 
 // Problems of the form: minimize x'Px / 2 + c'x, with b - Ax in the cone. P is symmetric.
 struct ConicTask {
@@ -56,7 +73,9 @@ struct ConicTask {
   int block_count = 0;
   int axes = 0;
   int64_t batch[kMaxBatchAxes] = {};
-  Batched P, c, A, b, slopes;  // a slope for each row
+  bool has_p = false;
+  BatchedMatrix P, A;
+  Batched c, b, slopes;  // a slope for each row
 
   // These two are results of kSolve, and arguments of the other operations.
   BatchedScaling scaling;
@@ -65,6 +84,7 @@ struct ConicTask {
   // For kSolve.
   int64_t max_steps = 0;
   bool checks_convexity = false;
+  AsksClarabel asks_clarabel = AsksClarabel::kNever;
   Batched tolerance, start_x, start_y, start_s;
   Batched x, y, s, objective, status, steps;
 
@@ -72,15 +92,20 @@ struct ConicTask {
   Batched rhs, solution;
 };
 
+struct ProblemRange {
+  int64_t begin, end;
+};
+
 // Hands out ranges of problems to the threads that share a task.
 struct ProblemQueue {
-  virtual bool Take(int64_t& begin, int64_t& end) = 0;
+  virtual bool Take(ProblemRange& range) = 0;
 
  protected:
   ~ProblemQueue() = default;
 };
 
-// Works until the queue is empty. Returns false if memory ran out.
-using ConicRoutine = bool(const ConicTask&, ProblemQueue&);
+// Works until the queue is empty, with dense algebra if there is no structure. Returns
+// false if memory ran out.
+using ConicRoutine = bool(const ConicTask&, const Structure*, ProblemQueue&);
 
 }  // namespace esoc

@@ -12,6 +12,7 @@
 #endif
 
 #include "conic_ffi.h"
+#include "conic_host.h"
 #include "task.h"
 #include "threads.h"
 
@@ -280,6 +281,15 @@ ESOC_EXPORT XLA_FFI_Error* EsocConicOfAnyVersion(XLA_FFI_CallFrame* frame) {
 // Null if this processor can run none.
 ESOC_EXPORT const char* EsocVariant() {
   return esoc::variant ? esoc::variant.load()->name : nullptr;
+}
+
+// Null removes the host.
+ESOC_EXPORT void EsocSetHost(const esoc::Host* host) {
+  esoc::SetHost(host ? *host : esoc::Host{});
+}
+
+ESOC_EXPORT void EsocForceAlgebra(esoc::ForcedAlgebra algebra) {
+  esoc::ForceAlgebra(algebra);
 }
 
 // For tests. Returns false if this processor cannot run the variant.

@@ -120,31 +120,4 @@ bool RunInParallel(const Routines& routines, const FactorsTask& task, Pool& pool
   return had_memory;
 }
 
-// Returns false if memory ran out.
-template <class Pool>
-bool RunInParallel(const Variant& variant, const ConicTask& task, Pool& pool) {
-  constexpr int64_t kEntriesPerThread = 1 << 11;  // of the matrices; outweighs waking one
-  constexpr int64_t kRangesPerThread = 32;        // problems differ in their steps
-  struct Queue final : ProblemQueue {
-    bool Take(int64_t& begin, int64_t& end) override {
-      begin = next.fetch_add(length);
-      end = std::min(begin + length, count);
-      return begin < count;
-    }
-    int64_t count = 1, length = 1;
-    std::atomic<int64_t> next{0};
-  } queue;
-  for (int axis = 0; axis < task.axes; ++axis) queue.count *= task.batch[axis];
-  if (queue.count == 0) return true;
-  const int64_t entries = queue.count * task.n * (task.n + task.m);
-  const int64_t threads = std::max<int64_t>(
-      std::min({int64_t(pool.num_threads()), queue.count, entries / kEntriesPerThread}), 1);
-  queue.length = std::max<int64_t>(queue.count / (kRangesPerThread * threads), 1);
-  std::atomic<bool> had_memory{true};
-  RunJobs(pool, threads, [&](int64_t) {
-    if (!variant.conic(task, queue)) had_memory = false;
-  });
-  return had_memory;
-}
-
 }  // namespace esoc

@@ -1,7 +1,7 @@
-"""The Python side of the interior point method in `_backends/native/src/conic`."""
+"""The methods that run in the kernel, whose C++ is in `_backends/native/src/conic`."""
 
+import importlib.util
 from collections.abc import Sequence
-from typing import TypeVar
 
 import jax
 import numpy as np
@@ -9,17 +9,17 @@ from jax import Array
 
 from ...._backends import native
 from ...._base.shapes import Bool
-from ....cones._blocks import BlockKind
+from ... import _constants as shared
+from ..._common import T
 from ..._staging import Target
 from ..conditions import Conditions
 from ..factorization import Inversion
-from ..matrices import Vector
+from ..matrices import Sparse, Vector
 from ..problem import Iterate, Problem
-from .method import DenseLimit, Method, Options, Request, Result, obstacle_to_host
+from . import host  # noqa: F401 - importing it gives the kernel its host
+from .method import Method, Options, Request, Result, obstacle_to_host
 
-T = TypeVar("T")
-_SOLVE, _INVERT, _INVERT_TRANSPOSED = range(3)  # as ConicOperation in conic_task.h
-_LIMIT, _MOST_ROWS = DenseLimit(2048, 2**24), 2**20  # 1 GB a thread
+_MOST_ROWS = 2**29  # with the variables; the kernel's indices have 32 bits
 
 
 def _call(
@@ -27,48 +27,51 @@ def _call(
     problem: Problem,
     others: object,
     like: T,
-    flags: Sequence[bool] = (),
+    flags: int = 0,
     max_steps: int = 0,
 ) -> T:
-    P, A = problem.densified().arrays
     slopes = problem.cone._row_slopes(problem.c.dtype)
-    flags = P is not None, slopes is not None, *flags  # as ConicFlag in conic_ffi.h
+    flags |= (
+        shared.HAS_P * (problem.P is not None)
+        | shared.HAS_SLOPES * (slopes is not None)
+        | shared.P_IS_SPARSE * isinstance(problem.P, Sparse)
+        | shared.A_IS_SPARSE * isinstance(problem.A, Sparse)
+    )
     leaves, structure = jax.tree.flatten(like)
     types = [jax.ShapeDtypeStruct(a.shape, a.dtype) for a in leaves]
     # What a vmap leaves alone gets an axis of length 1, and so is not copied.
     results: Sequence[Array] = jax.ffi.ffi_call(
         native.CONIC_TARGET, types, vmap_method="expand_dims"
     )(
-        *jax.tree.leaves((problem.c, problem.b, A, P, slopes, others)),
+        *jax.tree.leaves((problem.c, problem.b, problem.A, problem.P, slopes, others)),
         operation=np.int64(operation),
         blocks=np.asarray(problem.cone._blocks()).ravel(),
-        flags=np.int64(sum(flag << bit for bit, flag in enumerate(flags))),
+        flags=np.int64(flags),
         max_steps=np.int64(min(max_steps, np.iinfo(np.int32).max)),
     )
     return jax.tree.unflatten(structure, results)
 
 
-def added_variables(problem: Problem) -> int:
-    blocks = problem.cone._blocks()
-    if blocks is None:
-        return 0
-    return int(np.sum((blocks[:, 0] == BlockKind.EXTENDED) & (blocks[:, 1] > 1)))
+def obstacle_to_clarabel(target: Target) -> str | None:
+    if not importlib.util.find_spec("clarabel"):
+        return 'needs one more package: in the sources, run `pip install ".[solvers]"`'
+    if target.is_exporting:
+        return "calls back into Python, which an exported program cannot"
+    return None
 
 
 class InteriorPoint(Method):
+    """The kernel chooses dense or sparse algebra when it runs."""
+
     name = "interior_point"
     is_kernel = True
 
     def obstacle(self, request: Request, target: Target, problem: Problem) -> str | None:
-        added = added_variables(problem)
-        excess = _LIMIT.excess(problem.n + added, problem.m + added)
-        if problem.m > _MOST_ROWS:
-            excess = f"takes up to {_MOST_ROWS:,} rows, and A has {problem.m:,}"
+        if problem.n + problem.m > _MOST_ROWS:
+            return f"takes up to {_MOST_ROWS:,} variables and rows together"
         missing = native.obstacle()
-        return (
-            obstacle_to_host(request, target, problem)
-            or excess
-            or (missing and f"cannot run: {missing}")
+        return obstacle_to_host(request, target, problem) or (
+            missing and f"cannot run: {missing}"
         )
 
     def is_suited(self, request: Request, target: Target, problem: Problem) -> bool:
@@ -76,12 +79,20 @@ class InteriorPoint(Method):
         may_call = target.is_host and not target.is_exporting and not request.bars_kernel
         return may_call and native.is_ready_or_warn()
 
+    def role_of_clarabel(self, target: Target, options: Options) -> int:
+        may_ask = options.wants_second_opinion and not obstacle_to_clarabel(target)
+        return shared.MAY_ASK_CLARABEL * may_ask
+
     def solve(
         self, target: Target, problem: Problem, start: Iterate | None, options: Options
     ) -> Result:
-        flags = start is not None, options.checks_convexity
+        flags = (
+            shared.HAS_START * (start is not None)
+            | shared.CHECKS_CONVEXITY * options.checks_convexity
+            | self.role_of_clarabel(target, options)
+        )
         others, like = (options.tolerance, start), Result.types(problem)
-        return _call(_SOLVE, problem, others, like, flags, options.max_steps)
+        return _call(shared.SOLVE, problem, others, like, flags, options.max_steps)
 
     def polished(
         self, target: Target, conditions: Conditions, root: Vector, solved: Bool[Array, ""]
@@ -96,5 +107,20 @@ class InteriorPoint(Method):
         root: Vector,
         rhs: Vector,
     ) -> Vector:
-        operation = _INVERT_TRANSPOSED if how.transpose else _INVERT
+        operation = shared.INVERT_TRANSPOSED if how.transpose else shared.INVERT
         return _call(operation, conditions.problem, (conditions.scaling, root, rhs), rhs)
+
+
+class ClarabelInKernel(InteriorPoint):
+    """Clarabel finds the point. The kernel equilibrates, judges, polishes and inverts."""
+
+    name = "clarabel"
+
+    def obstacle(self, request: Request, target: Target, problem: Problem) -> str | None:
+        return obstacle_to_clarabel(target) or super().obstacle(request, target, problem)
+
+    def is_suited(self, request: Request, target: Target, problem: Problem) -> bool:
+        return False
+
+    def role_of_clarabel(self, target: Target, options: Options) -> int:
+        return shared.ASKS_ONLY_CLARABEL

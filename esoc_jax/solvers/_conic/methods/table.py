@@ -12,14 +12,20 @@ from ..equilibration import Scaling
 from ..factorization import Inversion
 from ..matrices import Vector
 from ..problem import Iterate, Problem
-from .clarabel import Clarabel
+from .clarabel import ClarabelWithoutKernel
 from .method import Method, Options, Request, Result
-from .native import InteriorPoint
+from .native import ClarabelInKernel, InteriorPoint
 from .newton import Newton
 from .splitting import Splitting
 
-# In order of merit. The last takes every problem.
-METHODS: tuple[Method, ...] = (Clarabel(), InteriorPoint(), Newton(), Splitting())
+# In order of merit. The last takes every problem, and two share a name.
+METHODS: tuple[Method, ...] = (
+    InteriorPoint(),
+    ClarabelInKernel(),
+    ClarabelWithoutKernel(),
+    Newton(),
+    Splitting(),
+)
 NAMES = tuple(dict.fromkeys(method.name for method in METHODS))
 
 

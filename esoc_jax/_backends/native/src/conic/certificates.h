@@ -2,8 +2,7 @@
 // tests, and explains them.
 #pragma once
 
-#include "face.h"
-#include "weighted_system.h"
+#include "algebra.h"
 
 namespace esoc {
 namespace {
@@ -12,19 +11,18 @@ class Certificates {
  public:
   const Array ray;
 
-  Certificates(Memory& memory, const StandardForm& form, Face& face, WeightedSystem& system)
+  Certificates(Memory& memory, const StandardForm& form, Face& face, Algebra& algebra)
       : ray(memory, form.n),
         form_(form),
         face_(face),
-        system_(system),
+        algebra_(algebra),
         columns_(memory, form.n),
         moved_(memory, form.m),
         violated_(memory, form.m),
         large_(memory, Max(form.n, form.m)),
         large_misses_(memory, large_.count),
         terms_(memory, large_.count),
-        rhs_(memory, system.R.rows),
-        unused_(memory, system.R.rows) {}
+        unused_(memory, form.m) {}
 
   void Begin() { sharpens_at_ = kNearlyARay; }
 
@@ -37,7 +35,7 @@ class Certificates {
     SetMultiple(1 / size, point.y, y);
     const double terms = LargestProduct(form_.h, y);
     Fill(columns_, 0);
-    AddTransposed(form_.G, y, columns_);
+    form_.G.AddTransposed(y, columns_);
     violation_ = Largest(columns_);
     if (!(margin_ > Noise() * terms && OutgrowsData(Max(terms, 1.0)) &&
           OutgrowsIterate(columns_, point.x) &&
@@ -45,9 +43,9 @@ class Certificates {
                           (violation_ + kEpsilon) * Largest(OnCurves(y)))))
       return false;
     KeepLargeEntries(y);
-    AddTransposed(form_.G, large_, large_misses_);
+    form_.G.AddTransposed(large_, large_misses_);
     Assign(large_, [&](int i) { return Abs(large_.Lanes(i)); });
-    AddTransposed(form_.G, large_, terms_, kMagnitude);
+    form_.G.AddTransposed(large_, terms_, kMagnitude);
     return RowsCancel(1);
   }
 
@@ -63,20 +61,20 @@ class Certificates {
     if (!(violation_ < sharpens_at_ * margin_ || size > 1 / (sharpens_at_ * kNearlyARay)))
       return false;
     sharpens_at_ *= kNearlyARay;
-    for (int steps = 0; steps < kSharpenings && margin_ > 0; ++steps) {
-      const double before = violation_ / margin_;
-      Sharpen();
-      if (IsRay(point.y)) return true;
-      if (Abs(violation_ / margin_ - before) < kStalled * before) break;
-    }
-    return false;
+    return SharpensToARay(point.y);
+  }
+
+  // For a direction that another solver takes for a ray.
+  bool IsNearRay(const Iterate& point) {
+    Copy(point.x, ray);
+    return IsRay(point.y) || SharpensToARay(point.y);
   }
 
  private:
   static constexpr double kLeastRay = 100;  // an iterate that has not grown is not tested
   static constexpr double kNearlyARay = 1e-2;  // a violation, relative to the margin
   static constexpr int kSharpenings = 12;
-  static constexpr double kProximal = 1e-12, kStalled = 1e-2;
+  static constexpr double kStalled = 1e-2;
 
   double Noise() const { return shared::MARGIN_NOISE * form_.problem.eps; }
 
@@ -139,7 +137,7 @@ class Certificates {
 
   // Sets Gx, and the part of it that leaves the cone. These two may be one array.
   void Move(Array x, Array moved, Array violated) const {
-    Multiply(form_.G, x, moved);
+    form_.G.Multiply(x, moved);
     for (int i = 0; i < form_.m; ++i) {
       if (form_.IsMasked(i)) moved[i] = -shared::NO_BOUND;
     }
@@ -176,48 +174,35 @@ class Certificates {
     KeepLargeEntries(ray);
     Move(large_, large_misses_, large_misses_);
     Assign(large_, [&](int j) { return Abs(large_.Lanes(j)); });
-    Multiply(form_.G, large_, terms_, kMagnitude);
+    form_.G.Multiply(large_, terms_, kMagnitude);
     if (!RowsCancel(1)) return false;
     const double least = shared::LEAST_CURVED_TERMS * Sqrt(SquaredSlideOfRay(0));
     for (int i = form_.lifting.linear_rows; i < form_.m; ++i) {
       if (terms_[i] > 0 && terms_[i] < least) return false;
     }
     KeepLargeEntries(ray);
-    Multiply(form_.P, large_, large_misses_);
+    form_.P.Multiply(large_, large_misses_);
     Assign(large_, [&](int j) { return Abs(large_.Lanes(j)); });
-    Multiply(form_.P, large_, terms_, kMagnitude);
+    form_.P.Multiply(large_, terms_, kMagnitude);
     return RowsCancel(PerBend());
   }
 
-  // A Newton step on the squares of Px and of the distance of -Gx from the cone, which
-  // keeps c'x. It starts from what IsRay has found.
-  void Sharpen() {
-    face_.Find(moved_);
-    int rows = face_.F.rows;
-    Fill(rhs_, 0);
-    face_.Restrict(violated_, rhs_);
-    for (int i = 0; i < rows; ++i) {
-      const double softness = Sqrt(1 + face_.compliances[i]);
-      SetMultiple(1 / softness, face_.F[i], system_.R[i]);
-      rhs_[i] *= -softness;
+  bool SharpensToARay(Array y) {
+    for (int steps = 0; steps < kSharpenings && margin_ > 0; ++steps) {
+      const double before = violation_ / margin_;
+      face_.Find(moved_);
+      algebra_.SetFace(face_);
+      algebra_.Sharpen({PerBend(), columns_, violated_}, ray);
+      if (IsRay(y)) return true;
+      if (Abs(violation_ / margin_ - before) < kStalled * before) break;
     }
-    for (int j = 0; j < form_.P.rows; ++j, ++rows) {
-      Fill(system_.R[rows], 0);
-      SetMultiple(PerBend(), form_.P[j], system_.R[rows]);
-      rhs_[rows] = -PerBend() * columns_[j];
-    }
-    SetMultiple(1 / Largest(form_.c), form_.c, system_.R[rows++]);
-    Fill(system_.shifts, kProximal);
-    Fill(columns_, 0);
-    system_.Eliminate(rows, false);
-    system_.Solve(rhs_, columns_, unused_);
-    AddMultiple(1, columns_, ray);
+    return false;
   }
 
   const StandardForm& form_;
   Face& face_;
-  WeightedSystem& system_;
-  const Array columns_, moved_, violated_, large_, large_misses_, terms_, rhs_, unused_;
+  Algebra& algebra_;
+  const Array columns_, moved_, violated_, large_, large_misses_, terms_, unused_;
   double margin_ = 0, violation_ = 0, sharpens_at_ = kNearlyARay;
 };
 

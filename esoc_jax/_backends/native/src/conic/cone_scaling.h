@@ -67,6 +67,17 @@ class ConeScaling {
     }
   }
 
+  // W has two eigenvectors (1, ±direction), and is a multiple of the identity across them.
+  // These are its eigenvalues, from that of the plus sign down.
+  struct Stretches {
+    double most, across, least;
+  };
+  Stretches Decompose(Array direction) const {
+    const double norm = Sqrt(TailDot(w_, w_)), ratio = w_[0] + norm;
+    SetMultiple(Quotient(1, norm), Tail(w_), direction);
+    return {eta_ * ratio, eta_, eta_ / ratio};
+  }
+
   // One over the longest step from λ along d that stays in the cone; at most 0 if any does.
   double Steepness(Array d) const {
     const double head = (lambda_[0] * d[0] - TailDot(lambda_, d)) / determinant_;

@@ -5,7 +5,6 @@
 
 #include "../simd.h"
 #include "memory.h"
-#include "shared_constants.h"
 
 namespace esoc {
 namespace {
@@ -13,6 +12,7 @@ namespace {
 using V = Vector<double>;
 constexpr int kStep = kLanes<double>, kPad = 4;
 constexpr double kEpsilon = Number<double>::kEpsilon, kInf = kInfinity<double>;
+constexpr double kHalfRoot = 0.70710678118654752;
 static_assert(kPad % kStep == 0);
 
 constexpr int Padded(int count) { return (count + kPad - 1) / kPad * kPad; }
@@ -119,9 +119,9 @@ struct Matrix {
 };
 
 // What a product makes of each entry of the matrix.
-constexpr auto kItself = [](V v) ESOC_LAMBDA { return v; };
-constexpr auto kMagnitude = [](V v) ESOC_LAMBDA { return Abs(v); };
-constexpr auto kSquare = [](V v) ESOC_LAMBDA { return v * v; };
+constexpr auto kItself = [](auto v) ESOC_LAMBDA { return v; };
+constexpr auto kMagnitude = [](auto v) ESOC_LAMBDA { return Abs(v); };
+constexpr auto kSquare = [](auto v) ESOC_LAMBDA { return v * v; };
 
 template <int kOffset, int kRun>
 struct Alternate {  // runs of kRun lanes, taken in turn from a and b
@@ -182,9 +182,10 @@ struct Panel {
   size_t row_step, column_step;
 };
 
-template <int kVectors>
-ESOC_INLINE void AddTile(double sign, Panel left, const double* right, size_t right_stride,
-                         int depth, double* out, size_t out_stride) {
+// Calls put(i, j, sum) for vector j of row i of left * right.
+template <int kVectors, class Put>
+ESOC_INLINE void MultiplyTile(Panel left, const double* right, size_t right_stride,
+                              int depth, Put put) {
   V sums[kPad][kVectors] = {};
   for (int k = 0; k < depth; ++k, right += right_stride, left.data += left.column_step) {
     V row[kVectors];
@@ -195,26 +196,32 @@ ESOC_INLINE void AddTile(double sign, Panel left, const double* right, size_t ri
     });
   }
   Unroll<kPad>([&](int i) ESOC_LAMBDA {
-    Unroll<kVectors>([&](int j) ESOC_LAMBDA {
-      double* const to = out + i * out_stride + j * kStep;
-      Store(Load(to) + sign * sums[i][j], to);
-    });
+    Unroll<kVectors>([&](int j) ESOC_LAMBDA { put(i, j, sums[i][j]); });
   });
 }
 
+// Calls tile(vectors, column) over the columns from `column` up to `end`, or to a vector
+// past it. Twelve sums fill the registers.
+template <class Tile>
+ESOC_INLINE void ForEachTile(int column, int end, Tile tile) {
+  for (; column + 2 * kStep < end; column += 3 * kStep)
+    tile(std::integral_constant<int, 3>{}, column);
+  if (column + kStep < end) return tile(std::integral_constant<int, 2>{}, column);
+  if (column < end) tile(std::integral_constant<int, 1>{}, column);
+}
+
 // Rows `row` to `row + 3` of `out` gain sign * left * (`depth` rows of `right`, from
-// `first`), in the columns from `column` on. Twelve sums fill the registers.
+// `first`), in the columns from `column` on.
 inline void AddProduct(double sign, Panel left, const Matrix right, int first, int depth,
                        const Matrix out, int row, int column) {
-  const auto tile = [&](auto vectors) ESOC_LAMBDA {
-    AddTile<decltype(vectors)::value>(sign, left, &right[first][column], right.stride,
-                                      depth, &out[row][column], out.stride);
-    column += vectors * kStep;
-  };
-  const int end = Padded(out.columns);
-  while (column + 3 * kStep <= end) tile(std::integral_constant<int, 3>{});
-  if (column + 2 * kStep <= end) tile(std::integral_constant<int, 2>{});
-  if (column < end) tile(std::integral_constant<int, 1>{});
+  ForEachTile(column, Padded(out.columns), [&](auto vectors, int from) ESOC_LAMBDA {
+    MultiplyTile<decltype(vectors)::value>(left, &right[first][from], right.stride, depth,
+                                           [&](int i, int j, V sum) ESOC_LAMBDA {
+                                             double* const to =
+                                                 &out[row + i][from + j * kStep];
+                                             Store(Load(to) + sign * sum, to);
+                                           });
+  });
 }
 
 constexpr int kDepth = 64;  // the rows of a matrix that one pass keeps in the cache

@@ -13,22 +13,26 @@ namespace {
 
 class Face {
  public:
-  Matrix F;
+  struct Curved {
+    int row, source, count;  // its first row in the face and among all, and how many
+  };
+
+  int rows = 0, curved_count = 0;
+  bool has_changed = true;  // the latest Find gave other rows than the one before
   const Array compliances;
 
   Face(Memory& memory, const StandardForm& form)
-      : F(memory, form.m, form.n),
-        compliances(memory, form.m),
-        form_(form),
+      : compliances(memory, form.m),
         lifting_(form.lifting),
         directions_(memory, form.m),
-        along_(memory, form.n),
         sources_(memory.Take<int>(form.m)),
         curved_(memory.Take<Curved>(lifting_.cone_count)) {}
 
   // v is y - s. At a kink this follows the derivatives of the library's projections.
   void Find(Array v) {
-    F.rows = curved_count_ = 0;
+    const int former_rows = rows, former_curved = curved_count;
+    has_changed = false;
+    rows = curved_count = 0;
     for (int i = 0; i < lifting_.linear_rows; ++i) {
       if (v[i] > 0 || i >= lifting_.inequalities)
         Keep(i, 0);
@@ -41,22 +45,19 @@ class Face {
       if (norm <= -head) continue;
       const double compliance = Max((norm - head) / (norm + head), 0.0);
       if (compliance > 0) {
-        curved_[curved_count_++] = {F.rows, first, count};
-        SetMultiple(1 / norm, v.Part(first + 1, count - 1), Direction(curved_count_ - 1));
+        curved_[curved_count++] = {rows, first, count};
+        SetMultiple(1 / norm, v.Part(first + 1, count - 1), Direction(curved_count - 1));
       }
       for (int i = 0; i < count; ++i) Keep(first + i, i ? compliance : 0);
     }
-    for (int k = 0; k < curved_count_; ++k) Bend(k);
-    for (int i = F.rows; i < Padded(F.rows); ++i) {
-      Fill(F[i], 0);
-      compliances[i] = 0;
-    }
+    for (int i = rows; i < Padded(rows); ++i) compliances[i] = 0;
+    has_changed |= rows != former_rows || curved_count != former_curved;
   }
 
   // The face's coordinates of a vector over all rows. They are padded with zeros.
   void Restrict(Array vector, Array z) const {
-    for (int i = 0; i < Padded(F.rows); ++i) z[i] = i < F.rows ? vector[sources_[i]] : 0;
-    for (int k = 0; k < curved_count_; ++k) {
+    for (int i = 0; i < Padded(rows); ++i) z[i] = i < rows ? vector[sources_[i]] : 0;
+    for (int k = 0; k < curved_count; ++k) {
       const Array direction = Direction(k),
                   tail = z.Part(curved_[k].row + 1, direction.count);
       const double along = Dot(direction, tail);
@@ -67,8 +68,8 @@ class Face {
 
   // Adds the transpose of Restrict.
   void AddExtended(Array z, Array vector) const {
-    for (int i = 0, k = 0; i < F.rows; ++i) {
-      if (k == curved_count_ || i != curved_[k].row) {
+    for (int i = 0, k = 0; i < rows; ++i) {
+      if (k == curved_count || i != curved_[k].row) {
         vector[sources_[i]] += z[i];
         continue;
       }
@@ -81,42 +82,25 @@ class Face {
     }
   }
 
- private:
-  static constexpr double kHalfRoot = 0.70710678118654752;
-
-  struct Curved {
-    int row, source, count;
-  };
-
+  int SourceOf(int row) const { return sources_[row]; }
+  const Curved& CurvedCone(int k) const { return curved_[k]; }
+  // The unit vector along the tail of its multipliers.
   Array Direction(int k) const {
     return directions_.Part(curved_[k].source + 1, curved_[k].count - 1);
   }
 
+ private:
   void Keep(int source, double compliance) {
-    const Array row = form_.G[source];
-    Assign(F[F.rows], [&](int j) { return row.Lanes(j); });
-    sources_[F.rows] = source;
-    compliances[F.rows++] = compliance;
+    has_changed |=
+        sources_[rows] != source || (compliances[rows] == 0) != (compliance == 0);
+    sources_[rows] = source;
+    compliances[rows++] = compliance;
   }
 
-  // Turns the cone's rows into its normal and its tangents, as Restrict does.
-  void Bend(int k) {
-    const Array direction = Direction(k), head = F[curved_[k].row];
-    const int tail = curved_[k].row + 1;
-    const Array along = along_.Part(0, head.count);
-    Fill(along, 0);
-    for (int i = 0; i < direction.count; ++i) AddMultiple(direction[i], F[tail + i], along);
-    for (int i = 0; i < direction.count; ++i)
-      AddMultiple(-direction[i], along, F[tail + i]);
-    Assign(head, [&](int j) { return kHalfRoot * (head.Lanes(j) + along.Lanes(j)); });
-  }
-
-  const StandardForm& form_;
   const Lifting& lifting_;
-  const Array directions_, along_;
+  const Array directions_;
   int* const sources_;
   Curved* const curved_;
-  int curved_count_ = 0;
 };
 
 }  // namespace

@@ -1,12 +1,11 @@
 // Solves the linearized conditions of a face, which may be ill-conditioned or singular.
 //
 // As in _linear.py, shifts are tried from large to small, each with refinement, until one
-// gives a solution that is exact but for rounding. The first works on the normal equations,
-// which are cheap but bear half the digits of conditioning. The others pivot.
+// gives a solution that is exact but for rounding. The first gets a quick factorization,
+// and the others a careful one.
 #pragma once
 
-#include "face.h"
-#include "weighted_system.h"
+#include "algebra.h"
 
 namespace esoc {
 namespace {
@@ -15,60 +14,56 @@ class FaceSystem {
  public:
   Face face;
 
-  FaceSystem(Memory& memory, const StandardForm& form, WeightedSystem& system)
+  FaceSystem(Memory& memory, const StandardForm& form, Algebra& algebra)
       : face(memory, form),
         form_(form),
-        system_(system),
-        weights_(memory, form.m),
-        weighted_(memory, form.m),
+        algebra_(algebra),
         miss_(memory, form),
         step_(memory, form),
         trial_(memory, form),
         sizes_(memory, form) {}
 
-  // One entry for each variable, and one for each row of the face.
-  struct Pair {
-    Array x, z;
-
-    Pair(Memory& memory, const StandardForm& form) : x(memory, form.n), z(memory, form.m) {}
-  };
-
-  void Linearize(Array v) {
+  // Refinement makes up for a quick factorization from nearby, if its rows are the same.
+  enum class Factors { kNew, kMayBeKept };
+  void Linearize(Array v, Factors factors = Factors::kNew) {
     face.Find(v);
-    rung_ = -1;
+    algebra_.SetFace(face);
+    if (factors == Factors::kNew || face.has_changed || rung_ != 0) rung_ = -1;
   }
+
+  bool HasFactors() const { return rung_ >= 0; }
 
   // For a Newton step, which need only be near. The result is not checked.
   void SolveRoughly(const Pair& rhs, const Pair& out) {
     Factorize(0);
-    Refine(rhs, out, kRoughRefinements, true);
+    const bool is_easy = !face.curved_count && LargestOf(rhs) < kNearlyRounding;
+    Refine(rhs, out, is_easy ? 1 : kRoughRefinements);
   }
 
   // Misses within rounding, or `slack` times their right-hand side, count as none. If the
   // system has no solution, the answer is that of the largest shift.
   void Solve(const Pair& rhs, const Pair& out, double slack) {
-    for (int rung = 0; rung < kRungs; ++rung) {
-      Factorize(rung);
-      const Pair& x = rung ? trial_ : out;
-      const Step last = Refine(rhs, x, shared::MAX_REFINEMENTS, !rung);
-      if (!rung && HasConverged(last, x)) return;
-      if (!IsExact(rhs, x, last.size, slack)) continue;
-      if (rung) {
-        Copy(x.x, out.x);
-        Copy(Used(x.z), out.z);
-      }
+    // The rung that served another right-hand side is likely to serve this one.
+    if (rung_ > 0 && Try(rung_, rhs, out, slack)) return;
+    if (Try(0, rhs, out, slack)) return;
+    for (int rung = 1; rung < kRungs && algebra_.ResolvesBelow(ShiftOf(rung - 1)); ++rung) {
+      if (!Try(rung, rhs, trial_, slack)) continue;
+      Copy(trial_.x, out.x);
+      Copy(Used(trial_.z), out.z);
       return;
     }
   }
 
  private:
   static constexpr int kRungs = 1 + std::extent_v<decltype(shared::SHIFTS_64)>;
-  static constexpr double kLeastEliminatedShift = 1e-12;
   static constexpr int kRoughRefinements = 2;
+  static constexpr double kNearlyRounding =
+      1e-11;  // a right-hand side that needs few digits
   static constexpr double kFastRate = 1e-5;
-  static constexpr double kConverged = 1e-12;  // a step, relative to the solution
+  static constexpr double kRounding = 16 * kEpsilon;  // a step that can show no rate
+  static constexpr double kConverged = 1e-12;         // a step, relative to the solution
 
-  Array Used(Array z) const { return z.Part(0, Padded(face.F.rows)); }
+  Array Used(Array z) const { return z.Part(0, Padded(face.rows)); }
   double LargestOf(const Pair& a) const { return Max(Largest(a.x), Largest(Used(a.z))); }
 
   double ShiftOf(int rung) const {
@@ -80,32 +75,21 @@ class FaceSystem {
   void Factorize(int rung) {
     if (rung == rung_) return;
     rung_ = rung;
-    const Matrix F = face.F;
-    int rigid = 0;
-    for (int i = 0; i < F.rows; ++i) rigid += face.compliances[i] == 0;
-    const double least = rigid > system_.room ? kLeastEliminatedShift : 0;
-    const double shift = Max(ShiftOf(rung), least);
-    for (int i = 0; i < F.rows; ++i) {
-      const double weight = weights_[i] = 1 / Sqrt(face.compliances[i] + shift);
-      Assign(system_.R[i], [&](int j) { return weight * F[i].Lanes(j); });
-    }
-    Fill(system_.shifts, shift);
-    if (rung > 0) return system_.Pivot(F.rows);
-    system_.Eliminate(F.rows);
+    algebra_.FactorizeFace(ShiftOf(rung), rung ? Care::kCareful : Care::kQuick);
   }
 
-  void Invert(const Pair& rhs, const Pair& out) const {
-    Assign(Used(weighted_), [&](int i) { return weights_.Lanes(i) * rhs.z.Lanes(i); });
-    Copy(rhs.x, out.x);
-    system_.Solve(weighted_, out.x, out.z);
-    Assign(Used(out.z), [&](int i) { return weights_.Lanes(i) * out.z.Lanes(i); });
+  // Returns whether x is exact.
+  bool Try(int rung, const Pair& rhs, const Pair& x, double slack) {
+    Factorize(rung);
+    const Step last = Refine(rhs, x, shared::MAX_REFINEMENTS);
+    return HasConverged(last, x) || IsExact(rhs, x, last.size, slack);
   }
 
   void FindMiss(const Pair& rhs, const Pair& x) const {
     form_.MultiplyByP(x.x, miss_.x);
-    AddTransposed(face.F, x.z, miss_.x);
+    algebra_.AddFaceTransposed(x.z, miss_.x, Entries::kThemselves);
     Assign(miss_.x, [&](int j) { return rhs.x.Lanes(j) - miss_.x.Lanes(j); });
-    Multiply(face.F, x.x, miss_.z);
+    algebra_.MultiplyByFace(x.x, miss_.z, Entries::kThemselves);
     Assign(Used(miss_.z), [&](int i) {
       return rhs.z.Lanes(i) - miss_.z.Lanes(i) + face.compliances.Lanes(i) * x.z.Lanes(i);
     });
@@ -113,26 +97,29 @@ class FaceSystem {
 
   struct Step {
     double size, rate;
+    double best_rate = 1;
   };
 
   // Refinement that is this fast and this far shows a well-conditioned system.
   bool HasConverged(Step step, const Pair& x) const {
-    return step.rate < kFastRate && step.size < kConverged * LargestOf(x);
+    const double size = step.size / LargestOf(x);
+    return rung_ == 0 && ((step.rate < kFastRate && size < kConverged) ||
+                          (step.best_rate < kFastRate && size < kRounding));
   }
 
   // Returns the last step.
-  Step Refine(const Pair& rhs, const Pair& x, int most_steps, bool may_stop_early) const {
-    Invert(rhs, x);
+  Step Refine(const Pair& rhs, const Pair& x, int most_steps) const {
+    algebra_.SolveFace(rhs, x);
     Step last = {LargestOf(x), 1};
     for (int steps = 1; steps < most_steps; ++steps) {
       FindMiss(rhs, x);
-      Invert(miss_, step_);
+      algebra_.SolveFace(miss_, step_);
       AddMultiple(1, step_.x, x.x);
       AddMultiple(1, Used(step_.z), x.z);
       const double size = LargestOf(step_);
-      last = {size, size / last.size};
+      last = {size, size / last.size, Min(last.best_rate, size / last.size)};
       if (!(last.rate < shared::SLOWEST_RATE && size > kEpsilon * LargestOf(x))) break;
-      if (may_stop_early && HasConverged(last, x)) break;
+      if (HasConverged(last, x)) break;
     }
     return last;
   }
@@ -143,9 +130,9 @@ class FaceSystem {
     Assign(step_.x, [&](int j) { return Abs(x.x.Lanes(j)); });
     Assign(Used(step_.z), [&](int i) { return Abs(x.z.Lanes(i)); });
     Fill(sizes_.x, 0);
-    Multiply(form_.P, step_.x, sizes_.x, kMagnitude);
-    AddTransposed(face.F, step_.z, sizes_.x, kMagnitude);
-    Multiply(face.F, step_.x, sizes_.z, kMagnitude);
+    form_.P.Multiply(step_.x, sizes_.x, kMagnitude);
+    algebra_.AddFaceTransposed(step_.z, sizes_.x, Entries::kMagnitudes);
+    algebra_.MultiplyByFace(step_.x, sizes_.z, Entries::kMagnitudes);
     Assign(Used(sizes_.z), [&](int i) {
       return sizes_.z.Lanes(i) + face.compliances.Lanes(i) * step_.z.Lanes(i);
     });
@@ -166,8 +153,7 @@ class FaceSystem {
   }
 
   const StandardForm& form_;
-  WeightedSystem& system_;
-  const Array weights_, weighted_;
+  Algebra& algebra_;
   const Pair miss_, step_, trial_, sizes_;
   int rung_ = -1;  // whose factorization is at hand
 };

@@ -7,8 +7,7 @@
 // side holds c or h, whose rounding would swamp the last steps.
 #pragma once
 
-#include "cone_scaling.h"
-#include "weighted_system.h"
+#include "algebra.h"
 
 namespace esoc {
 namespace {
@@ -17,11 +16,11 @@ class InteriorPoint {
  public:
   const Iterate point;
 
-  InteriorPoint(Memory& memory, const StandardForm& form, WeightedSystem& system)
+  InteriorPoint(Memory& memory, const StandardForm& form, Algebra& algebra)
       : point(memory, form.n, form.m),
         form_(form),
         lifting_(form.lifting),
-        system_(system),
+        algebra_(algebra),
         dual_(memory, form.n),
         primal_(memory, form.m),
         w_(memory, form.m),
@@ -29,8 +28,7 @@ class InteriorPoint {
         lambda_(memory, form.m),
         aim_(memory, form.m),
         rhs_(memory, form.m),
-        work_(memory, form.n),
-        correction_(memory, form.m),
+        shifts_(memory, form.n),
         along_tau_(memory, form.n, form.m),
         step_(memory, form.n, form.m),
         cones_(memory.Take<ConeScaling>(lifting_.cone_count)) {}
@@ -44,6 +42,7 @@ class InteriorPoint {
     for (int i = 0; i < lifting_.inequalities; ++i) centre(i);
     for (int k = 0; k < lifting_.cone_count; ++k) centre(lifting_.cones[k].first);
     kappa_ = residuals_ = 1;
+    proximal_y_ = kProximalY;
   }
 
   // After Skajaa, Andersen and Ye, "Warmstarting the homogeneous and self-dual interior
@@ -69,9 +68,7 @@ class InteriorPoint {
     form_.Residuals(point, dual_, primal_);
     const double gap = Gap(), mu = gap / Degree();
     Scale(mu);
-    const double least_pivot = system_.Eliminate(form_.m);
-    refines_ = least_pivot < kRefinedPivot;
-    if (least_pivot < kLostPivot) system_.Pivot(form_.m);
+    algebra_.Factorize({inverse_w_, cones_, shifts_, kAllowedMiss * Min(Remaining(), 1.0)});
 
     SetMultiple(2, lambda_, aim_);
     const double resistance = Max(gap - Solve(1, aim_, along_tau_), kappa_);
@@ -81,6 +78,7 @@ class InteriorPoint {
     const double kappa_aim = Correct(predictor, centring * mu);
     const Direction corrector =
         DirectionFor(1 - centring, aim_, kappa_aim, gap, resistance);
+    StiffenEquations();
     return Advance(corrector, 1 - centring);
   }
 
@@ -88,11 +86,14 @@ class InteriorPoint {
   static constexpr double kColdShare = 1e-2;
   static constexpr double kToBoundary = 0.99, kShortest = 1e-8;  // of a step
   // Proximal terms in x and in the equations' multipliers make the matrix definite. They
-  // are these shares of the weights that the barrier gives to variables of the same size.
+  // are shares of the weights that the barrier gives to variables of the same size.
   static constexpr double kProximalX = 1e-8, kProximalY = 1e-5;
   static constexpr double kLeastProximalMu = 1e-4;  // or x would drift where it is free
-  // Below these shares of its diagonal entry, a pivot asks for refinement, or for pivoting.
-  static constexpr double kRefinedPivot = 1e-9, kLostPivot = 1e-13;
+  static constexpr double kAllowedMiss = 1e-3;  // of a solve, as a share of what remains
+
+  // The second falls by this factor once the equations yield that share of their residual.
+  static constexpr double kStiffening = 1e-2, kMostYield = 0.5;
+  static constexpr double kLeastYield = 1e-8;
 
   // What a direction has besides step_.
   struct Direction {
@@ -109,7 +110,6 @@ class InteriorPoint {
 
   // Finds W and λ. From here on y is multiplied by W, and s and the rows are divided by it.
   void Scale(double mu) {
-    const Matrix G = form_.G, R = system_.R;
     const Array s = point.s, y = point.y;
     for (int i = 0; i < lifting_.inequalities; i += kStep) {
       const V lambda = Sqrt(s.Lanes(i) * y.Lanes(i)), reciprocal = 1 / lambda;
@@ -117,21 +117,17 @@ class InteriorPoint {
       w_.Set(i, s.Lanes(i) * reciprocal);
       inverse_w_.Set(i, y.Lanes(i) * reciprocal);
     }
+    const double compliance = proximal_y_ * mu;
     for (int i = lifting_.inequalities; i < lifting_.linear_rows; ++i) {
-      inverse_w_[i] = Sqrt((1 + y[i] * y[i]) / (kProximalY * mu));
+      inverse_w_[i] = Sqrt((1 + y[i] * y[i]) / compliance);
     }
-    for (int i = 0; i < lifting_.linear_rows; ++i) {
-      const double factor = inverse_w_[i];
-      primal_[i] *= factor;
-      Assign(R[i], [&](int j) { return factor * G[i].Lanes(j); });
-    }
+    for (int i = 0; i < lifting_.linear_rows; ++i) primal_[i] *= inverse_w_[i];
     for (int k = 0; k < lifting_.cone_count; ++k) {
       cones_[k] = ConeScaling(Part(s, k), Part(y, k), Part(w_, k), Part(lambda_, k));
       cones_[k].Divide(Part(primal_, k), Part(primal_, k));
-      cones_[k].Divide(G, lifting_.cones[k].first, R, work_);
     }
     const Array x = point.x;
-    Assign(system_.shifts, [&](int j) {
+    Assign(shifts_, [&](int j) {
       return kProximalX * Max(mu, kLeastProximalMu) / (1 + x.Lanes(j) * x.Lanes(j));
     });
   }
@@ -141,23 +137,8 @@ class InteriorPoint {
   double Solve(double share, Array aim, const Iterate& d) {
     Assign(rhs_, [&](int i) { return aim.Lanes(i) - share * primal_.Lanes(i); });
     Assign(d.x, [&](int j) { return -share * dual_.Lanes(j); });
-    system_.Solve(rhs_, d.x, d.y);
-    if (refines_) Refine(share, d);
+    algebra_.Solve(rhs_, d.x, d.y);
     return Dot(dual_, d.x) - Dot(primal_, d.y);
-  }
-
-  // Only the dual equations hold the factorization's error.
-  void Refine(double share, const Iterate& d) {
-    form_.MultiplyByP(d.x, work_);
-    AddTransposed(system_.R, d.y, work_);
-    Assign(work_, [&](int j) {
-      return -share * dual_.Lanes(j) - work_.Lanes(j) -
-             system_.shifts.Lanes(j) * d.x.Lanes(j);
-    });
-    Fill(rhs_, 0);
-    system_.Solve(rhs_, work_, correction_);
-    AddMultiple(1, work_, d.x);
-    AddMultiple(1, correction_, d.y);
   }
 
   Direction DirectionFor(double share, Array aim, double kappa_aim, double gap,
@@ -198,6 +179,17 @@ class InteriorPoint {
     return kappa_ + predictor.tau * (predictor.kappa + predictor.tau * kappa_) - target;
   }
 
+  // A long chain of equations is so soft that the proximal term takes up their residual.
+  void StiffenEquations() {
+    double residual = 0, yielded = 0;
+    for (int i = lifting_.inequalities; i < lifting_.linear_rows; ++i) {
+      residual = Max(residual, Abs(primal_[i]) / inverse_w_[i]);
+      yielded = Max(yielded, Abs(step_.y[i]) / inverse_w_[i]);
+    }
+    if (yielded > kMostYield * Max(residual, residuals_) && yielded > kLeastYield)
+      proximal_y_ = Max(proximal_y_ * kStiffening, algebra_.LeastProximalY());
+  }
+
   bool Advance(const Direction& direction, double share) {
     const Array dx = step_.x, dy = step_.y, ds = step_.s;
     for (int i = 0; i < lifting_.inequalities; i += kStep) {
@@ -226,13 +218,12 @@ class InteriorPoint {
 
   const StandardForm& form_;
   const Lifting& lifting_;
-  WeightedSystem& system_;
+  Algebra& algebra_;
   const Array dual_, primal_;  // the residuals
-  const Array w_, inverse_w_, lambda_, aim_, rhs_, work_, correction_;
+  const Array w_, inverse_w_, lambda_, aim_, rhs_, shifts_;
   const Iterate along_tau_, step_;
   ConeScaling* const cones_;
-  double kappa_ = 1, residuals_ = 1;
-  bool refines_ = false;
+  double kappa_ = 1, residuals_ = 1, proximal_y_ = kProximalY;
 };
 
 }  // namespace

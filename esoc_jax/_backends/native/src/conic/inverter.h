@@ -10,8 +10,9 @@ namespace {
 
 class Inverter : public Worker {
  public:
-  Inverter(Memory& memory, const ConicTask& task, const Lifting& lifting)
-      : Worker(memory, task, lifting),
+  Inverter(Memory& memory, const ConicTask& task, const Lifting& lifting,
+           const Structure* structure)
+      : Worker(memory, task, lifting, structure),
         units_(memory, task.n, task.m),
         given_(memory, task.n, task.m),
         lifted_(memory, form_.n, form_.m),
@@ -31,7 +32,7 @@ class Inverter : public Worker {
       Fill(primal_, kNan<double>);
     } else if (size > 0) {  // a problem that was not solved has none but zero
       if (!is_linearized_) Linearize(item);
-      Invert(task_.operation == ConicOperation::kInvertTransposed);
+      Invert();
     }
     item.Write(dual_, task_.solution);
     item.Write(primal_, task_.solution, task_.n);
@@ -49,8 +50,10 @@ class Inverter : public Worker {
   bool HoldsProblemOf(const Item& item) {
     const BatchedScaling& scaling = task_.scaling;
     const Batched* const arrays[kSources] = {
-        &task_.P,    &task_.c,      &task_.A,         &task_.b,        &task_.slopes,
-        &task_.root, &scaling.rows, &scaling.columns, &scaling.primal, &scaling.dual};
+        &task_.P.values, &task_.P.rows,    &task_.P.columns, &task_.A.values,
+        &task_.A.rows,   &task_.A.columns, &task_.c,         &task_.b,
+        &task_.slopes,   &task_.root,      &scaling.rows,    &scaling.columns,
+        &scaling.primal, &scaling.dual};
     bool is_same = true;
     for (int k = 0; k < kSources; ++k) {
       is_same &= sources_[k] == item.Of(*arrays[k]);
@@ -90,7 +93,7 @@ class Inverter : public Worker {
     const Units& units = form_.units;
     Fill(rhs_.x, 0);
     for (int j = 0; j < task_.n; ++j) rhs_.x[j] = dual_[j] * units.columns[j] / units.dual;
-    form_.lifting.Map(false, problem_.slopes, primal_, lifted_.s);
+    form_.lifting.Map(Side::kCone, problem_.slopes, primal_, lifted_.s);
     for (int i = 0; i < form_.m; ++i) lifted_.s[i] *= units.rows[i] / units.primal;
     face_system_.face.Restrict(lifted_.s, rhs_.z);
     face_system_.Solve(rhs_, solution_, 0);
@@ -103,16 +106,17 @@ class Inverter : public Worker {
 
   // With [g, h] on the right, the solution is [dx, dy + A dx - h] of the symmetric system.
   // That of the transpose is [dx, dy - h], of the symmetric system for [g + A'h, h].
-  void Invert(bool transposed) {
+  void Invert() {
+    const bool transposed = task_.operation == ConicOperation::kInvertTransposed;
     for (int j = 0; j < task_.n; ++j) dual_[j] *= units_.dual / units_.columns[j];
     if (transposed) {
       for (int i = 0; i < task_.m; ++i) given_.y[i] = primal_[i] * YUnit(i);
-      AddTransposed(problem_.A, given_.y, dual_);
+      problem_.A.AddTransposed(given_.y, dual_);
     }
     for (int i = 0; i < task_.m; ++i) primal_[i] *= SUnit(i);
     SolveSymmetric();
     if (!transposed) {
-      Multiply(problem_.A, given_.x, given_.s);
+      problem_.A.Multiply(given_.x, given_.s);
       AddMultiple(-1, given_.s, primal_);
     }
     for (int j = 0; j < task_.n; ++j) dual_[j] = given_.x[j] / XUnit(j);
@@ -121,12 +125,12 @@ class Inverter : public Worker {
     }
   }
 
-  static constexpr int kSources = 10;
+  static constexpr int kSources = 14;
 
   Units units_;
   const Iterate given_, lifted_;
   const Array dual_, primal_, v_;
-  const FaceSystem::Pair rhs_, solution_;
+  const Pair rhs_, solution_;
   const char* sources_[kSources] = {};
   bool is_linearized_ = false;
 };

@@ -16,8 +16,11 @@
 namespace esoc {
 namespace {
 
-constexpr Kind DualOf(Kind kind) {
-  return kind == Kind::kNonnegative ? kind : Kind(int(kind) ^ 1);
+// Slacks lie in a cone, and multipliers in its dual.
+enum class Side { kCone, kDual };
+
+constexpr Kind KindOn(Side side, Kind kind) {
+  return side == Side::kCone || kind == Kind::kNonnegative ? kind : Kind(int(kind) ^ 1);
 }
 
 // Where a block's entries are in the user's problem, and in the lifted one.
@@ -106,23 +109,30 @@ class Lifting {
     if (kind == Kind::kMonotoneDual && p > 1) add(head, 1.0, Earlier(row + p - 2));
   }
 
+  // Calls set(row, factor) for each entry of G in the column of the block's new variable.
+  template <class Set>
+  static void ForEachOwnT(const Place& place, Array slopes, Set set) {
+    if (place.t < 0) return;
+    for (int i = 0; i < place.p; ++i) set(place.row + i, slopes[place.entry + i]);
+    set(place.head, -1.0);
+  }
+
   // The linear map alone.
-  void Map(bool dual, Array slopes, Array vector, Array lifted) const {
+  void Map(Side side, Array slopes, Array vector, Array lifted) const {
     Fill(lifted, 0);
     for (const Place& place : *this) {
-      ForEachTerm(place, dual ? DualOf(place.kind) : place.kind, slopes,
-                  [&](int row, double factor, int entry) {
-                    lifted[row] +=
-                        factor * (entry < 0 ? lifted[Earlier(entry)] : vector[entry]);
-                  });
+      ForEachTerm(
+          place, KindOn(side, place.kind), slopes, [&](int row, double factor, int entry) {
+            lifted[row] += factor * (entry < 0 ? lifted[Earlier(entry)] : vector[entry]);
+          });
     }
   }
 
   // For a member of the cone or its dual. Each t is put well inside the room that it has.
-  void Lift(bool dual, Array slopes, Array member, Array lifted) const {
-    Map(dual, slopes, member, lifted);
+  void Lift(Side side, Array slopes, Array member, Array lifted) const {
+    Map(side, slopes, member, lifted);
     for (const Place& place : *this) {
-      if (!HasOwnT(place, dual)) continue;
+      if (!HasOwnT(place, side)) continue;
       const Array x = member.Part(place.entry, place.p),
                   a = slopes.Part(place.entry, place.p);
       const double least = Norm(member.Part(place.entry + place.p, place.q));
@@ -139,9 +149,9 @@ class Lifting {
   }
 
   // The inverse of Lift. For multipliers it is also the transpose of Map.
-  void Lower(bool dual, Array slopes, Array lifted, Array vector) const {
+  void Lower(Side side, Array slopes, Array lifted, Array vector) const {
     for (const Place& place : *this) {
-      const Kind kind = dual ? DualOf(place.kind) : place.kind;
+      const Kind kind = KindOn(side, place.kind);
       const Array x = vector.Part(place.entry, place.p),
                   a = slopes.Part(place.entry, place.p);
       const int last = place.p - 1;
@@ -160,8 +170,8 @@ class Lifting {
   }
 
  private:
-  static bool HasOwnT(const Place& place, bool dual) {
-    return (dual ? DualOf(place.kind) : place.kind) == Kind::kExtended && place.p > 1;
+  static bool HasOwnT(const Place& place, Side side) {
+    return KindOn(side, place.kind) == Kind::kExtended && place.p > 1;
   }
 
   void GiveRows(Place& place, int count) {
@@ -173,6 +183,21 @@ class Lifting {
   Place* const places_;
   const int count_;
 };
+
+// The nodes of the sparse algebra's matrix. The variables come first. A cone has two nodes,
+// and so has a running sum.
+struct NodeNumbers {
+  int first_row, first_cone, first_sum;
+
+  int Row(int row) const { return first_row + row; }
+  int Cone(int cone) const { return first_cone + 2 * cone; }
+  int Sum(int link) const { return first_sum + 2 * link; }
+};
+
+inline NodeNumbers NodesOf(const Lifting& lifting) {
+  const int first_cone = lifting.columns + lifting.rows;
+  return {lifting.columns, first_cone, first_cone + 2 * lifting.cone_count};
+}
 
 }  // namespace
 }  // namespace esoc

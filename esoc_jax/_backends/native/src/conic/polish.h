@@ -35,21 +35,32 @@ class Polish {
     }
   }
 
+  struct Patience {
+    int steps;
+    int setbacks;  // a change of the active set is one
+  };
+
   // Full steps, for as long as they converge. Returns the steps taken, up to `allowed`.
-  int Quickly(int most_steps, int allowed) {
+  int Quickly(Patience patience, int allowed) {
     double size = ResidualAt(0), least = size;
     int steps = 0;
-    for (int setbacks = 0; steps < Min(most_steps, allowed) && !IsRounding();) {
-      FindStep(false);
+    double turned = kInf;  // about how far the cones' normals have, since the factorization
+    for (int setbacks = 0; steps < Min(patience.steps, allowed) && !IsRounding();) {
+      system_.Linearize(v_, turned < kFewTurns ? Factors::kMayBeKept : Factors::kNew);
+      if (!system_.HasFactors()) turned = 0;
+      FindStep(Care::kQuick);
       ++steps;
+      const double before = size;
       size = ResidualAt(1);
       Move();
-      if (!(size < kConverging * least) && ++setbacks > kMaxSetbacks) break;
+      turned += size > kQuickly * before ? kInf : system_.face.curved_count ? before : 0;
+      if (!(size < kConverging * least) && ++setbacks > patience.setbacks) break;
       least = Min(least, size);
     }
     // Slow convergence shows ill conditioning, with which a slight residual still matters.
-    const bool is_final = referee_.IsFinal(referee_.Judge(point_));
-    return is_final && !IsRounding() ? steps + Carefully(allowed - steps) : steps;
+    const Verdict verdict = Judge();
+    const bool is_near = verdict.is_final || verdict.error <= Referee::kSlight;
+    return is_near && !IsRounding() ? steps + Carefully(allowed - steps) : steps;
   }
 
   // For degenerate and ill-conditioned problems, and for rows that are nearly active.
@@ -58,7 +69,8 @@ class Polish {
     int steps = 0;
     for (int stalls = 0, finals = 0;
          steps < most_steps && stalls < shared::MAX_STALLS && size < kInf;) {
-      FindStep(true);
+      system_.Linearize(v_);
+      FindStep(Care::kCareful);
       ++steps;
       const double length =
           PastFirstKink(size, stalls == 1 && !finals ? shared::LONGEST_STEP : 1);
@@ -66,7 +78,7 @@ class Polish {
       size = ResidualAt(length);
       Move();
       // An ill-conditioned problem gains from one step more than the rule can tell.
-      if (length <= 1 && referee_.IsFinal(referee_.Judge(point_)) && ++finals == 2) break;
+      if (length <= 1 && Judge().is_final && ++finals == 2) break;
       const bool has_stalled =
           length == 1 && 2 * size >= before && size <= shared::KINK_GROWTH * before;
       stalls = size > shared::SLIGHT ? 0 : stalls + (has_stalled || stalls == 1);
@@ -75,13 +87,21 @@ class Polish {
   }
 
  private:
+  using Factors = FaceSystem::Factors;
+
+  // Factors are kept while residuals fall by the first number, and add up to the second.
+  static constexpr double kQuickly = 2e-2, kFewTurns = 1e-2;
   static constexpr double kConverging = 0.25;  // the residual's fall in a good step
-  static constexpr int kMaxSetbacks = 1;       // a change of the active set is one
 
   bool IsRounding() const {
     const double x = Largest(point_.x), noise = shared::RESIDUAL_NOISE * kEpsilon;
     return Largest(primal_) <= noise * x &&
            Largest(rhs_.x) <= noise * Max(x, Largest(point_.y));
+  }
+
+  Verdict Judge() {
+    return referee_.Judge(point_,
+                          IsRounding() ? Residuals::kRounding : Residuals::kUnknown);
   }
 
   // Sets the point and the residuals there, and returns their size.
@@ -108,23 +128,22 @@ class Polish {
     Copy(moved_v_, v_);
   }
 
-  void FindStep(bool exactly) {
+  void FindStep(Care care) {
     const Face& face = system_.face;
-    system_.Linearize(v_);
     face.Restrict(primal_, rhs_.z);
-    const Array used = rhs_.z.Part(0, face.F.rows);
+    const Array used = rhs_.z.Part(0, face.rows);
     SetMultiple(-1, rhs_.x, rhs_.x);
     SetMultiple(-1, used, used);
-    if (exactly) {
+    if (care == Care::kCareful) {
       system_.Solve(rhs_, step_, shared::INEXACT);
     } else {
       system_.SolveRoughly(rhs_, step_);
     }
     // dv is dy - ds, and s does not move along the rigid rows.
-    Multiply(form_.G, step_.x, dv_);
+    form_.G.Multiply(step_.x, dv_);
     AddMultiple(1, primal_, dv_);
     face.Restrict(dv_, rhs_.z);
-    for (int i = 0; i < face.F.rows; ++i)
+    for (int i = 0; i < face.rows; ++i)
       step_.z[i] -= face.compliances[i] == 0 ? rhs_.z[i] : 0;
     face.AddExtended(step_.z, dv_);
   }
@@ -147,7 +166,7 @@ class Polish {
   Referee& referee_;
   const Iterate point_;
   const Array x_, v_, dv_, moved_v_, primal_;
-  const FaceSystem::Pair rhs_, step_;
+  const Pair rhs_, step_;
 };
 
 }  // namespace

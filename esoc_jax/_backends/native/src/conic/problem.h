@@ -2,7 +2,7 @@
 #pragma once
 
 #include "../task.h"
-#include "factorizations.h"
+#include "data_matrix.h"
 #include "lifting.h"
 
 namespace esoc {
@@ -12,52 +12,6 @@ extern const Routines kFor_double;
 }
 
 namespace {
-
-// One problem's items in the arrays of a task.
-class Item {
- public:
-  Item(const ConicTask& task, int64_t index) : task_(task) {
-    for (int axis = task.axes - 1; axis >= 0; index /= task.batch[axis--]) {
-      position_[axis] = index % task.batch[axis];
-    }
-  }
-
-  char* Of(const Batched& array) const {
-    char* data = static_cast<char*>(array.data);
-    for (int axis = 0; data && axis < task_.axes; ++axis) {
-      data += position_[axis] * array.strides[axis];
-    }
-    return data;
-  }
-
-  void Read(const Batched& array, Array to, size_t first = 0) const {
-    if (to.count == 0) return;
-    if (!task_.is_single) return Copy({(double*)Of(array) + first, to.count}, to);
-    const float* const from = (const float*)Of(array) + first;
-    for (int i = 0; i < to.count; ++i) to[i] = from[i];
-  }
-  void Read(const Batched& array, const Matrix& to) const {
-    for (int i = 0; i < to.rows; ++i)
-      Read(array, to[i].Part(0, to.columns), size_t(i) * to.columns);
-  }
-  double Read(const Batched& array) const {
-    double value;
-    Read(array, {&value, 1});
-    return value;
-  }
-
-  void Write(Array from, const Batched& array, size_t first = 0) const {
-    if (from.count == 0) return;
-    if (!task_.is_single) return Copy(from, {(double*)Of(array) + first, from.count});
-    float* const to = (float*)Of(array) + first;
-    for (int i = 0; i < from.count; ++i) to[i] = float(from[i]);
-  }
-  void Write(double value, const Batched& array) const { Write({&value, 1}, array); }
-
- private:
-  const ConicTask& task_;
-  int64_t position_[kMaxBatchAxes];
-};
 
 // x with its multipliers and slacks.
 struct Iterate {
@@ -89,19 +43,22 @@ class Problem {
  public:
   const ConicTask& task;
   const Lifting& lifting;
+  const Structure* const structure;  // null if the algebra is dense
   const int n, m;
   const double eps;  // of the data
-  const Matrix P, A;
+  const DataMatrix P, A;
   const Array c, b, slopes;
 
-  Problem(Memory& memory, const ConicTask& task, const Lifting& lifting)
+  Problem(Memory& memory, const ConicTask& task, const Lifting& lifting,
+          const Structure* structure)
       : task(task),
         lifting(lifting),
+        structure(structure),
         n(task.n),
         m(task.m),
         eps(task.is_single ? Number<float>::kEpsilon : kEpsilon),
-        P(memory, task.P.data ? n : 0, n),
-        A(memory, m, n),
+        P(memory, task.has_p ? n : 0, n, structure ? &structure->P : nullptr),
+        A(memory, m, n, structure ? &structure->A : nullptr),
         c(memory, n),
         b(memory, m),
         slopes(memory, m),
@@ -110,8 +67,8 @@ class Problem {
         scratch_(memory.Take<char>(ScratchBytes() + kScratchAlignment)) {}
 
   void Read(const Item& item) {
-    item.Read(task.P, P);
-    item.Read(task.A, A);
+    P.Read(item, task.P, structure ? structure->p_slots : nullptr);
+    A.Read(item, task.A, structure ? structure->a_slots : nullptr);
     item.Read(task.c, c);
     item.Read(task.b, b);
     task.slopes.data ? item.Read(task.slopes, slopes) : Fill(slopes, 1);
@@ -120,7 +77,7 @@ class Problem {
   bool IsMasked(int entry) const { return b[entry] == kInf; }
 
   bool IsFinite() const {
-    if (Max(Max(Largest(P.All()), Largest(A.All())), Largest(c)) == kInf) return false;
+    if (Max(Max(P.Largest(), A.Largest()), Largest(c)) == kInf) return false;
     const double limit =
         task.is_single ? Number<float>::kMaxSlope : Number<double>::kMaxSlope;
     for (const Place& place : lifting) {
@@ -136,23 +93,34 @@ class Problem {
     return true;
   }
 
-  // As with_margin in arguments.py. `work` has at least n rows.
-  bool IsConvex(Cholesky& work, Array sizes) const {
-    const double least = shared::INDEFINITE_IN_EPS * eps * Largest(P.All());
-    if (least == 0) return true;
-    for (int i = 0; i < n; ++i) sizes[i] = 1 / Sqrt(Max(Abs(P[i][i]), least));
-    Fill(work.matrix.All(), 0);
-    for (int i = 0; i < work.matrix.rows; ++i) {
-      for (int j = i; j < n; ++j) work.matrix[i][j] = P[i][j] * sizes[i] * sizes[j];
-      work.matrix[i][i] += Max(shared::LEAST_INDEFINITE, shared::INDEFINITE_IN_EPS * eps);
+  // What rounding may have taken from each diagonal entry of P, as with_margin in
+  // arguments.py has it. With these added, a P that is not clearly indefinite is definite.
+  void FindMargins(Array margins) const {
+    const double rounding = shared::INDEFINITE_IN_EPS * eps, least = rounding * P.Largest();
+    for (int j = 0; j < n; ++j) {
+      const double size = least > 0 ? Max(Abs(P.Diagonal(j)), least) : 1;
+      margins[j] = Max(shared::LEAST_INDEFINITE, rounding) * size;
     }
-    return work.Factorize() > 0;
+  }
+
+  // The slopes of the cone of all rows * s.
+  Array ScaledSlopes(Array rows) const {
+    for (const Place& place : lifting) {
+      const int end = place.entry + place.p;
+      for (int i = place.entry; i < end && Lifting::IsExtended(place); ++i) {
+        const double ratio = place.q ? rows[i] / rows[end] : 1;
+        scaled_slopes_[i] =
+            place.kind == Kind::kExtended ? slopes[i] * ratio : slopes[i] / ratio;
+      }
+    }
+    return scaled_slopes_;
   }
 
   // Splits v into y in the dual cone and -s in the negated cone, with the library's own
   // projection. The cone is that of all rows * s.
   void Decompose(Array rows, Array v, Array y, Array s) const {
     SetMultiple(-1, v, negated_);
+    ScaledSlopes(rows);
     for (const Place& place : lifting) {
       const int first = place.entry, end = first + place.p;
       for (int i = first; i < end && place.head < 0; ++i) {
@@ -164,10 +132,6 @@ class Problem {
       if (place.head < 0) continue;
       const bool is_dual =
           place.kind == Kind::kExtendedDual || place.kind == Kind::kMonotoneDual;
-      for (int i = first; i < end && Lifting::IsExtended(place); ++i) {
-        const double ratio = place.q ? rows[i] / rows[end] : 1;
-        scaled_slopes_[i] = is_dual ? slopes[i] / ratio : slopes[i] * ratio;
-      }
       Project(place, !is_dual, v, y);
       Project(place, is_dual, negated_, s);
     }

@@ -7,9 +7,15 @@
 namespace esoc {
 namespace {
 
+enum class Goal { kSolution, kFeasiblePoint };
+
+// What is known of a lifted point's.
+enum class Residuals { kUnknown, kRounding };
+
 struct Verdict {
   double error = kInf;  // the gap follows from the residuals, but has far more rounding
   bool passes = false;
+  bool is_final = false;  // no other point could be better by more than rounding
 };
 
 // A point in the user's data, and its root [x, y - s] in these units.
@@ -25,6 +31,8 @@ struct Answer {
 
 class Referee {
  public:
+  static constexpr double kSlight = 1e-10;  // an error that rounding may explain
+
   Rule rule;
   Answer best;
 
@@ -35,26 +43,26 @@ class Referee {
         problem_(form.problem),
         trial_(memory, problem_.n, problem_.m) {}
 
-  // With `rows_only`, any feasible point will do.
-  void Begin(double tolerance, bool rows_only) {
+  void Begin(double tolerance, Goal goal) {
     tolerance_ = tolerance;
-    rows_only_ = rows_only;
+    rows_only_ = goal == Goal::kFeasiblePoint;
     best.verdict = {};
   }
 
-  // Whether no other point could be better by more than rounding.
-  bool IsFinal(const Verdict& verdict) const {
-    return verdict.passes && (rows_only_ || verdict.error <= Rounding());
-  }
-
-  double Rounding() const { return Max(2 * problem_.eps, shared::POLISHED); }
-
-  Verdict Judge(const Iterate& lifted) {
+  Verdict Judge(const Iterate& lifted, Residuals residuals = Residuals::kUnknown) {
     Lower(lifted, trial_);
     const Errors errors = rule.Of(trial_.point);
     const double error = rows_only_ ? errors.primal : Max(errors.primal, errors.dual);
-    const Verdict verdict = trial_.verdict = {
-        error, error <= tolerance_ && (rows_only_ || errors.gap <= tolerance_)};
+    const bool passes = error <= tolerance_ && (rows_only_ || errors.gap <= tolerance_);
+    // A row with small terms holds the rounding of the large ones, and then gets no better.
+    const bool has_settled =
+        residuals == Residuals::kRounding ||
+        (best.verdict.error <= kSlight && error > kBetter * best.verdict.error);
+    const bool is_rounding = error <= Max(2 * problem_.eps, shared::POLISHED) ||
+                             (error <= kSlight && has_settled);
+    const Verdict verdict =
+        trial_.verdict = {error, passes, passes && (rows_only_ || is_rounding)};
+    const bool was_final = best.verdict.is_final;
     const bool is_better = verdict.passes != best.verdict.passes
                                ? verdict.passes
                                : error < best.verdict.error || error <= 2 * problem_.eps;
@@ -63,6 +71,7 @@ class Referee {
       best = trial_;
       trial_ = former;
     }
+    best.verdict.is_final = was_final || verdict.is_final;
     return verdict;
   }
 
@@ -83,6 +92,8 @@ class Referee {
   }
 
  private:
+  static constexpr double kBetter = 0.25;  // the share of an error that progress leaves
+
   void Lower(const Iterate& lifted, Answer& answer) const {
     const Array x = answer.point.x, y = answer.point.y, s = answer.point.s;
     const Units& units = answer.units;
@@ -115,7 +126,7 @@ class Referee {
     for (const Place& place : form_.lifting) {
       if (place.kind != Kind::kFree && place.kind != Kind::kMonotoneDual) continue;
       for (int i = place.entry; i < place.entry + place.p; ++i) {
-        s[i] = problem_.IsMasked(i) ? 0 : problem_.b[i] - Dot(x, problem_.A[i]);
+        s[i] = problem_.IsMasked(i) ? 0 : problem_.b[i] - problem_.A.RowTimes(i, x);
       }
     }
   }

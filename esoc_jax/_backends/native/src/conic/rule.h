@@ -26,8 +26,8 @@ class Rule {
   void Prepare() {
     const Problem& problem = problem_;
     Fill(x_sizes_, 1);
-    Multiply(problem.A, x_sizes_, a_norms_, kSquare);
-    Multiply(problem.P, x_sizes_, p_norms_, kSquare);
+    problem.A.Multiply(x_sizes_, a_norms_, kSquare);
+    problem.P.Multiply(x_sizes_, p_norms_, kSquare);
     Assign(a_norms_, [&](int i) { return Sqrt(a_norms_.Lanes(i)); });
     Assign(p_norms_, [&](int i) { return Sqrt(p_norms_.Lanes(i)); });
     least_x_ = 1;
@@ -45,16 +45,16 @@ class Rule {
     Assign(y_sizes_, [&](int i) { return Abs(y.Lanes(i)); });
     Fill(dual_, 0);
     Fill(column_terms_, 0);
-    Multiply(problem.P, x, dual_);
-    Multiply(problem.P, x_sizes_, column_terms_, kMagnitude);
+    problem.P.Multiply(x, dual_);
+    problem.P.Multiply(x_sizes_, column_terms_, kMagnitude);
     const double curved = Dot(x, dual_), linear = Dot(c, x);
     double gap_terms = 0;
     for (int j = 0; j < problem.n; ++j)
       gap_terms += Abs(x[j] * dual_[j]) + Abs(x[j] * c[j]);
-    AddTransposed(problem.A, y, dual_);
-    AddTransposed(problem.A, y_sizes_, column_terms_, kMagnitude);
-    Multiply(problem.A, x, Ax_);
-    Multiply(problem.A, x_sizes_, row_terms_, kMagnitude);
+    problem.A.AddTransposed(y, dual_);
+    problem.A.AddTransposed(y_sizes_, column_terms_, kMagnitude);
+    problem.A.Multiply(x, Ax_);
+    problem.A.Multiply(x_sizes_, row_terms_, kMagnitude);
 
     const double x_unit = Min(Max(Largest(x), least_x_), 1.0);
     double cost = curved, length = 0, least_c = 1;
@@ -86,7 +86,7 @@ class Rule {
 
   double Objective(Array x) const {
     Fill(dual_, 0);
-    Multiply(problem_.P, x, dual_);
+    problem_.P.Multiply(x, dual_);
     return Dot(x, dual_) / 2 + Dot(problem_.c, x);
   }
 

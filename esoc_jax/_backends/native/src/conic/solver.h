@@ -4,6 +4,7 @@
 #include "certificates.h"
 #include "interior_point.h"
 #include "polish.h"
+#include "second_opinion.h"
 #include "worker.h"
 
 namespace esoc {
@@ -11,12 +12,14 @@ namespace {
 
 class Solver : public Worker {
  public:
-  Solver(Memory& memory, const ConicTask& task, const Lifting& lifting)
-      : Worker(memory, task, lifting),
-        method_(memory, form_, weighted_system_),
+  Solver(Memory& memory, const ConicTask& task, const Lifting& lifting,
+         const Structure* structure)
+      : Worker(memory, task, lifting, structure),
+        method_(memory, form_, algebra_),
         referee_(memory, form_),
         polish_(memory, form_, face_system_, referee_),
-        certificates_(memory, form_, face_system_.face, weighted_system_),
+        certificates_(memory, form_, face_system_.face, algebra_),
+        clarabel_(memory, form_),
         guess_(memory, form_.n, form_.m),
         earlier_(memory, form_.n, form_.m),
         ray_(memory, task.n) {}
@@ -30,7 +33,7 @@ class Solver : public Worker {
 
  private:
   static constexpr int kMaxSteps = 100;  // of one run of the interior point method
-  static constexpr int kWarmSteps = 4, kQuickSteps = 6;  // of a polish
+  static constexpr Polish::Patience kFromGuess = {10, 4}, kFromNearby = {6, 1};
   // The progress at which a polish is first tried, and how much more each other try awaits.
   static constexpr double kFirstPolish = 1e-5, kNextPolish = 1e-2;
   static constexpr double kCareful = 1e-8;     // progress, from which a polish is careful
@@ -39,31 +42,76 @@ class Solver : public Worker {
   int StepsLeft(int most) const {
     return int(Min<int64_t>(task_.max_steps - steps_, most));
   }
-  bool IsDone() const { return referee_.IsFinal(referee_.best.verdict); }
+  bool IsDone() const { return referee_.best.verdict.is_final; }
 
   Status Solve(const Item& item) {
     if (!problem_.IsFinite()) return Status::kNonFiniteInput;
-    if (task_.checks_convexity && !problem_.IsConvex(weighted_system_.cholesky, ray_)) {
+    if (task_.checks_convexity && !IsConvex()) {
       return Status::kNotConvex;
     }
     form_.Build();
     referee_.rule.Prepare();
     const double tolerance = item.Read(task_.tolerance);
-    referee_.Begin(tolerance, false);
+    referee_.Begin(tolerance, Goal::kSolution);
     Status status = ReadGuess(item) ? FromGuess() : Status::kOutOfSteps;
-    if (status == Status::kOutOfSteps && StepsLeft(1)) {
-      method_.Start();
-      status = Follow();
-    }
+    if (status == Status::kOutOfSteps) status = FromNothing(Goal::kSolution);
     if (status != Status::kUnbounded) return status;
 
     // A direction of descent proves a problem unbounded only if some point is feasible.
     for (int j = 0; j < task_.n; ++j) ray_[j] = certificates_.ray[j];
     Fill(form_.c, 0);
-    referee_.Begin(tolerance, true);
-    method_.Start();
-    status = Follow();
+    referee_.Begin(tolerance, Goal::kFeasiblePoint);
+    status = FromNothing(Goal::kFeasiblePoint);
     return status == Status::kSolved ? Status::kUnbounded : status;
+  }
+
+  bool IsConvex() {
+    if (!task_.has_p) return true;
+    problem_.FindMargins(ray_);
+    return algebra_.IsDefinite(ray_);
+  }
+
+  Status FromNothing(Goal goal) {
+    Status status = Status::kOutOfSteps;
+    if (task_.asks_clarabel != AsksClarabel::kOnly && StepsLeft(1)) {
+      method_.Start();
+      status = Follow();
+    }
+    // Dense algebra pivots, so there Clarabel seldom knows better.
+    const bool asks = task_.asks_clarabel == AsksClarabel::kOnly ||
+                      (task_.asks_clarabel == AsksClarabel::kIfUndecided &&
+                       (problem_.structure || task_.A.is_sparse));
+    for (int effort = 0; asks && effort < shared::CLARABEL_EFFORTS; ++effort) {
+      if (status != Status::kOutOfSteps || !StepsLeft(1)) break;
+      status = FromClarabel(goal, effort);
+    }
+    return status;
+  }
+
+  // Its claim says only what to test.
+  Status FromClarabel(Goal goal, int effort) {
+    const Iterate& point = method_.point;
+    const auto [claim, steps] = clarabel_.Ask(goal, effort, StepsLeft(INT32_MAX), point);
+    steps_ += steps;
+    if (!(Largest(point.x) + Largest(point.y) < kInf)) return Status::kOutOfSteps;
+    if (claim == Status::kInfeasible)
+      return certificates_.IsContradiction(point) ? claim : Status::kOutOfSteps;
+    // Rounding can give an unbounded problem a huge solution, which is then a ray too.
+    certificates_.Begin();
+    if (claim == Status::kSolved ? certificates_.FindRay(point)
+                                 : certificates_.IsNearRay(point))
+      return Status::kUnbounded;
+    if (claim == Status::kUnbounded) return Status::kOutOfSteps;
+    polish_.StartAt(point);
+    steps_ += polish_.Quickly(kFromNearby, StepsLeft(shared::POLISH_STEPS));
+    if (!IsDone()) PolishCarefully(nullptr);
+    return referee_.best.verdict.passes ? Status::kSolved : Status::kOutOfSteps;
+  }
+
+  void PolishCarefully(const Iterate* earlier) {
+    referee_.Judge(method_.point);
+    polish_.StartAt(method_.point, earlier);
+    steps_ += polish_.Carefully(StepsLeft(shared::POLISH_STEPS));
   }
 
   // Zeros mean no guess.
@@ -75,11 +123,8 @@ class Solver : public Worker {
     item.Read(task_.start_s, given.s);
     if (Largest(given.x) + Largest(given.y) + Largest(given.s) == 0) return false;
     for (int i = 0; i < task_.m; ++i) given.s[i] = problem_.IsMasked(i) ? kInf : given.s[i];
-    form_.From(given, guess_);
     // The guess may come from other slopes, and so lie outside these cones.
-    AddMultiple(-1, guess_.s, guess_.y);
-    Copy(guess_.y, earlier_.y);
-    form_.Decompose(earlier_.y, guess_.y, guess_.s);
+    form_.FromAnywhere(given, guess_);
     return true;
   }
 
@@ -87,8 +132,9 @@ class Solver : public Worker {
   Status FromGuess() {
     polish_.StartAt(guess_);
     steps_ += polish_.Quickly(
-        kWarmSteps, Min<int64_t>(shared::POLISH_STEPS, (task_.max_steps + 1) / 2));
+        kFromGuess, Min<int64_t>(shared::POLISH_STEPS, (task_.max_steps + 1) / 2));
     if (IsDone()) return Status::kSolved;
+    if (task_.asks_clarabel == AsksClarabel::kOnly) return Status::kOutOfSteps;
     method_.StartNear(guess_);
     return Follow();
   }
@@ -110,12 +156,9 @@ class Solver : public Worker {
       if (!is_last && method_.Remaining() > polishes_at) continue;
       polishes_at = method_.Remaining() * kNextPolish;
       polish_.StartAt(point, has_moved ? &earlier_ : nullptr);
-      steps_ += polish_.Quickly(kQuickSteps, StepsLeft(shared::POLISH_STEPS));
-      if (!IsDone() && (is_last || method_.Remaining() < kCareful)) {
-        referee_.Judge(point);
-        polish_.StartAt(point, has_moved ? &earlier_ : nullptr);
-        steps_ += polish_.Carefully(StepsLeft(shared::POLISH_STEPS));
-      }
+      steps_ += polish_.Quickly(kFromNearby, StepsLeft(shared::POLISH_STEPS));
+      if (!IsDone() && (is_last || method_.Remaining() < kCareful))
+        PolishCarefully(has_moved ? &earlier_ : nullptr);
       if (IsDone()) return Status::kSolved;
       if (is_last) break;
     }
@@ -186,6 +229,7 @@ class Solver : public Worker {
   Referee referee_;
   Polish polish_;
   Certificates certificates_;
+  SecondOpinion clarabel_;
   const Iterate guess_, earlier_;
   const Array ray_;  // also serves as n numbers of working space
   int steps_ = 0;

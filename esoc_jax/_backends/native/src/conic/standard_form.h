@@ -69,7 +69,7 @@ class StandardForm {
   const Problem& problem;
   const Lifting& lifting;
   const int n, m;
-  const Matrix P, G;  // P has no columns for the new variables
+  const DataMatrix P, G;  // P has no columns for the new variables
   const Array c, h;
   Units units;
 
@@ -78,8 +78,9 @@ class StandardForm {
         lifting(problem.lifting),
         n(lifting.columns),
         m(lifting.rows),
-        P(memory, problem.P.rows, problem.n),
-        G(memory, m, n),
+        P(memory, problem.P.rows, problem.n, problem.P.pattern),
+        G(memory, m, n, problem.structure ? &problem.structure->G : nullptr,
+          LinksOf(problem.structure)),
         c(memory, n),
         h(memory, m),
         units(memory, n, m),
@@ -90,12 +91,9 @@ class StandardForm {
         from_p_(memory, n) {}
 
   void Build() {
-    Lift();
+    G.pattern ? LiftSparse() : LiftDense();
     Equilibrate();
-    const Array rows = units.rows, columns = units.columns;
-    for (int i = 0; i < m; ++i) {
-      Assign(G[i], [&](int j) { return rows[i] * G[i].Lanes(j) * columns.Lanes(j); });
-    }
+    G.SetScaled([&](int i) { return units.rows[i]; }, G, units.columns);
     ChooseSizes();
     Restate();
   }
@@ -128,23 +126,23 @@ class StandardForm {
   // out = P x
   void MultiplyByP(Array x, Array out) const {
     Assign(out, [](int) { return V{}; });
-    Multiply(P, x, out);
+    P.Multiply(x, out);
   }
 
   // Px + c + G'y and Gx + s - h.
   void Residuals(const Iterate& point, Array dual, Array primal) const {
     MultiplyByP(point.x, dual);
     Assign(dual, [&](int j) { return dual.Lanes(j) + c.Lanes(j); });
-    AddTransposed(G, point.y, dual);
-    Multiply(G, point.x, primal);
+    G.AddTransposed(point.y, dual);
+    G.Multiply(point.x, primal);
     Assign(primal,
            [&](int i) { return primal.Lanes(i) + (point.s.Lanes(i) - h.Lanes(i)); });
   }
 
   // The user's point, lifted and in these units. Its t is the head of its slack.
   void From(const Iterate& given, const Iterate& point) const {
-    lifting.Lift(true, problem.slopes, given.y, point.y);
-    lifting.Lift(false, problem.slopes, given.s, point.s);
+    lifting.Lift(Side::kDual, problem.slopes, given.y, point.y);
+    lifting.Lift(Side::kCone, problem.slopes, given.s, point.s);
     Copy(given.x, point.x);
     for (const Place& place : lifting) {
       if (place.t >= 0) point.x[place.t] = point.s[place.head];
@@ -158,16 +156,23 @@ class StandardForm {
     for (int i = lifting.real_inequalities; i < lifting.inequalities; ++i) point.s[i] = 1;
   }
 
+  // Like From, but y and s then become the parts of y - s, so they lie in their cones.
+  void FromAnywhere(const Iterate& given, const Iterate& point) const {
+    From(given, point);
+    Assign(by_row_, [&](int i) { return point.y.Lanes(i) - point.s.Lanes(i); });
+    Decompose(by_row_, point.y, point.s);
+  }
+
   // The user's multipliers, from lifted ones.
   void LowerMultipliers(Array lifted, Array y) const {
     Assign(by_row_,
            [&](int i) { return lifted.Lanes(i) * units.rows.Lanes(i) * units.dual; });
-    lifting.Lower(true, problem.slopes, by_row_, y);
+    lifting.Lower(Side::kDual, problem.slopes, by_row_, y);
   }
 
   void LowerSlacks(Array lifted, Array s) const {
     for (int i = 0; i < m; ++i) by_row_[i] = lifted[i] * units.primal / units.rows[i];
-    lifting.Lower(false, problem.slopes, by_row_, s);
+    lifting.Lower(Side::kCone, problem.slopes, by_row_, s);
   }
 
   // One factor for each of the user's rows, constant on each block as cones require.
@@ -187,18 +192,39 @@ class StandardForm {
  private:
   static constexpr double kEven = 9;  // squared norms within this ratio need no more sweeps
 
-  void Lift() {
+  static Links LinksOf(const Structure* structure) {
+    if (!structure) return {};
+    return {structure->link_count, structure->link_rows, structure->link_sources};
+  }
+
+  void LiftDense() {
+    const Matrix to = G.dense, A = problem.A.dense;
     for (const Place& place : lifting) {
       Lifting::ForEachTerm(
           place, place.kind, problem.slopes, [&](int row, double a, int entry) {
-            AddMultiple(a, entry < 0 ? G[Lifting::Earlier(entry)] : problem.A[entry],
-                        G[row]);
+            AddMultiple(a, entry < 0 ? to[Lifting::Earlier(entry)] : A[entry], to[row]);
           });
-      if (place.t < 0) continue;
-      for (int i = 0; i < place.p; ++i)
-        G[place.row + i][place.t] = problem.slopes[place.entry + i];
-      G[place.head][place.t] = -1;
+      Lifting::ForEachOwnT(place, problem.slopes,
+                           [&](int row, double a) { to[row][place.t] = a; });
     }
+  }
+
+  // A new variable's column is the last of each row that holds it.
+  void LiftSparse() {
+    const int *slot = problem.structure->term_slots, *const starts =
+                                                         problem.A.pattern->starts;
+    for (const Place& place : lifting) {
+      Lifting::ForEachTerm(place, place.kind, problem.slopes,
+                           [&](int, double a, int entry) {
+                             if (entry < 0) return;
+                             for (int k = starts[entry]; k < starts[entry + 1]; ++k)
+                               G.values[*slot++] += a * problem.A.values[k];
+                           });
+      Lifting::ForEachOwnT(place, problem.slopes, [&](int row, double a) {
+        G.values[G.pattern->starts[row + 1] - 1] = a;
+      });
+    }
+    Fill(G.link_factors, 1);
   }
 
   // Ruiz's method, with one factor for each second order cone.
@@ -219,8 +245,8 @@ class StandardForm {
       MeasureRows();
       Fill(by_column_, 0);
       Fill(from_p_, 0);
-      AddTransposed(G, row_squares_, by_column_, kSquare);
-      Multiply(problem.P, column_squares_, from_p_, kSquare);
+      G.AddTransposed(row_squares_, by_column_, kSquare);
+      problem.P.Multiply(column_squares_, from_p_, kSquare);
       Assign(by_column_,
              [&](int j) { return by_column_.Lanes(j) * column_squares_.Lanes(j); });
       Assign(from_p_, [&](int j) { return from_p_.Lanes(j) * column_squares_.Lanes(j); });
@@ -244,7 +270,7 @@ class StandardForm {
   }
 
   void MeasureRows() {
-    Multiply(G, column_squares_, by_row_, kSquare);
+    G.Multiply(column_squares_, by_row_, kSquare);
     Assign(by_row_, [&](int i) { return by_row_.Lanes(i) * row_squares_.Lanes(i); });
     for (int k = 0; k < lifting.cone_count; ++k) {
       const Array norms = by_row_.Part(lifting.cones[k].first, lifting.cones[k].count);
@@ -275,7 +301,7 @@ class StandardForm {
   // size, unless a bound stops x sooner.
   void ChooseSizes() {
     const Array violated = row_squares_;
-    lifting.Map(false, problem.slopes, problem.b, h);
+    lifting.Map(Side::kCone, problem.slopes, problem.b, h);
     for (int i = 0; i < m; ++i) violated[i] = Abs(h[i]) < kInf ? -h[i] : -shared::NO_BOUND;
     Decompose(violated, violated, by_row_);
     for (int i = 0; i < m; ++i) h[i] = Abs(h[i]) < kInf ? h[i] : 0;
@@ -300,13 +326,10 @@ class StandardForm {
   // P, c and h in the present units.
   void Restate() {
     const Array columns = units.columns;
-    for (int i = 0; i < P.rows; ++i) {
-      const double factor = columns[i] * units.primal / units.dual;
-      Assign(P[i],
-             [&](int j) { return factor * problem.P[i].Lanes(j) * columns.Lanes(j); });
-    }
+    const double ratio = units.primal / units.dual;
+    P.SetScaled([&](int i) { return columns[i] * ratio; }, problem.P, columns);
     for (int j = 0; j < problem.n; ++j) c[j] = columns[j] * problem.c[j] / units.dual;
-    lifting.Map(false, problem.slopes, problem.b, h);
+    lifting.Map(Side::kCone, problem.slopes, problem.b, h);
     no_bound_ = shared::NO_BOUND;
     for (int i = 0; i < m; ++i) {
       if (!(Abs(h[i]) < kInf)) continue;

@@ -12,6 +12,8 @@
 namespace esoc {
 namespace {
 
+enum class Hessian { kP, kNone };
+
 class WeightedSystem {
  public:
   Matrix R;  // its caller fills as many rows as it needs
@@ -24,7 +26,7 @@ class WeightedSystem {
         shifts(memory, form.n),
         cholesky(memory, form.n),
         room(Min(shared::SPARE_ROWS + shared::ROWS_PER_VARIABLE * form.n,
-                 kLargestPivoted - form.n)),
+                 Max(kLargestPivoted - form.n, 0))),
         form_(form),
         weights_(memory, form.m),
         joined_(memory, form.n + form.m) {}
@@ -32,14 +34,14 @@ class WeightedSystem {
   bool has_run_out() const { return has_run_out_; }
 
   // Returns the least share of its diagonal entry that a pivot kept.
-  double Eliminate(int rows, bool with_p = true) {
-    Begin(rows, with_p);
+  double Eliminate(int rows, Hessian hessian = Hessian::kP) {
+    Begin(rows, hessian);
     AddGram(1, R, 0, rows, cholesky.matrix);
     return cholesky.Factorize();
   }
 
   void Pivot(int rows) {
-    Begin(rows, true);
+    Begin(rows, Hessian::kP);
     const int n = form_.n, kept = ChooseHeavyRows();
     pivoted_memory_.Release();
     lu_ = pivoted_memory_.Take<PivotedLu>(1);
@@ -77,14 +79,15 @@ class WeightedSystem {
  private:
   static constexpr int kLargestPivoted = 4096;
 
-  void Begin(int rows, bool with_p) {
+  void Begin(int rows, Hessian hessian) {
     const Matrix H = cholesky.matrix;
     lu_ = nullptr;
     R.rows = rows;
     for (int i = rows; i < Padded(rows); ++i) Fill(R[i], 0);
     std::memset(H.data, 0, H.All().count * sizeof(double));
-    for (int i = 0; with_p && i < form_.P.rows; ++i) {
-      Assign(H[i].Part(0, form_.P.columns), [&](int j) { return form_.P[i].Lanes(j); });
+    for (int i = 0; hessian == Hessian::kP && i < form_.P.rows; ++i) {
+      Assign(H[i].Part(0, form_.P.columns),
+             [&](int j) { return form_.P.dense[i].Lanes(j); });
     }
     for (int i = 0; i < H.rows; ++i) H[i][i] += Max(shifts[i], kEpsilon * H[i][i]);
   }

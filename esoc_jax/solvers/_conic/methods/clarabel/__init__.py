@@ -1,5 +1,5 @@
-"""The method "clarabel"."""
+"""Calls to Clarabel, and the method "clarabel" where there is no kernel."""
 
-from .traced import Clarabel
+from .traced import ClarabelWithoutKernel
 
-__all__ = ["Clarabel"]
+__all__ = ["ClarabelWithoutKernel"]

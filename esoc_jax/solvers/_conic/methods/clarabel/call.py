@@ -10,6 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ...._common import RUNNING
+from ...._constants import CLARABEL_EFFORTS
 from ...._solution import Status
 from .lifting import Lifted, Numbers
 
@@ -37,11 +38,10 @@ class _Effort(NamedTuple):
 
 # Our rule holds each row to its own terms, which takes more digits than Clarabel's norms
 # show. They cost few steps. The later efforts run until rounding stops them.
-_EFFORTS = (
-    _Effort(1e-12, 1e-11, 1e-10, 1e-8),
-    _Effort(1e-22, 1e-22, 1e-16, 1e-8),
-    _Effort(1e-22, 1e-22, 1e-22, 1e-11),
-)
+_FIRST_EFFORT = _Effort(1e-12, 1e-11, 1e-10, 1e-8)
+_MORE_EFFORT = _Effort(1e-22, 1e-22, 1e-16, 1e-8)
+_LAST_EFFORT = _Effort(1e-22, 1e-22, 1e-22, 1e-11)
+_EFFORTS = _FIRST_EFFORT, *[_MORE_EFFORT] * (CLARABEL_EFFORTS - 2), _LAST_EFFORT
 
 
 def _settings(effort: _Effort, max_steps: int) -> clarabel.DefaultSettings:
@@ -92,7 +92,7 @@ def _posed(lifted: Lifted, margin: float) -> tuple[sp.csr_array, Numbers, list[o
 
 
 def solve(
-    lifted: Lifted, effort: Numbers, max_steps: Numbers, dtype: np.dtype
+    lifted: Lifted, effort: int, max_steps: int, dtype: np.dtype
 ) -> tuple[tuple[Numbers, ...], int, int]:
     """A `Progress` with b - Ax in the place of s. `dtype` is that of the data."""
     P = sp.triu(lifted.P, format="csc")

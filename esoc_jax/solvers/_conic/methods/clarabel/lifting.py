@@ -11,7 +11,7 @@ with p = 1 needs neither t nor an inequality.
 """
 
 from collections.abc import Iterator
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
@@ -92,15 +92,14 @@ def _terms(group: _Group, slopes: Numbers, m: int) -> Iterator[tuple]:
         yield inequalities, x[:, 1:], -1
 
 
-def _scaled(
-    matrix: Numbers | Sparse, rows: Numbers, columns: Numbers, shape: tuple
-) -> sp.csr_array:
+def _scaled(matrix: Any, rows: Numbers, columns: Numbers, shape: tuple) -> sp.csr_array:
+    """Of an array, a `Sparse` or a SciPy matrix."""
     if isinstance(matrix, Sparse):
-        values, i, j = map(np.asarray, (matrix.values, matrix.rows, matrix.columns))
+        values, i, j = matrix.values, matrix.rows, matrix.columns
     else:
-        i, j = np.nonzero(matrix)
-        values = matrix[i, j]
-    kept = (values != 0) & (i < len(rows)) & (j < len(columns))  # BCOO pads past its shape
+        matrix = sp.coo_array(matrix)
+        values, i, j = matrix.data, matrix.row, matrix.col
+    kept = values != 0  # which padding is not
     i, j = i[kept], j[kept]
     return sp.csr_array((rows[i] * values[kept] * columns[j], (i, j)), shape)
 
@@ -124,9 +123,9 @@ class Lifted:
     def __init__(
         self,
         blocks: Blocks,
-        P: Numbers | Sparse | None,
+        P: Any,
         c: Numbers,
-        A: Numbers | Sparse,
+        A: Any,
         b: Numbers,
         slopes: Numbers | None,
         scaling: Scaling,

@@ -1,14 +1,13 @@
-"""Has Clarabel try harder and harder, until its answer passes our own tests."""
+"""Has Clarabel try harder and harder, until its answer passes our own tests in JAX.
 
-import importlib.util
-from dataclasses import replace
-from functools import partial
+This stands in for `solver.h` where the kernel is missing or barred.
+"""
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from ....._backends import native
 from ...._common import RUNNING, all_finite, largest, quotient, select, while_loop
+from ...._constants import CLARABEL_EFFORTS, POLISH_STEPS
 from ...._solution import Status
 from ...._staging import Target
 from ...certificates import as_contradiction, as_ray
@@ -19,17 +18,16 @@ from ...posed import Posed
 from ...problem import Iterate, Problem, Progress
 from ...rule import Rule
 from ..in_jax import InJax
-from ..method import SMALL, Options, Request, Result, obstacle_to_host
-from ..native import InteriorPoint, added_variables
+from ..method import Options, Request, obstacle_to_host
+from ..native import obstacle_to_clarabel
 from . import callbacks
 
 # The first attempt only polishes a warm start. Each later one is an effort of Clarabel's.
 _GUESS = -1
-_POLISH_STEPS = 3, 1, 3, 20  # of each attempt
+# The most steps of each attempt's polish.
+_POLISH_STEPS = 3, 1, *[3] * (CLARABEL_EFFORTS - 2), POLISH_STEPS
 # Up to this n² (n + m), dense arithmetic takes less time than a call of Clarabel.
 _QUICKLY_DENSE = 4_000_000
-# Each extended cone adds a variable. Clarabel is faster once they far outnumber the user's.
-_ADDED_PER_VARIABLE, _ADDED_ANYWAY = 2, 128
 
 
 def _complementary(problem: Problem, rule: Rule, point: Iterate) -> Iterate:
@@ -45,43 +43,20 @@ def _complementary(problem: Problem, rule: Rule, point: Iterate) -> Iterate:
     )
 
 
-class Clarabel(InJax):
+class ClarabelWithoutKernel(InJax):
     name = "clarabel"
 
     def obstacle(self, request: Request, target: Target, problem: Problem) -> str | None:
-        if not all(map(importlib.util.find_spec, ("clarabel", "qdldl"))):
-            return 'needs two more packages: in the sources, run `pip install ".[solvers]"`'
-        if target.is_exporting:
-            return "calls back into Python, which an exported program cannot"
         if target.has_mixed_mesh:
             return (
                 "calls back into Python, which JAX refuses on a mesh that is partly "
                 "automatic"
             )
-        return obstacle_to_host(request, target, problem)
+        return obstacle_to_clarabel(target) or obstacle_to_host(request, target, problem)
 
     def is_suited(self, request: Request, target: Target, problem: Problem) -> bool:
         n, m = problem.n, problem.m
-        return added_variables(problem) > _ADDED_PER_VARIABLE * n + _ADDED_ANYWAY or (
-            not problem.is_dense and n * n * (n + m) > _QUICKLY_DENSE
-        )
-
-    def solve(
-        self, target: Target, problem: Problem, start: Iterate | None, options: Options
-    ) -> Result:
-        """The native method takes over a small problem that Clarabel leaves open."""
-        first = super().solve(target, problem, start, options)
-        if native.obstacle() or SMALL.excess(
-            problem.n + added_variables(problem), problem.m
-        ):
-            return first
-        is_open = (first.status == int(Status.OUT_OF_STEPS)) & (
-            first.steps < options.max_steps
-        )
-        # Under vmap both branches run. A NaN has the kernel refuse a problem at once.
-        again = replace(problem, c=jnp.where(is_open, problem.c, jnp.nan))
-        natively = partial(InteriorPoint().solve, target, again, start, options)
-        return lax.cond(is_open, natively, lambda: first)
+        return not problem.is_dense and n * n * (n + m) > _QUICKLY_DENSE
 
     def polishes_at_once(self, conditions: Conditions) -> bool:
         return False
