@@ -1,4 +1,8 @@
-"""Carries a problem from a compiled program to NumPy, and the results back."""
+"""Carries a problem from a compiled program to NumPy, and the results back.
+
+`jax.pure_callback` would first copy the arrays on one of XLA's threads. When callbacks hold
+all of those, it waits for ever. A buffer callback copies nothing.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -7,10 +11,11 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
+from jax.experimental.buffer_callback import buffer_callback
 
 from ....._base.shapes import Bool, Int
-from ...._common import RUNNING
+from ...._common import RUNNING, select
 from ...equilibration import Scaling
 from ...factorization import Inversion
 from ...matrices import Vector
@@ -19,61 +24,55 @@ from ...problem import Iterate, Problem, Progress
 T = TypeVar("T")
 
 
+def _place_in(array: np.ndarray, member: tuple[int, ...]) -> tuple[int, ...]:
+    """What a batch shares has an axis of length 1."""
+    return tuple(min(i, length - 1) for i, length in zip(member, array.shape, strict=False))
+
+
 def _on_host(
-    function: Callable[..., object],
-    problem: Problem,
-    scaling: Scaling,
-    others: tuple[Array, ...],
+    prepare: Callable[..., Callable[..., object]],
+    data: tuple[Problem, Scaling, tuple[Array, ...]],
+    arguments: tuple[Array, ...],
+    *,
     is_wanted: Bool[Array, ""],
     otherwise: T,
 ) -> T:
-    """`function(lifted, *others)`, with the problem lifted and in equilibrated units.
+    """`prepare(lifted, *others)(*arguments)`, for the problem, units and others in `data`.
 
-    A callback's thread may have 64-bit types off, so a float64 travels as two words.
+    Neighbours in a batch that share their data share the preparation too.
     """
     from .lifting import Lifted  # SciPy takes a while to import
 
+    problem, scaling, others = data
     blocks = np.asarray(problem.cone._blocks())
     b = jnp.where(problem.masked, jnp.inf, problem.b)
     slopes = problem.cone._rescaled(scaling.rows)._row_slopes(problem.c.dtype)
-    data = problem.P, problem.c, problem.A, b, slopes, scaling
-    leaves, structure = jax.tree.flatten((data, others))
-    is_float = [a.dtype == jnp.float64 for a in leaves]
-    defaults, result_structure = jax.tree.flatten(otherwise)
-    types = [jax.ShapeDtypeStruct((*a.shape, 2), jnp.uint32) for a in defaults]
+    leaves, structure = jax.tree.flatten(
+        ((problem.P, problem.c, problem.A, b, slopes, scaling), others)
+    )
 
-    def call(is_wanted: Array, *words: Array) -> list[np.ndarray]:
-        if not np.asarray(is_wanted):
-            return [np.zeros(each.shape, each.dtype) for each in types]
-        data, others = jax.tree.unflatten(
-            structure,
-            (
-                a.view(np.float64)[..., 0] if each else a
-                for a, each in zip(map(np.asarray, words), is_float, strict=True)
-            ),
-        )
-        with np.errstate(all="ignore"):
-            results = jax.tree.leaves(function(Lifted(blocks, *data), *others))
-        return [np.array(a, np.float64)[..., None].view(np.uint32) for a in results]
+    def call(_: object, *buffers: Any) -> None:
+        results, is_wanted, arrays, arguments = jax.tree.map(np.asarray, buffers)
+        function, prepared_at = None, None
+        for member in np.ndindex(results[0].shape[: is_wanted.ndim]):
+            if not is_wanted[_place_in(is_wanted, member)]:
+                continue
+            places = [_place_in(a, member) for a in arrays]
+            if function is None or places != prepared_at:
+                given, rest = jax.tree.unflatten(
+                    structure, map(np.ndarray.__getitem__, arrays, places)
+                )
+                function, prepared_at = prepare(Lifted(blocks, *given), *rest), places
+            found = function(*(a[_place_in(a, member)] for a in arguments))
+            for result, value in zip(results, jax.tree.leaves(found), strict=True):
+                result[member] = value
 
-    def ask() -> T:
-        words = (
-            lax.bitcast_convert_type(a, jnp.uint32) if each else a
-            for a, each in zip(leaves, is_float, strict=True)
-        )
-        results: Any = jax.pure_callback(
-            call, types, is_wanted, *words, vmap_method="sequential"
-        )
-        return jax.tree.unflatten(
-            result_structure,
-            (
-                lax.bitcast_convert_type(a, jnp.float64).astype(default.dtype)
-                for a, default in zip(results, defaults, strict=True)
-            ),
-        )
-
-    # Under vmap both branches run, so the callback looks at the condition too.
-    return lax.cond(is_wanted, ask, lambda: otherwise)
+    defaults, form = jax.tree.flatten(otherwise)
+    types = [jax.ShapeDtypeStruct(a.shape, a.dtype) for a in defaults]
+    ask = buffer_callback(np.errstate(all="ignore")(call), types, vmap_method="expand_dims")
+    return select(
+        is_wanted, jax.tree.unflatten(form, ask(is_wanted, leaves, arguments)), otherwise
+    )
 
 
 def candidate(
@@ -92,12 +91,11 @@ def candidate(
     zeros = Iterate.zeros(problem)
     none = Progress(zeros, jnp.int32(RUNNING), jnp.int32(0))
     return _on_host(
-        partial(solve, dtype=dtype),
-        problem,
-        scaling,
+        lambda lifted: partial(solve, lifted, dtype=dtype),
+        (problem, scaling, ()),
         (effort, max_steps),
-        max_steps > 0,
-        none,
+        is_wanted=max_steps > 0,
+        otherwise=none,
     )
 
 
@@ -113,18 +111,15 @@ def solve_linearized(
 
     All are in equilibrated units.
     """
-    from .face import solve
+    from .face import solver_at
 
     cone = problem.cone._rescaled(scaling.rows)
     y, s = cone._nearest_in_dual(v), cone._nearest(-v)
-    others = y, s, dual, primal
-    size = jnp.abs(dual).sum() + jnp.abs(primal).sum()  # zero, for a problem that failed
-    is_wanted = (size > 0) & jnp.isfinite(size)
+    total = jnp.abs(dual).sum() + jnp.abs(primal).sum()  # zero, for a problem that failed
     return _on_host(
-        partial(solve, how=how),
-        problem,
-        scaling,
-        others,
-        is_wanted,
-        (size * dual, size * primal),
+        partial(solver_at, how=how),
+        (problem, scaling, (y, s)),
+        (dual, primal),
+        is_wanted=(total > 0) & jnp.isfinite(total),
+        otherwise=(total * dual, total * primal),
     )

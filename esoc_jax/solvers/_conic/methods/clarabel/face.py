@@ -1,12 +1,12 @@
 """Solves the linearized conditions on the constraints that a point presses on.
 
-This is `face.h` and `face_system.h` for sparse matrices, with QDLDL and SuperLU.
+This is `face.h` and `face_system.h` for sparse matrices, with SuperLU.
 """
 
 from collections.abc import Callable
+from functools import cache
 
 import numpy as np
-import qdldl
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
@@ -23,6 +23,7 @@ from ...factorization import Inversion
 from .lifting import Lifted, Numbers
 
 Inverse = Callable[[Numbers], Numbers]
+_PIVOT_THRESHOLD = 0.01  # a diagonal entry of this share keeps its place, which saves fill
 
 
 def _face(lifted: Lifted, v: Numbers) -> tuple[sp.csr_array, Numbers, sp.csr_array]:
@@ -66,52 +67,56 @@ def _refined(
             break
     sizes = abs(matrix) @ abs(x) + abs(rhs)
     sizes += max(last if last < SETTLED * abs(x).max() else 0, eps * sizes.max())
-    return x, bool(np.all(abs(rhs - matrix @ x) <= SOLVE_ROUNDING * eps * sizes))
+    misses = abs(rhs - matrix @ x)
+    is_rounding = misses.max() <= SOLVE_ROUNDING * eps * abs(rhs).max()
+    return x, bool(is_rounding or np.all(misses <= SOLVE_ROUNDING * eps * sizes))
 
 
 def _inverse(
     matrix: sp.csc_array, signs: Numbers, shift: float, *, pivots: bool
-) -> Inverse:
-    shifted = matrix + sp.diags_array(shift * signs)
-    if not pivots:
-        return qdldl.Solver(sp.triu(shifted, format="csc"), upper=True).solve
+) -> Inverse | None:
+    """None if rounding has swallowed the shift."""
     # Pivots from P would form F P⁻¹ F', whose condition number is the square of F's.
-    weights = np.where(signs > 0, shift**0.5, 1)
-    factors = splu((sp.diags_array(weights) @ shifted).tocsc())
+    weights = np.where(pivots & (signs > 0), shift**0.5, 1)
+    try:
+        factors = splu(
+            (sp.diags_array(weights) @ (matrix + sp.diags_array(shift * signs))).tocsc(),
+            permc_spec="MMD_AT_PLUS_A",
+            diag_pivot_thresh=_PIVOT_THRESHOLD * pivots,
+            options={"SymmetricMode": True},
+        )
+    except RuntimeError:
+        return None
     return lambda rhs: factors.solve(weights * rhs)
 
 
-def _solve_with_shifts(
-    matrix: sp.csc_array, signs: Numbers, rhs: Numbers, how: Inversion
-) -> Numbers:
+def _with_shifts(matrix: sp.csc_array, signs: Numbers, how: Inversion) -> Inverse:
     """As in `_linear.py`, after one try with no pivoting, which keeps factors sparse."""
-    first, is_dual = None, signs > 0
-    dtype, eps = how.data_dtype, float(np.finfo(how.data_dtype).eps)
-    allowed = how.slack * np.where(
-        is_dual, *(abs(rhs[a]).max(initial=0) for a in (is_dual, ~is_dual))
-    )
-    for rung, shift in enumerate(
-        [by_bits(UNPIVOTED_SHIFT_BY_BITS, dtype), *ladder_of_shifts(dtype)]
-    ):
-        try:
-            inverse = _inverse(matrix, signs, shift, pivots=rung > 0)
-        except (RuntimeError, ValueError):  # rounding has swallowed the shift
-            continue
-        x, is_exact = _refined(matrix, inverse, rhs, eps)
-        if is_exact or np.all(abs(rhs - matrix @ x) <= allowed):
-            return x
-        first = x if first is None else first
-    return np.nan * rhs if first is None else first
+    dtype, is_dual = how.data_dtype, signs > 0
+    shifts = by_bits(UNPIVOTED_SHIFT_BY_BITS, dtype), *ladder_of_shifts(dtype)
+
+    @cache
+    def inverse_at(rung: int) -> Inverse | None:
+        return _inverse(matrix, signs, shifts[rung], pivots=rung > 0)
+
+    def solve(rhs: Numbers) -> Numbers:
+        first = None
+        largest = (abs(rhs[part]).max(initial=0) for part in (is_dual, ~is_dual))
+        allowed = how.slack * np.where(is_dual, *largest)
+        for inverse in filter(None, map(inverse_at, range(len(shifts)))):
+            x, is_exact = _refined(matrix, inverse, rhs, float(np.finfo(dtype).eps))
+            if is_exact or np.all(abs(rhs - matrix @ x) <= allowed):
+                return x
+            first = x if first is None else first
+        return np.nan * rhs if first is None else first
+
+    return solve
 
 
-def solve(
-    lifted: Lifted,
-    y: Numbers,
-    s: Numbers,
-    dual: Numbers,
-    primal: Numbers,
-    how: Inversion,
-) -> tuple[Numbers, Numbers]:
+def solver_at(
+    lifted: Lifted, y: Numbers, s: Numbers, how: Inversion
+) -> Callable[[Numbers, Numbers], tuple[Numbers, Numbers]]:
+    """A function of the dual and primal right-hand sides, which keeps its factors."""
     combinations, compliances, free = _face(lifted, lifted.lift(y, s))
     F = sp.hstack([combinations @ lifted.G, free], "csr")
     rows, columns = F.shape
@@ -121,6 +126,11 @@ def solve(
         [[P, F.T], [F, sp.diags_array(-compliances, shape=(rows, rows))]], format="csc"
     )
     restriction = combinations @ lifted.map
-    rhs = np.concatenate([dual, np.zeros(columns - len(dual)), restriction @ primal])
-    solution = _solve_with_shifts(matrix, np.repeat([1.0, -1.0], [columns, rows]), rhs, how)
-    return solution[: len(dual)], solution[columns:] @ restriction
+    inverse = _with_shifts(matrix, np.repeat([1.0, -1.0], [columns, rows]), how)
+
+    def solve(dual: Numbers, primal: Numbers) -> tuple[Numbers, Numbers]:
+        padded = np.pad(dual, (0, columns - len(dual)))
+        solution = inverse(np.concatenate([padded, restriction @ primal]))
+        return solution[: len(dual)], solution[columns:] @ restriction
+
+    return solve
