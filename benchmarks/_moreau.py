@@ -16,6 +16,24 @@ from problems.layers import Rows
 METHODS = ("qdldl", "faer")
 
 
+def solver_for(
+    P: Any, A: Any, cones: tuple[Any, ...], batch: int, method: str, tolerance: float
+) -> Solver:
+    """P and A give the patterns. `cones` has the sizes of each kind."""
+    accuracy = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), tolerance)
+    return Solver(
+        *(A.shape[1], A.shape[0], P.indptr, P.indices, A.indptr, A.indices),
+        moreau.Cones(
+            num_zero_cones=cones[0], num_nonneg_cones=cones[1], so_cone_dims=cones[2]
+        ),
+        moreau.Settings(
+            device="cpu",
+            batch_size=batch,
+            ipm_settings=moreau.IPMSettings(direct_solve_method=method, **accuracy),
+        ),
+    )
+
+
 def layer(
     rows: Rows,
     in_p: np.ndarray,
@@ -37,22 +55,8 @@ def layer(
         scipy.sparse.csr_array(np.asarray(each))
         for each in (np.pad(in_p, (0, 1)), lifted(in_a, np.ones(rows.p)))
     )
-    accuracy = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), tolerance)
-    solver = Solver(
-        n + 1,
-        sum(rows) + 1,
-        *(P_pattern.indptr, P_pattern.indices, A_pattern.indptr, A_pattern.indices),
-        moreau.Cones(
-            num_zero_cones=rows.equations,
-            num_nonneg_cones=rows.inequalities + rows.p,
-            so_cone_dims=[rows.q + 1],
-        ),
-        moreau.Settings(
-            device="cpu",
-            batch_size=batch,
-            ipm_settings=moreau.IPMSettings(direct_solve_method=method, **accuracy),
-        ),
-    )
+    cones = rows.equations, rows.inequalities + rows.p, [rows.q + 1]
+    solver = solver_for(P_pattern, A_pattern, cones, batch, method, tolerance)
     return lambda P, c, A, b, slopes: solver.solve(
         jnp.zeros(0) if P is None else ((P + P.T) / 2)[P_pattern.nonzero()],
         lifted(A, slopes)[A_pattern.nonzero()],

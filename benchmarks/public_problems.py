@@ -1,25 +1,33 @@
-"""Solves public problems with the default settings. Fails if one is not solved.
+"""Solves public problems with the default settings. Fails if one is not decided rightly.
 
     python benchmarks/public_problems.py FOLDER ...
 
-Files `*.mat` are Maros-Meszaros problems, checked against Clarabel with their huge bounds
-dropped and kept. Files `*.npz` are frictional contact problems, solved under two laws.
+Files `*.mat` are Maros-Meszaros problems, checked against Clarabel. Files `*.mps.gz` are
+Netlib's, checked against HiGHS. Both are solved with their huge bounds dropped and kept.
+Files `*.npz` are frictional contact problems, solved under two laws.
 """
 
 import argparse
 import sys
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
-from _public_sets import clarabel_on, coulombs_law, friction, maros_meszaros, relaxed_law
+from _public_sets import Ranged, coulombs_law, friction, ranged_problems, relaxed_law
 
 from esoc_jax._selfcheck.timing import timed
 from esoc_jax.solvers import Status, solve_complementarity, solve_conic
 
 
-def report(name: str, solve: partial, error: partial, bound: float) -> bool:
+def report(
+    name: str,
+    solve: partial,
+    error: partial,
+    bound: float,
+    expected: Status = Status.SOLVED,
+) -> bool:
     solution, seconds = timed(solve)
     status, missed = Status(int(solution.status)).name, float(error(solution))
     print(
@@ -27,21 +35,28 @@ def report(name: str, solve: partial, error: partial, bound: float) -> bool:
         f" error {missed:.1e}",
         flush=True,
     )
-    return status == "SOLVED" and missed <= bound
+    return status == expected.name and missed <= bound
 
 
-def run(path: Path) -> list[bool]:
+def run_ranged(name: str, problem: Ranged, expected: Status, optimum: float) -> list[bool]:
+    def error(solution: Any) -> float:
+        miss = abs(solution.objective + problem.constant - optimum) / max(abs(optimum), 1)
+        return miss if expected == Status.SOLVED else 0
+
+    return [
+        report(
+            f"{name}, bounds {'kept' if keep else 'dropped'}",
+            partial(solve_conic, *problem.conic(keep_huge_bounds=keep)),
+            partial(error),
+            1e-5,
+            expected,
+        )
+        for keep in (False, True)
+    ]
+
+
+def run_friction(path: Path) -> list[bool]:
     passed = []
-    if path.suffix == ".mat":
-        optimum = clarabel_on(path)().obj_val + maros_meszaros(path, False)[2]
-        for keep in (False, True):
-            problem, _, constant = maros_meszaros(path, keep)
-            error = partial(
-                lambda k, s: abs(s.objective + k - optimum) / max(abs(optimum), 1), constant
-            )
-            name = f"{path.stem}, bounds {'kept' if keep else 'dropped'}"
-            passed.append(report(name, partial(solve_conic, *problem), error, 1e-5))
-        return passed
     cone, args = friction(path)
     for law in (relaxed_law, coulombs_law):
         error = partial(
@@ -59,14 +74,16 @@ def run(path: Path) -> list[bool]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folders", nargs="+", type=Path)
-    paths = [
-        path for folder in parser.parse_args().folders for path in sorted(folder.iterdir())
-    ]
+    folders = parser.parse_args().folders
     jax.config.update("jax_enable_x64", True)
-    passed = [
-        each for path in paths if path.suffix in (".mat", ".npz") for each in run(path)
+    passed = [a for each in ranged_problems(folders) for a in run_ranged(*each)]
+    passed += [
+        a
+        for each in folders
+        for path in sorted(each.rglob("*.npz"))
+        for a in run_friction(path)
     ]
-    print(f"{sum(passed)} of {len(passed)} solved. The times include compiling.")
+    print(f"{sum(passed)} of {len(passed)} are right. The times include compiling.")
     sys.exit(not passed or not all(passed))
 
 
