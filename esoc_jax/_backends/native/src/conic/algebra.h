@@ -60,8 +60,8 @@ class Algebra {
   // (P + shift) dx + F'dz = dual and F dx - (compliance + shift) dz = primal.
   virtual void FactorizeFace(double shift, Care care) = 0;
   virtual void SolveFace(const Pair& rhs, const Pair& out) = 0;
-  // Whether a shift below this one could still resolve more.
-  virtual bool ResolvesBelow(double shift) const = 0;
+  // Smaller shifts all get the same factors, so only the smallest is worth a try.
+  virtual double LeastFactorizedShift() const = 0;
 
   // A Newton step on the size of the misses, from the ray's face. It keeps c'x.
   virtual void Sharpen(const RayMisses& misses, Array ray) = 0;

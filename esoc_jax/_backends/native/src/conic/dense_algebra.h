@@ -98,7 +98,7 @@ class DenseAlgebra final : public Algebra {
     Assign(out.z.Part(0, used), [&](int i) { return weights_.Lanes(i) * out.z.Lanes(i); });
   }
 
-  bool ResolvesBelow(double) const override { return true; }
+  double LeastFactorizedShift() const override { return 0; }
 
   // The rows of P join the face's, which squares what rounding has left in P.
   void Sharpen(const RayMisses& misses, Array ray) override {

@@ -46,7 +46,8 @@ class FaceSystem {
     // The rung that served another right-hand side is likely to serve this one.
     if (rung_ > 0 && Try(rung_, rhs, out, slack)) return;
     if (Try(0, rhs, out, slack)) return;
-    for (int rung = 1; rung < kRungs && algebra_.ResolvesBelow(ShiftOf(rung - 1)); ++rung) {
+    for (int rung = 1; rung < kRungs; ++rung) {
+      if (rung + 1 < kRungs && ShiftOf(rung) < algebra_.LeastFactorizedShift()) continue;
       if (!Try(rung, rhs, trial_, slack)) continue;
       Copy(trial_.x, out.x);
       Copy(Used(trial_.z), out.z);

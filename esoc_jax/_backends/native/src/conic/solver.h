@@ -104,7 +104,11 @@ class Solver : public Worker {
     if (claim == Status::kUnbounded) return Status::kOutOfSteps;
     polish_.StartAt(point);
     steps_ += polish_.Quickly(kFromNearby, StepsLeft(shared::POLISH_STEPS));
-    if (!IsDone()) PolishCarefully(nullptr);
+    // From so near, one rough step meets the rule, and leaves an ill-conditioned x inexact.
+    if (IsDone())
+      steps_ += polish_.Carefully(StepsLeft(1));
+    else
+      PolishCarefully(nullptr);
     return referee_.best.verdict.passes ? Status::kSolved : Status::kOutOfSteps;
   }
 

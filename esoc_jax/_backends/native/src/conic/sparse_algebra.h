@@ -112,14 +112,13 @@ class SparseAlgebra final : public Algebra {
   }
 
   void FactorizeFace(double shift, Care care) override {
+    const double factorized = care == Care::kQuick ? shift : Max(shift, kFaceFloor);
+    SetFaceSystem({factorized, factorized, 1});
+    system_.Factorize();
+    is_trusted_ = factorized == shift;
+    if (is_trusted_) return;
     SetFaceSystem({shift, shift, 1});
-    is_trusted_ = care == Care::kQuick || shift >= kFaceFloor;
-    if (is_trusted_) {
-      system_.Factorize();
-      return;
-    }
     Fill(system_.weights, 1);
-    system_.FactorizeAbove(kFaceFloor);
   }
 
   void SolveFace(const Pair& rhs, const Pair& out) override {
@@ -135,7 +134,7 @@ class SparseAlgebra final : public Algebra {
     face_->Restrict(rows_, out.z);
   }
 
-  bool ResolvesBelow(double shift) const override { return shift >= kFaceFloor; }
+  double LeastFactorizedShift() const override { return kFaceFloor; }
 
   // The square of P would fill in, so the size of its misses is x'Px. Rounding may have
   // left that slightly negative, so it gets a small weight. The rest is divided by that

@@ -28,16 +28,8 @@ class SparseSystem {
 
   bool has_run_out() const { return spare_memory_.has_run_out(); }
 
-  // Returns what Ldl::Factorize does.
+  // Returns what Ldl::Factorize does. The matrix may change a little afterwards.
   double Factorize() { return ldl_.Factorize(diagonal, edges); }
-
-  void FactorizeAbove(double floor) {
-    Assign(work_, [&](int i) {
-      const V entry = diagonal.Lanes(i);
-      return entry > 0 ? Max(entry, Splat(floor)) : Min(entry, Splat(-floor));
-    });
-    ldl_.Factorize(work_, edges);
-  }
 
   void SolveRoughly() const { ldl_.Solve(vector); }
 
@@ -57,7 +49,7 @@ class SparseSystem {
 
  private:
   static constexpr int kMaxSteps = 16;
-  static constexpr int kMaxSlowSteps = 3;
+  static constexpr int kMaxSlowSteps = 4;
   static constexpr double kSlow = 0.9;  // the share of the misses' norm that a step leaves
 
   // out = weights * (matrix x)
@@ -87,7 +79,9 @@ class SparseSystem {
     double norm = Norm(miss_);
     for (int k = 0, slow_steps = 0; k < kMaxSteps && slow_steps < kMaxSlowSteps; ++k) {
       const Array step = Step(k), image = Image(k);
-      for (int i = 0; i < plan_.size; ++i) step[i] = miss_[i] / weights[i];
+      // After a step that hardly changed the misses, they would give the same one again.
+      const Array source = slow_steps ? Image(k - 1) : miss_;
+      for (int i = 0; i < plan_.size; ++i) step[i] = source[i] / weights[i];
       ldl_.Solve(step);
       Multiply(step, image);
       for (int earlier = 0; earlier < k; ++earlier) {
