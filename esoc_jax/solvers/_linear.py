@@ -141,7 +141,8 @@ def solve_matrix_free(apply: Linear, rhs: Vector, tolerance: float | None = None
     unit = quotient(rhs, size)
     operator = lx.FunctionLinearOperator(apply, jax.eval_shape(lambda a: a, unit))
     # Lineax's LSMR mixes Python's floats with the data's, which must be of one width.
+    # `linear_solve` would trace it later, outside this context.
     with jax.enable_x64(rhs.dtype == jnp.float64):
-        solution = lx.linear_solve(operator, unit, method, throw=False)
-    good = (solution.result == lx.RESULTS.successful) | (size == 0)
-    return jnp.where(size == 0, 0, size * solution.value) + nan_unless(good, rhs.dtype)
+        x, result, _ = method.compute(method.init(operator, {}), unit, {})
+    good = (result == lx.RESULTS.successful) | (size == 0)
+    return jnp.where(size == 0, 0, size * x) + nan_unless(good, rhs.dtype)

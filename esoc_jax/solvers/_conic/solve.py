@@ -49,16 +49,17 @@ def solve_conic(
             counts; an operator must be symmetric.
         c: Shape `(n,)`.
         A: An `(m, n)` matrix: an array, a SciPy sparse or BCOO matrix, or a Lineax
-            operator. Operators and large sparse matrices are never made dense.
+            operator. On a CPU, the zeros of an array are put to use too.
         b: Shape `(m,)`. `+inf` means no constraint, where the cone takes it as a mask.
         cone: A cone with `dim == m`.
         method: `"interior_point"`, `"clarabel"`, `"newton"` or `"splitting"`. A name
-            insists or raises. `None` chooses by size, structure, cone and platform.
+            insists or raises. `None` chooses by structure, cone and platform.
         tolerance: The bound on the residual of each row and each column, relative to the
             size of its own terms, and on the gap. The default is 1e-6 in float64 and 1e-4
             in float32.
         max_steps: The most iterations to take.
-        warm_start: The solution of a similar problem, to start from.
+        warm_start: The solution of a similar problem, to start from. One that is all
+            zeros means no start, for the first step of a loop.
         factorize: For structure that you can exploit. `factorize(weights, shift)` returns
             a function that solves `(P + diag(shift) + A' diag(weights) A) x = rhs`. It
             replaces conjugate gradients in the splitting method.
