@@ -139,7 +139,7 @@ class DenseAlgebra final : public Algebra {
     Fill(rows_, 0);
     system_.Solve(rows_, work_, correction_);
     AddMultiple(1, work_, dx);
-    AddMultiple(1, correction_, dy);
+    AddMultiple(1, correction_.Part(0, dy.count), dy);
   }
 
   // Turns a cone's rows into its normal and its tangents, as Face::Restrict does.
