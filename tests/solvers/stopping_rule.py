@@ -34,11 +34,13 @@ def conic_error(P, c, A, b, x, y, s, eps=0):
     columns = abs(P) @ abs(x) + abs(y) @ abs(A) + with_floor(c, c_unit)
     gap = np.array([x @ P @ x, c @ x, b @ y])
     rounding = eps * (abs(x) @ abs(P @ x) + abs(c) @ abs(x) + abs(b) @ abs(y))
+    size = abs(gap).sum() + with_floor(0 * gap[0], x_unit * c_unit)
+    cost = abs(c) @ abs(x) + (abs(c[c != 0]).min() if c.any() else 1) * abs(x).max()
     return max(
         abs(over(A @ x + s - b, rows)).max(),
         abs(over(P @ x + c + y @ A, columns)).max(),
-        (abs(gap.sum()) - rounding)
-        / (abs(gap).sum() + with_floor(0 * gap[0], x_unit * c_unit)),
+        (abs(gap.sum()) - rounding) / size,
+        abs(gap.sum()) / (size + min(cost, abs(b) @ abs(y))),
     )
 
 

@@ -50,3 +50,8 @@ def test_the_optimums_gradient_takes_no_second_call(rng):
     data = [a[0] for a in integer_programs(rng, 2, "f8")]
     gradient = jax.jit(jax.grad(lambda *a: lp(*a).objective, (0, 1, 2)))
     assert gradient.lower(*data).compile().as_text().count('target="esoc_jax_conic') == 1
+
+
+def test_an_optimum_of_zero_in_other_units(rng):
+    c, A, b = integer_programs(rng, 20_000, "f4")
+    assert jax.vmap(lp)(np.float32(700) * c, A, np.float32(3000) * b).success.all()

@@ -11,7 +11,6 @@ from jax import Array, lax
 
 from ..._base.shapes import Bool, Scalar
 from .._common import largest, quotient, unit, with_floor
-from .._constants import GAP_ROUNDING
 from .matrices import Vector, multiply, squares_times, term_sizes
 from .problem import Iterate, Problem
 
@@ -20,6 +19,11 @@ class Errors(NamedTuple):
     primal: Scalar  # of the worst row
     dual: Scalar  # of the worst column
     gap: Scalar
+
+
+def _least_nonzero(a: Vector) -> Scalar:
+    """Or 1, if all are zero."""
+    return jnp.where(a.any(), jnp.min(jnp.abs(a), initial=jnp.inf, where=a != 0), 1)
 
 
 class Rule(NamedTuple):
@@ -47,14 +51,24 @@ class Rule(NamedTuple):
         P, c, A, b, (x, y, s) = problem.P, problem.c, problem.A, problem.b, point
         Px = multiply(P, x)
         rows, columns, gap = self.sizes(problem, point, Px)
-        # With an optimum of zero, b'y is a sum that cancels but for its rounding error.
-        terms = jnp.concatenate([x * Px, c * x, b * y])
-        rounding = GAP_ROUNDING * self.eps * jnp.sum(jnp.abs(terms))
         return Errors(
             largest(quotient(multiply(A, x) + s - b, rows)),
             largest(quotient(Px + c + multiply(A, y, transpose=True), columns)),
-            quotient(jnp.maximum(jnp.abs(jnp.sum(terms)) - rounding, 0), gap),
+            self._gap_error(x * Px, c * x, b * y, gap, _least_nonzero(c) * largest(x)),
         )
+
+    def _gap_error(
+        self, curved: Vector, linear: Vector, bounded: Vector, size: Scalar, cost: Scalar
+    ) -> Scalar:
+        """With an optimum near zero, the gap's sums cancel but for the point's rounding.
+
+        That is excused while it is small beside both the cost of x and the terms of b'y.
+        So a point that has run away, in x or in y, gains nothing.
+        """
+        terms = jnp.concatenate([curved, linear, bounded])
+        gap, rounding = jnp.abs(jnp.sum(terms)), self.eps * jnp.sum(jnp.abs(terms))
+        cost = jnp.minimum(cost + jnp.sum(jnp.abs(linear)), jnp.sum(jnp.abs(bounded)))
+        return jnp.maximum(quotient(gap - rounding, size), quotient(gap, size + cost))
 
     def sizes(
         self, problem: Problem, point: Iterate, Px: Vector

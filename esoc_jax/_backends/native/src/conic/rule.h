@@ -30,6 +30,8 @@ class Rule {
     problem.P.Multiply(x_sizes_, p_norms_, kSquare);
     Assign(a_norms_, [&](int i) { return Sqrt(a_norms_.Lanes(i)); });
     Assign(p_norms_, [&](int i) { return Sqrt(p_norms_.Lanes(i)); });
+    least_cost_ = Largest(problem.c) > 0 ? kInf : 1;
+    for (int j = 0; j < problem.n; ++j) Lower(least_cost_, problem.c[j]);
     least_x_ = 1;
     for (int i = 0; i < problem.m; ++i)
       Lower(least_x_, Quotient(problem.b[i], a_norms_[i]));
@@ -48,9 +50,9 @@ class Rule {
     problem.P.Multiply(x, dual_);
     problem.P.Multiply(x_sizes_, column_terms_, kMagnitude);
     const double curved = Dot(x, dual_), linear = Dot(c, x);
-    double gap_terms = 0;
+    double cost_terms = 0;
     for (int j = 0; j < problem.n; ++j)
-      gap_terms += Abs(x[j] * dual_[j]) + Abs(x[j] * c[j]);
+      cost_terms += Abs(x[j] * dual_[j]) + Abs(x[j] * c[j]);
     problem.A.AddTransposed(y, dual_);
     problem.A.AddTransposed(y_sizes_, column_terms_, kMagnitude);
     problem.A.Multiply(x, Ax_);
@@ -67,20 +69,24 @@ class Rule {
     const double c_unit = Min(Max(Quotient(cost, length), least_c), 1.0);
 
     Errors errors = {0, 0, 0};
-    double bounded = 0;
+    double bounded = 0, bound_terms = 0;
     for (int i = 0; i < problem.m; ++i) {
       if (problem.IsMasked(i)) continue;
       bounded += b[i] * y[i];
-      gap_terms += Abs(b[i] * y[i]);
+      bound_terms += Abs(b[i] * y[i]);
       Raise(errors.primal, Ax_[i] + point.s[i] - b[i],
             row_terms_[i] + Abs(point.s[i]) + WithFloor(b[i], a_norms_[i] * x_unit));
     }
     for (int j = 0; j < problem.n; ++j) {
       Raise(errors.dual, dual_[j] + c[j], column_terms_[j] + WithFloor(c[j], c_unit));
     }
-    const double rounding = shared::GAP_ROUNDING * problem.eps * gap_terms;
-    Raise(errors.gap, Max(Abs(curved + linear + bounded) - rounding, 0.0),
-          Abs(curved) + Abs(linear) + Abs(bounded) + WithFloor(0, x_unit * c_unit));
+    // The point's rounding is excused while it is small beside the terms of either side.
+    const double gap = Abs(curved + linear + bounded);
+    const double size =
+        Abs(curved) + Abs(linear) + Abs(bounded) + WithFloor(0, x_unit * c_unit);
+    Raise(errors.gap, Max(gap - problem.eps * (cost_terms + bound_terms), 0.0), size);
+    Raise(errors.gap, gap,
+          size + Min(cost - curved + least_cost_ * Largest(x), bound_terms));
     return errors;
   }
 
@@ -107,7 +113,7 @@ class Rule {
 
   const Problem& problem_;
   const Array a_norms_, p_norms_, Ax_, row_terms_, y_sizes_, dual_, column_terms_, x_sizes_;
-  double least_x_ = 1;
+  double least_x_ = 1, least_cost_ = 0;
 };
 
 }  // namespace
