@@ -9,7 +9,6 @@ for float64 and then one for float32.
 # and the floor that stands in for it.
 RESIDUE_BY_BITS = (1e-11, 1e-6)
 FLOOR_BY_BITS = (1e-3, 1e-1)
-GAP_ROUNDING = 1  # in eps of the data times the gap's terms, which rounding the point costs
 
 # Certificates. One rules out solutions up to the data's size divided by the strictness.
 STRICTNESS_BY_BITS = (1e-7, 1e-5)

@@ -7,7 +7,8 @@ rules out only the solutions that are smaller than the margin over the violation
 with a large solution has near misses, so there are four tests:
 
 - That bound is far above the size that the data suggests for a solution.
-- It is far above the iterate too, which grows on its way to a large solution.
+- For a ray, it is far above the iterate's multipliers too, which grow on their way to a
+  large solution. An infeasible problem's x may run away, and so says nothing.
 - No row passes just because its coefficients are small.
 - The margin is not earned along a cone's curve. There a slide of δ costs a violation of
   only δ², as a far point of a parabola looks like a ray.
@@ -72,8 +73,8 @@ def _is_clear_of_curves(
     return CURVE_SAFETY * jnp.linalg.norm(data * slides) <= margin
 
 
-def as_contradiction(posed: Posed, dy: Vector, x: Vector) -> tuple[Bool[Array, ""], Vector]:
-    """Whether these multipliers are one, and their proper form. `x` is the iterate."""
+def as_contradiction(posed: Posed, dy: Vector) -> tuple[Bool[Array, ""], Vector]:
+    """Whether these multipliers are one, and their proper form."""
     problem, (rows, columns, _, x_size, _), cone, rule = posed
     dy = cone._nearest_in_dual(dy / rows)
     dy = quotient(dy, largest(dy))
@@ -85,7 +86,6 @@ def as_contradiction(posed: Posed, dy: Vector, x: Vector) -> tuple[Bool[Array, "
     return (
         (margin > MARGIN_NOISE * rule.eps * largest(terms))
         & _outgrows_data(rule, margin, violation, expected)
-        & _outgrows_iterate(rule, margin, violation, misses * x / columns)
         & _rows_cancel(
             violation,
             columns * multiply(problem.A, large, transpose=True),
@@ -137,7 +137,7 @@ def decide(
 
     Without a solution the iterates drift, and their difference tends to a certificate.
     """
-    infeasible, dy = as_contradiction(posed, after.y - before.y, after.x)
+    infeasible, dy = as_contradiction(posed, after.y - before.y)
     unbounded, dx = as_ray(posed, after.x - before.x, after.y)
     status = jnp.where(unbounded, int(Status.UNBOUNDED), RUNNING)
     status = jnp.where(infeasible, int(Status.INFEASIBLE), status)

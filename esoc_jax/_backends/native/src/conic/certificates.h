@@ -26,19 +26,18 @@ class Certificates {
 
   void Begin() { sharpens_at_ = kNearlyARay; }
 
-  // Whether the iterate's y proves that no point is feasible: G'y = 0 and h'y < 0.
-  bool IsContradiction(const Iterate& point) {
+  // Whether they prove that no point is feasible: G'y = 0 and h'y < 0.
+  bool IsContradiction(Array multipliers) {
     const Array y = moved_;
-    const double size = Largest(point.y);
-    margin_ = -Dot(form_.h, point.y) / size;
+    const double size = Largest(multipliers);
+    margin_ = -Dot(form_.h, multipliers) / size;
     if (!(margin_ > 0)) return false;
-    SetMultiple(1 / size, point.y, y);
+    SetMultiple(1 / size, multipliers, y);
     const double terms = LargestProduct(form_.h, y);
     Fill(columns_, 0);
     form_.G.AddTransposed(y, columns_);
     violation_ = Largest(columns_);
     if (!(margin_ > Noise() * terms && OutgrowsData(Max(terms, 1.0)) &&
-          OutgrowsIterate(columns_, point.x) &&
           IsClearOfCurves(OnCurves(form_.h), OnCurves(y),
                           (violation_ + kEpsilon) * Largest(OnCurves(y)))))
       return false;
@@ -173,8 +172,7 @@ class Certificates {
   bool RowsOfRayCancel() const {
     KeepLargeEntries(ray);
     Move(large_, large_misses_, large_misses_);
-    Assign(large_, [&](int j) { return Abs(large_.Lanes(j)); });
-    form_.G.Multiply(large_, terms_, kMagnitude);
+    form_.TermsOfRows(large_, terms_);
     if (!RowsCancel(1)) return false;
     const double least = shared::LEAST_CURVED_TERMS * Sqrt(SquaredSlideOfRay(0));
     for (int i = form_.lifting.linear_rows; i < form_.m; ++i) {

@@ -95,7 +95,7 @@ class Solver : public Worker {
     steps_ += steps;
     if (!(Largest(point.x) + Largest(point.y) < kInf)) return Status::kOutOfSteps;
     if (claim == Status::kInfeasible)
-      return certificates_.IsContradiction(point) ? claim : Status::kOutOfSteps;
+      return certificates_.IsContradiction(point.y) ? claim : Status::kOutOfSteps;
     // Rounding can give an unbounded problem a huge solution, which is then a ray too.
     certificates_.Begin();
     if (claim == Status::kSolved ? certificates_.FindRay(point)
@@ -153,7 +153,7 @@ class Solver : public Worker {
       ++steps_;
       const bool has_moved = method_.Step();
       if (has_moved && !referee_.best.verdict.passes) {
-        if (certificates_.IsContradiction(point)) return Status::kInfeasible;
+        if (certificates_.IsContradiction(point.y)) return Status::kInfeasible;
         if (certificates_.FindRay(point)) return Status::kUnbounded;
       }
       const bool is_last = !has_moved || left == 1 || method_.Remaining() < kExhausted;

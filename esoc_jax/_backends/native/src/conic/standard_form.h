@@ -88,7 +88,8 @@ class StandardForm {
         column_squares_(memory, n),
         by_row_(memory, m),
         by_column_(memory, n),
-        from_p_(memory, n) {}
+        from_p_(memory, n),
+        by_entry_(memory, problem.m) {}
 
   void Build() {
     G.pattern ? LiftSparse() : LiftDense();
@@ -137,6 +138,25 @@ class StandardForm {
     G.Multiply(point.x, primal);
     Assign(primal,
            [&](int i) { return primal.Lanes(i) + (point.s.Lanes(i) - h.Lanes(i)); });
+  }
+
+  // The sizes of the terms of G x, in the user's data. An entry of G may be a sum that
+  // cancels.
+  void TermsOfRows(Array x, Array terms) const {
+    for (int j = 0; j < n; ++j) by_column_[j] = Abs(x[j]) * units.columns[j];
+    problem.A.Multiply(by_column_, by_entry_, kMagnitude);
+    Fill(terms, 0);
+    for (const Place& place : lifting) {
+      Lifting::ForEachTerm(
+          place, place.kind, problem.slopes, [&](int row, double a, int entry) {
+            terms[row] +=
+                Abs(a) * (entry < 0 ? terms[Lifting::Earlier(entry)] : by_entry_[entry]);
+          });
+      Lifting::ForEachOwnT(place, problem.slopes, [&](int row, double a) {
+        terms[row] += Abs(a) * by_column_[place.t];
+      });
+    }
+    for (int i = 0; i < m; ++i) terms[i] *= units.rows[i];
   }
 
   // The user's point, lifted and in these units. Its t is the head of its slack.
@@ -342,7 +362,7 @@ class StandardForm {
 
   static constexpr double kLoosest = 1e100;  // whose square does not overflow
 
-  const Array row_squares_, column_squares_, by_row_, by_column_, from_p_;
+  const Array row_squares_, column_squares_, by_row_, by_column_, from_p_, by_entry_;
   double no_bound_ = shared::NO_BOUND;
 };
 

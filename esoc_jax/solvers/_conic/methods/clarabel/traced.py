@@ -96,7 +96,7 @@ class ClarabelWithoutKernel(InJax):
             x, y, s = map(jnp.multiply, found, scaling.units)
             found = Iterate(x, y, jnp.where(problem.masked, problem.b, s))
             found, steps = select(effort == _GUESS, old.point, found), old.steps + steps
-            is_contradiction, contradiction = as_contradiction(posed, found.y, found.x)
+            is_contradiction, contradiction = as_contradiction(posed, found.y)
             is_ray, ray = as_ray(posed, found.x, found.y)
             is_contradiction &= claim == int(Status.INFEASIBLE)
 
