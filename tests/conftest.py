@@ -7,15 +7,18 @@ import random
 import shutil
 import subprocess
 from collections import defaultdict
+from contextlib import contextmanager, nullcontext
 from functools import partial
 from pathlib import Path
 from types import SimpleNamespace
+from unittest import mock
 
 import jax
 import numpy as np
 import pytest
 from emulator.compiler import IS_AVAILABLE as HAS_GPU_COMPILER
 from emulator.compiler import compile_kernel
+from problems.algebras import algebra
 
 import esoc_jax as esoc
 from esoc_jax._backends import pallas, xla
@@ -174,6 +177,35 @@ def as_on_a_gpu(monkeypatch):
     monkeypatch.setattr(xla, "run", lambda op, _, operands, **__: run(op, "cuda", operands))
     with _compiling_apart("as on a GPU"), esoc.default_implementation("xla"):
         yield
+
+
+@pytest.fixture
+def without_conic_kernel():
+    """A context in which `solve_conic` finds no kernel, though the projections do."""
+    from esoc_jax.solvers._conic.methods.native import InteriorPoint
+
+    @contextmanager
+    def context():
+        with (
+            mock.patch.object(InteriorPoint, "obstacle", lambda *_: "is not built"),
+            _compiling_apart("no conic kernel"),
+        ):
+            yield
+
+    return context
+
+
+@pytest.fixture
+def method(request, without_conic_kernel):
+    """The name for one of `every_method.METHODS`, whose way is forced."""
+    name, _, way = request.param.partition(", ")
+    contexts = {
+        "": nullcontext,
+        "sparse": partial(algebra, way),
+        "no kernel": without_conic_kernel,
+    }
+    with contexts[way]():
+        yield name
 
 
 @pytest.fixture

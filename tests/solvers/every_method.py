@@ -1,18 +1,21 @@
-"""Runs a test of `solve_conic` on each of its methods."""
+"""Runs a test of `solve_conic` on each of its methods, and on each way that one can go."""
 
 import pytest
 
-METHODS = "interior_point", "clarabel", "newton", "splitting"
+_QUICK = "interior_point", "interior_point, sparse", "clarabel"
+METHODS = *_QUICK, "clarabel, no kernel", "newton", "splitting"
 
 
 def on_methods(*always, but=None):
-    """The others compile for seconds, so only the native and the named ones always run."""
-    always = "interior_point", *always
+    """Those in JAX compile for seconds, so they run only if they are named."""
     return pytest.mark.parametrize(
         "method",
         [
-            pytest.param(name, marks=() if name in always else pytest.mark.exhaustive)
+            pytest.param(
+                name, marks=() if name in _QUICK + always else pytest.mark.exhaustive
+            )
             for name in METHODS
             if name != but
         ],
+        indirect=True,
     )

@@ -1,4 +1,4 @@
-"""The methods of solve_conic: the choice among them, and what the CPU's two must do."""
+"""The methods of solve_conic: the choice among them, and what the kernel's must do."""
 
 import sys
 
@@ -9,6 +9,7 @@ import pytest
 import scipy.sparse
 from every_method import on_methods
 from jax.experimental.sparse import BCOO
+from problems.algebras import algebra
 from problems.conic import as_operator, seeded_problem
 from problems.layers import Rows, checked_solution, curved_problems
 from reference import assert_close
@@ -59,15 +60,15 @@ def sparse(matrix):
     [
         ((10, SecondOrder(20).frozen(), dense), "interior_point"),
         ((10, SecondOrder(20), sparse), "interior_point"),
-        ((500, Nonnegative(500), sparse), "clarabel"),
-        ((5, Product(*[ExtendedSecondOrder(2, 2)] * 500), dense), "clarabel"),
-        ((2049, Nonnegative(1), dense), "newton"),
+        ((500, Nonnegative(500), sparse), "interior_point"),
+        ((5, Product(*[ExtendedSecondOrder(2, 2)] * 500), dense), "interior_point"),
+        ((2049, Nonnegative(1), dense), "interior_point"),
         ((10, Product(Zero(1), OwnOrthant(9)).dual, dense), "newton"),
         ((10, Product(SecondOrder(20, implementation="xla")), dense), "newton"),
         ((10, Nonnegative(20), dense, Target("cuda")), "newton"),
         ((500, Nonnegative(500), sparse, Target("cpu", is_exporting=True)), "newton"),
         ((5000, Nonnegative(5000), sparse, Target("cuda")), "splitting"),
-        ((5000, Zero(5000), sparse, Target("cpu", has_mixed_mesh=True)), "splitting"),
+        ((5000, Zero(5000), sparse, Target("cpu", has_mixed_mesh=True)), "interior_point"),
         ((5000, OwnOrthant(5000), sparse), "splitting"),
         ((10, Nonnegative(20), lambda a: as_operator(dense(a))), "splitting"),
         ((10, Nonnegative(20), dense, CPU, None, True), "splitting"),
@@ -77,9 +78,13 @@ def test_the_choice(arguments, expected):
     assert chosen(*arguments) == expected
 
 
-def test_the_choice_without_clarabel(monkeypatch):
+def test_the_choice_for_a_large_sparse_problem_with_no_kernel(monkeypatch):
+    monkeypatch.setattr(native, "obstacle", lambda: "it was not built")
+    problem = 5000, Nonnegative(5000), sparse
+    assert chosen(*problem) == "clarabel"
+    assert chosen(*problem, Target("cpu", has_mixed_mesh=True)) == "splitting"
     monkeypatch.setitem(sys.modules, "clarabel", None)
-    assert chosen(5000, Nonnegative(5000), sparse) == "splitting"
+    assert chosen(*problem) == "splitting"
 
 
 def test_the_choice_with_no_kernel_or_another_default(monkeypatch):
@@ -94,16 +99,14 @@ def test_the_choice_with_no_kernel_or_another_default(monkeypatch):
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        (
-            (10**6, Nonnegative(10**6), sparse, CPU, "interior_point"),
-            "up to 2,048 variables",
-        ),
         ((10**6, Nonnegative(10**6), sparse, CPU, "newton"), "up to 16,384 variables"),
-        ((1, Zero(2**21), sparse, CPU, "interior_point"), "up to 1,048,576 rows"),
         ((3, OwnOrthant(3), dense, CPU, "clarabel"), "only the library's cones"),
         ((3, Zero(3), lambda a: as_operator(dense(a)), CPU, "newton"), "an operator hides"),
         ((3, Zero(3), dense, CPU, "interior_point", True), "does not use factorize"),
-        ((3, Zero(3), dense, Target("cpu", True), "clarabel"), "exported program"),
+        (
+            (3, Zero(3), dense, Target("cpu", is_exporting=True), "clarabel"),
+            "exported program",
+        ),
     ],
 )
 def test_a_name_insists(arguments, message):
@@ -135,7 +138,7 @@ def every_kind(slopes):
     return Product(*pairs, *(each.dual for each in pairs), nested, nested.dual)
 
 
-@pytest.mark.parametrize("method", ["interior_point", "clarabel"])
+@on_methods("clarabel, no kernel", but="splitting")
 def test_every_kind_of_cone_with_slopes_and_masks(method, rng):
     """The x nearest to a target with b + Qx in the cone, for an orthogonal Q."""
     slopes, count = np.array([0.1, 1, 7, 2]), 40
@@ -181,12 +184,15 @@ def test_gradients_in_all_the_data_on_the_curve(method, quadratic):
     assert_close((x, gradients), tuple(expected), 1e-8)
 
 
-@pytest.mark.parametrize("dtype", ["float64", "float32"])
-def test_the_whole_suite_natively(dtype):
-    tolerance = 1e-6 if dtype == "float64" else 1e-4
+@pytest.mark.parametrize(
+    ("way", "dtype"), [("chosen", "f8"), ("chosen", "f4"), ("sparse", "f8")]
+)
+def test_the_whole_suite_natively(way, dtype):
+    tolerance = 1e-6 if dtype == "f8" else 1e-4
     for problem, _, status, optimum in map(seeded_problem, range(200)):
         *data, cone = problem.arguments(dtype)
-        solution = jax.device_get(solve_conic(*data, cone, method="interior_point"))
+        with algebra(way):
+            solution = jax.device_get(solve_conic(*data, cone, method="interior_point"))
         assert solution.status == status
         assert solution.objective == pytest.approx(optimum, rel=10 * tolerance)
         if status == Status.SOLVED:
@@ -265,9 +271,3 @@ def test_a_degenerate_sparse_problem_with_64_bit_types_off(rng):
 
         value, gradient = jax.value_and_grad(first)(target)
     assert_close((value, n * gradient), (target.mean(), np.ones(n, "f4")), 1e-4)
-
-
-def test_what_clarabel_leaves_undecided_is_tried_natively(monkeypatch):
-    monkeypatch.setattr("esoc_jax.solvers._conic.methods.clarabel.traced._QUICKLY_DENSE", 0)
-    P, c, A, b, cone = seeded_problem(19)[0].arguments()
-    assert solve_conic(P, c, scipy.sparse.csr_array(A), b, cone).status == Status.UNBOUNDED

@@ -51,7 +51,6 @@ _ALWAYS = {
     [
         pytest.param(*case, marks=() if case in _ALWAYS else pytest.mark.exhaustive)
         for case in itertools.product(SOLVERS, MESHES)
-        if not (case[0].endswith("clarabel") and case[1] in MIXED_MESHES)
     ],
 )
 def test_on_cpu(name, style):
@@ -70,10 +69,31 @@ def test_on_cpu(name, style):
 
 
 @pytest.mark.parametrize("style", MIXED_MESHES)
-def test_clarabel_refuses_a_mesh_that_is_partly_automatic(style):
+def test_clarabel_with_no_kernel_refuses_a_mesh_that_is_partly_automatic(
+    style, without_conic_kernel
+):
     spread = Spread(style, jax.devices("cpu"))
-    with spread.current(), pytest.raises(ValueError, match="partly automatic"):
+    with (
+        without_conic_kernel(),
+        spread.current(),
+        pytest.raises(ValueError, match="partly automatic"),
+    ):
         spread.trace(SOLVERS["solve_conic, clarabel"], False, *POINT).lower()
+
+
+@pytest.mark.parametrize(
+    "style",
+    [
+        "shard_map",
+        *(
+            pytest.param(a, marks=pytest.mark.exhaustive)
+            for a in ("automatic", "explicit", "pmap")
+        ),
+    ],
+)
+def test_clarabel_with_no_kernel(style, without_conic_kernel):
+    with without_conic_kernel():
+        test_on_cpu("solve_conic, clarabel", style)
 
 
 @pytest.mark.sweep

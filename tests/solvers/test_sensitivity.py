@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 from every_method import on_methods
+from problems.algebras import algebra
 from problems.conic import as_operator, without_float64
 from reference import assert_close
 from thin_wedges import CONE, exact_jvp, thin_problem
@@ -36,6 +37,11 @@ def newton(*problem):
 
 def clarabel(*problem):
     return conic(*problem, method="clarabel")
+
+
+def sparse(*problem):
+    """It runs with sparse algebra, under `arithmetic_of`."""
+    return conic(*problem)
 
 
 def tall(P, c, A, b, cone, method=None):
@@ -68,13 +74,26 @@ def as_on_a_tpu(*problem):
 
 
 def arithmetic_of(solver):
+    if solver is sparse:
+        return algebra("sparse")
     return without_float64() if solver is as_on_a_tpu else nullcontext()
 
 
 def on_every_solver(*always):
     """Most compile for seconds, so the default run takes the native and the named ones."""
-    always += tuple(itertools.product((conic, tall), ("float32", "float64")))
-    solvers = conic, tall, newton, tall_by_newton, clarabel, splitting, complementarity
+    always += tuple(
+        itertools.product((conic, tall, sparse, clarabel), ("float32", "float64"))
+    )
+    solvers = (
+        conic,
+        tall,
+        sparse,
+        newton,
+        tall_by_newton,
+        clarabel,
+        splitting,
+        complementarity,
+    )
     cases = [*itertools.product(solvers, ("float32", "float64")), (as_on_a_tpu, "float32")]
     return pytest.mark.parametrize(
         ("solver", "dtype"),
@@ -125,9 +144,7 @@ def _equations(A, b):
     return np.eye(3, dtype=A.dtype), np.zeros(3, A.dtype), A, b, Zero(len(A))
 
 
-@on_every_solver(
-    (clarabel, "float32"), (splitting, "float64"), (complementarity, "float64")
-)
+@on_every_solver((splitting, "float64"), (complementarity, "float64"))
 def test_nearly_dependent_and_repeated_equations(solver, dtype):
     """The least-norm solution of A x = b, whose derivative is the pseudoinverse."""
     thin = [1.002, 1.004, 1.008] if dtype == "float32" else [1, 1.0003, 0.9997]
@@ -161,6 +178,7 @@ def test_nearly_dependent_and_repeated_equations(solver, dtype):
     "solver",
     [
         conic,
+        sparse,
         as_on_a_tpu,
         *(pytest.param(a, marks=pytest.mark.exhaustive) for a in (newton, clarabel)),
     ],
@@ -179,7 +197,7 @@ def test_nearly_active_rows_at_a_loose_tolerance(solver, rng):
         return jax.grad(lambda c: solver(np.eye(n, dtype="f4"), c, A, b, cone)[0][0])(c)
 
     with arithmetic_of(solver):
-        gradients = jax.jit(jax.vmap(gradient))(*map(np.float32, (c, A, b)))
+        gradients = np.asarray(jax.jit(jax.vmap(gradient))(*map(np.float32, (c, A, b))))
     for i, actual in enumerate(np.asarray(gradients)):
         normals, across = A[i, :6] - u[i] @ A[i, 24:], np.eye(5) - np.outer(u[i], u[i])
         hessian = np.eye(n) + weights[i].sum() * A[i, 24:].T @ across @ A[i, 24:]
@@ -225,7 +243,9 @@ def test_a_tall_problems_gradient_in_the_arithmetic_of_a_tpu(active, rng):
         jacobian = jax.jacrev(lambda c: as_on_a_tpu(data[0], c, *data[1:], cone)[0])(
             np.float32(c)
         )
-    assert_close(jacobian, np.linalg.pinv(planes) @ planes - np.eye(4), 1e-4)
+    expected = np.linalg.pinv(planes) @ planes - np.eye(4)
+    # Rounding grows with the rows that a sum takes in.
+    assert_close(jacobian, expected, (100 + active) * float(np.finfo("f4").eps))
 
 
 @on_methods(but="splitting")  # which stays in float32, and runs out of steps
@@ -237,7 +257,7 @@ def test_a_slack_that_overflows_in_equilibrated_units(method):
     assert_close(jax.grad(first)(np.float32([1e-12])), -1, 1e-6)
 
 
-@pytest.mark.parametrize("method", [None, "splitting"])
+@on_methods("clarabel, no kernel", "splitting")
 def test_a_large_sparse_problem_is_polished_for_its_derivative(method, rng):
     n = 1500
     target = rng.choice([-1, 1], n) * 10 ** rng.uniform(-7, 0, n)

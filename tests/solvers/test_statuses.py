@@ -6,7 +6,7 @@ import lineax as lx
 import numpy as np
 import pytest
 import scipy.sparse
-from every_method import on_methods
+from every_method import METHODS, on_methods
 from jax.experimental.sparse import BCOO
 from problems.conic import as_operator
 from problems.traps import TRAP_CONE, trapped_complementarity, trapped_problem
@@ -39,12 +39,13 @@ IN_A_BOX = [
 @pytest.mark.parametrize(
     ("method", "dtype", "wrap"),
     [
-        *((method, "f8", np.asarray) for method in ("interior_point", "clarabel")),
+        *((method, "f8", np.asarray) for method in METHODS[:4]),
         *((method, "f4", np.asarray) for method in ("interior_point", "newton")),
         pytest.param("newton", "f8", np.asarray, marks=pytest.mark.exhaustive),
         pytest.param("clarabel", "f4", np.asarray, marks=pytest.mark.exhaustive),
         ("splitting", "f8", as_operator),
     ],
+    indirect=["method"],
 )
 def test_loose_bounds(method, dtype, wrap):
     for *data, expected in IN_A_BOX:
@@ -216,7 +217,7 @@ def test_sparse_matrices(method):
         )
 
 
-@on_methods("clarabel")
+@on_methods("clarabel, no kernel")
 def test_negative_indices_and_padding_in_a_bcoo_matrix(method):
     rows, columns = np.nonzero(BOX)
     indices = np.vstack([np.column_stack([rows - 5, columns - 2]), [[5, 2], [1, 2]]])

@@ -3,10 +3,12 @@
 #include <algorithm>
 #include <cmath>
 #include <cstdio>
+#include <numeric>
 #include <random>
 #include <vector>
 
-#include "threads.h"
+#include "conic_host.h"
+#include "conic_threads.h"
 #include "three_threads.h"
 
 namespace {
@@ -68,6 +70,7 @@ struct Problems {
         c[k][j] = 9 * Normal();
       }
       std::generate_n(A[k], m * n, Normal);
+      for (int i = 2 * n; n % 2 && i < m * n; i += 1 + i % 3) A[k][i] = 0;
       int entry = 0;
       for (const Block& block : blocks) {  // b is inside the cone, so x = 0 is feasible
         const bool is_sloped =
@@ -108,9 +111,10 @@ struct Problems {
     task.batch[0] = kRoles;
     task.max_steps = 1000;
     task.checks_convexity = true;
-    task.P = P;
+    task.has_p = true;
+    task.P.values = P;
     task.c = c;
-    task.A = A;
+    task.A.values = A;
     task.b = b;
     task.slopes = slopes;
     task.tolerance = tolerance;
@@ -151,9 +155,16 @@ struct Problems {
   }
 };
 
+// Any order of elimination must give right answers.
+bool OrderAtRandom(int32_t size, const int32_t*, const int32_t*, int32_t* positions) {
+  std::iota(positions, positions + size, 0);
+  std::shuffle(positions, positions + size, random_bits);
+  return true;
+}
+
 bool Run(const esoc::Variant& variant, const esoc::ConicTask& task) {
   Threads threads;
-  return esoc::RunInParallel(variant, task, threads);
+  return esoc::RunInParallel(variant, task, threads) == esoc::Shortage::kNone;
 }
 
 // The two inverses must be each other's transposes.
@@ -230,8 +241,11 @@ bool Check(const esoc::Variant& variant, int n) {
 int main() {
   int passed = 0, failed = 0;
   for (auto variant = esoc::SupportedVariants(); *variant; ++variant) {
-    for (int round = 0; round < 120; ++round) {
+    for (int round = 0; round < 240; ++round) {
       const int n = round % 60 ? 2 + round % 17 : 70;  // the last is past one block of rows
+      esoc::ForceAlgebra(round % 120 < 60 ? esoc::ForcedAlgebra::kDense
+                                          : esoc::ForcedAlgebra::kSparse);
+      esoc::SetHost({round % 2 ? OrderAtRandom : nullptr});
       ++(Check<double>(**variant, n) ? passed : failed);
       ++(Check<float>(**variant, n) ? passed : failed);
     }
