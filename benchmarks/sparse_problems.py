@@ -4,7 +4,7 @@
 
 Clarabel runs at its defaults, on matrices in its own format. The slope is a derivative of
 Px in c, or of an LP's optimum, from the gradient. A central difference should agree,
-unless there is a kink.
+unless there is a kink, as an LP often has.
 """
 
 import argparse

@@ -80,8 +80,15 @@ class Shelf {
 std::shared_ptr<Analysis> Analyse(const ConicTask& task, const Lifting& lifting,
                                   ProblemRange problems, int64_t most_places,
                                   double most_entries) {
+  // An array that is this full is not worth the time and memory of an analysis.
+  constexpr int kEntriesPerPlace = 4;
+  const bool may_be_full = task.A.is_sparse || forced == ForcedAlgebra::kSparse;
+  const int64_t most_of_a =
+      may_be_full
+          ? most_places
+          : Min(most_places, int64_t(task.n) * (task.n + task.m) / kEntriesPerPlace);
   Outline outline;
-  if (!FindPlaces(task, task.A, task.m, problems, most_places, outline.A)) return nullptr;
+  if (!FindPlaces(task, task.A, task.m, problems, most_of_a, outline.A)) return nullptr;
   // Only half of P is factorized.
   most_places = 2 * (most_places - outline.A.count());
   if (task.has_p && !FindPlaces(task, task.P, task.n, problems, most_places, outline.P))

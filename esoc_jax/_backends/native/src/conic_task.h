@@ -88,7 +88,7 @@ struct ConicTask {
   Batched tolerance, start_x, start_y, start_s;
   Batched x, y, s, objective, status, steps;
 
-  // For the others, which solve with the Jacobian of Optimality in derivative.py.
+  // For the others, which solve with the Jacobian of Conditions in conditions.py.
   Batched rhs, solution;
 };
 

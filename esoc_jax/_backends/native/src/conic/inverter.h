@@ -1,4 +1,4 @@
-// Solves with the Jacobian of the optimality conditions: Optimality.solve in derivative.py.
+// Solves with the Jacobian of the optimality conditions: Conditions in conditions.py.
 //
 // Both that system and its transpose come down to one symmetric system in dx and dy.
 #pragma once
