@@ -43,8 +43,8 @@ ROOMIEST = 1e6
 UNPIVOTED_SHIFT_BY_BITS = (1e-8, 1e-6)
 # The ladder of shifts ends near eps², since an equation that is thin by σ gives the
 # optimality conditions an eigenvalue of σ².
-SHIFTS_64 = (1e-11, 4e-17, 1e-22, 4e-28)
-SHIFTS_32 = (1e-5, 5e-8, 2e-10, 8e-13)
+SHIFTS_64 = (1.1e-11, 3.7e-17, 1.2e-22, 4e-28)
+SHIFTS_32 = (1.4e-5, 5.4e-8, 2e-10, 7.7e-13)
 MAX_REFINEMENTS = 12
 SLOWEST_RATE = 0.3  # of refinement; a slower one is left to the next shift
 SETTLED = 1e-2  # a step of refinement, relative to the solution

@@ -63,6 +63,7 @@ def _open() -> ctypes.CDLL | str:
     try:
         library = ctypes.CDLL(str(path))
         library.EsocVariant.restype = ctypes.c_char_p
+        library.EsocSetHost.restype = None
         if library.EsocVariant() is None:
             return f"the fast CPU kernel was built for another processor. {_REMEDY}"
         for target, handler in (
