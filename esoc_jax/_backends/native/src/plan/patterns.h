@@ -71,27 +71,33 @@ struct CompressedRows {
   }
 };
 
-// Marks the nonzero entries of one dense matrix, and returns how many were not marked
-// before. A problem with a NaN is refused, so one of its NaNs is enough to mark.
-template <class T>
-int64_t MarkNonzeros(const T* values, std::vector<bool>& marks, int64_t most) {
-  constexpr size_t kRun = 16;
-  int64_t added = 0;
-  for (size_t begin = 0; begin < marks.size() && added <= most; begin += kRun) {
-    const size_t end = std::min(begin + kRun, marks.size());
-    std::make_unsigned_t<typename Number<T>::Bits> bits[kRun] = {}, any = 0;
-    end - begin == kRun ? std::memcpy(bits, values + begin, sizeof bits)
-                        : std::memcpy(bits, values + begin, (end - begin) * sizeof(T));
-    for (const auto each : bits) any |= each;
-    for (size_t k = begin; k < end && any << 1; ++k) {
-      if (values[k] == 0) continue;
-      added += !marks[k];
-      marks[k] = true;
-      if (!std::isfinite(values[k])) return added;
+// The entries of a dense matrix that are nonzero in any of the problems seen so far.
+struct Nonzeros {
+  std::vector<bool> marks;
+  std::vector<size_t> offsets;
+
+  // Stops early once there are more than `most`. A problem with a NaN is refused, so one of
+  // its NaNs is enough to mark.
+  template <class T>
+  void Add(const T* values, size_t most) {
+    constexpr size_t kRun = 16;
+    for (size_t begin = 0; begin < marks.size() && offsets.size() <= most; begin += kRun) {
+      const size_t end = std::min(begin + kRun, marks.size());
+      std::make_unsigned_t<typename Number<T>::Bits> bits[kRun], any = 0;
+      if (end - begin == kRun) {
+        std::memcpy(bits, values + begin, sizeof bits);
+        for (const auto each : bits) any |= each;
+        if (any << 1 == 0) continue;  // all are zeros, of either sign
+      }
+      for (size_t k = begin; k < end; ++k) {
+        if (values[k] == 0) continue;
+        if (!marks[k]) offsets.push_back(k);
+        marks[k] = true;
+        if (!std::isfinite(values[k])) return;
+      }
     }
   }
-  return added;
-}
+};
 
 // Those of one problem's sparse matrix, or the nonzeros of a dense one in any of the
 // problems. Returns false if they are more than `most`.
@@ -105,22 +111,17 @@ inline bool FindPlaces(const ConicTask& task, const BatchedMatrix& matrix, int r
     places = {{i, i + matrix.count}, {j, j + matrix.count}};
     return true;
   }
-  std::vector<bool> marks(size_t(rows) * task.n);
+  Nonzeros found = {std::vector<bool>(size_t(rows) * task.n), {}};
   const char* latest = nullptr;  // a batch meets its distinct matrices in their order
   for (int64_t index = problems.begin; index < problems.end; ++index) {
     const char* const data = Item(task, index).Of(matrix.values);
     if (latest && data <= latest) continue;
     latest = data;
-    most -= task.is_single ? MarkNonzeros((const float*)data, marks, most)
-                           : MarkNonzeros((const double*)data, marks, most);
-    if (most < 0) return false;
+    task.is_single ? found.Add((const float*)data, most)
+                   : found.Add((const double*)data, most);
+    if (found.offsets.size() > size_t(most)) return false;
   }
-  auto mark = marks.cbegin();
-  for (int i = 0; i < rows; ++i) {
-    for (int j = 0; j < task.n; ++j) {
-      if (*mark++) places.Add(i, j);
-    }
-  }
+  for (const size_t offset : found.offsets) places.Add(offset / task.n, offset % task.n);
   return true;
 }
 
