@@ -2,6 +2,7 @@
 // they are read here, each with the same number of batch axes.
 #pragma once
 
+#include "conic_host.h"
 #include "conic_threads.h"
 #include "xla/ffi/api/ffi.h"
 
@@ -25,14 +26,10 @@ inline xla::ffi::Error CallConic(const Variant& variant, xla::ffi::ThreadPool po
                                  int64_t max_steps) {
   namespace ffi = xla::ffi;
   ConicTask task;
-  task.operation = static_cast<ConicOperation>(operation);
+  const OptionalArrays has = Configure(task, operation, flags);
   task.blocks = reinterpret_cast<const Block*>(blocks.begin());
   task.block_count = blocks.size() * sizeof(int32_t) / sizeof(Block);
   task.max_steps = max_steps;
-  task.checks_convexity = flags & shared::CHECKS_CONVEXITY;
-  task.has_p = flags & shared::HAS_P;
-  if (flags & shared::MAY_ASK_CLARABEL) task.asks_clarabel = AsksClarabel::kIfUndecided;
-  if (flags & shared::ASKS_ONLY_CLARABEL) task.asks_clarabel = AsksClarabel::kOnly;
 
   const ffi::AnyBuffer c = *args.get<ffi::AnyBuffer>(0), b = *args.get<ffi::AnyBuffer>(1);
   const ffi::AnyBuffer first_result = **results.get<ffi::AnyBuffer>(0);
@@ -54,19 +51,19 @@ inline xla::ffi::Error CallConic(const Variant& variant, xla::ffi::ThreadPool po
   const auto result = [&] {
     return AsBatched(**results.get<ffi::AnyBuffer>(next_result++), task.axes);
   };
-  const auto matrix = [&](int64_t sparse_flag) -> BatchedMatrix {
-    if (!(flags & sparse_flag)) return {arg(), {}, {}};
+  const auto matrix = [&](bool is_sparse) -> BatchedMatrix {
+    if (!is_sparse) return {arg(), {}, {}};
     const int64_t count = args.get<ffi::AnyBuffer>(next_arg)->dimensions().back();
     return {arg(), arg(), arg(), true, count};
   };
   task.c = arg();
   task.b = arg();
-  task.A = matrix(shared::A_IS_SPARSE);
-  if (task.has_p) task.P = matrix(shared::P_IS_SPARSE);
-  if (flags & shared::HAS_SLOPES) task.slopes = arg();
+  task.A = matrix(task.A.is_sparse);
+  if (task.has_p) task.P = matrix(task.P.is_sparse);
+  if (has.slopes) task.slopes = arg();
   if (task.operation == ConicOperation::kSolve) {
     task.tolerance = arg();
-    if (flags & shared::HAS_START) {
+    if (has.start) {
       task.start_x = arg();
       task.start_y = arg();
       task.start_s = arg();

@@ -35,6 +35,14 @@ struct Host {
   double memory_bytes = 1e30;  // that one call may take
 };
 
+// Which of the optional arrays follow in a call.
+struct OptionalArrays {
+  bool slopes, start;
+};
+
+// Reads the numbers that _constants.py gives to operations and flags.
+OptionalArrays Configure(ConicTask& task, int64_t operation, int64_t flags);
+
 // Waits until no routine of the former host is running.
 void SetHost(const Host& host);
 double HostMemoryBytes();

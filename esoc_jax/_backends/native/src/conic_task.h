@@ -4,7 +4,6 @@
 #include <cstdint>
 
 #include "conic_structure.h"
-#include "shared_constants.h"
 
 namespace esoc {
 
@@ -56,11 +55,7 @@ struct BatchedScaling {
   Batched rows, columns, curvature, primal, dual;
 };
 
-enum class ConicOperation {
-  kSolve = shared::SOLVE,
-  kInvert = shared::INVERT,
-  kInvertTransposed = shared::INVERT_TRANSPOSED,
-};
+enum class ConicOperation { kSolve, kInvert, kInvertTransposed };
 
 enum class AsksClarabel { kNever, kIfUndecided, kOnly };
 

@@ -5,6 +5,7 @@
 
 #include "../simd.h"
 #include "memory.h"
+#include "shared_constants.h"
 
 namespace esoc {
 namespace {
