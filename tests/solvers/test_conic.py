@@ -39,8 +39,9 @@ def test_seeded_problems(seed, method, request):
     assert float(solution.objective) == pytest.approx(optimum, rel=1e-7)
     if kind in ("regular", "degenerate"):
         assert solve_with_clarabel(problem)[1] == pytest.approx(optimum, rel=1e-6)
-        is_polished = "no kernel" not in request.node.name  # or it meets just the tolerance
-        bound = 1e-9 if is_polished else 1e-6
+        # The kernel goes on to rounding. The methods in JAX promise only the tolerance.
+        is_in_jax = method == "newton" or "no kernel" in request.node.name
+        bound = 1e-6 if is_in_jax else 1e-9
         assert_close((A @ x + s, P @ x + A.T @ y, s @ y), (b, -c, 0), bound)
         assert cone.contains(s) and cone.dual.contains(y, atol=1e-12)
     if status == Status.INFEASIBLE:
