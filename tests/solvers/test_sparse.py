@@ -164,9 +164,9 @@ def test_arrays_that_are_mostly_zeros_take_sparse_algebra(dtype, rng):
     assert_close(solution.x[:2], expected, 1e-7)
 
 
-def test_too_much_fill_is_refused_before_it_is_allocated():
+def test_too_much_fill_is_refused_before_it_is_allocated(rng):
     n = 3000
-    A = sp.random_array((n, n), density=5 / n, rng=0)
+    A = sp.coo_array((np.ones(5 * n), tuple(rng.integers(n, size=(2, 5 * n)))), (n, n))
     with memory_of(8), pytest.raises(jax.errors.JaxRuntimeError, match="would not fit"):
         jax.block_until_ready(solve_conic(None, np.ones(n), A, np.ones(n), Nonnegative(n)))
 
