@@ -12,18 +12,13 @@ from jax.typing import ArrayLike
 from .._arguments.alignment import align, whole_rows
 from .._arguments.axes import from_last, from_the_end, to_last
 from .._arguments.checks import as_real_array, floating_dtype, is_traced
-from .._arguments.scales import as_weights, attach_weights
 from .._base.numerics import norm, widen
 from .._base.shapes import Bool, Float, Packed
 from .._functions.membership import Tolerance, as_tolerance, tolerances
 from ._blocks import MONOTONE_KINDS, Blocks, dual_blocks
 from ._constant import Constant
-from ._overrides import (
-    as_seen_here,
-    is_from_library,
-    no_weighted_projection,
-    over_leading_axes,
-)
+from ._options import Options, not_offered
+from ._overrides import as_seen_here, is_from_library, over_leading_axes
 from ._value import Value
 
 # What the library's cones know of themselves, and a new `project` makes untrue.
@@ -31,7 +26,7 @@ _DERIVED = (
     "dual",
     "_along",
     "_project",
-    "_project_weighted",
+    "_project_with",
     "_distance_of",
     "_contains",
     "_rows",
@@ -88,19 +83,25 @@ class Cone(Value):
         return Dual(self) if cone is self else cone.dual
 
     def project(
-        self, s: ArrayLike, *, axis: int = -1, weights: ArrayLike | None = None
+        self,
+        s: ArrayLike,
+        *,
+        axis: int = -1,
+        weights: ArrayLike | None = None,
+        smoothing: ArrayLike | None = None,
     ) -> Packed:
         """The nearest member to each vector of `dim` entries along `axis` of `s`.
 
         With positive `weights`, which broadcast against `s`, it is the nearest in the norm
-        `sum(weights * difference**2)`. The monotone cone has no such projection. A cone of
-        your own has one if its `project` takes the argument `weights`.
+        `sum(weights * difference**2)`. With `smoothing`, a number or one for each vector,
+        it is the smoothed projection, as in `esoc.project`. The monotone cone has neither.
+        A cone of your own has those that its `project` takes as arguments.
         """
         s, axis = self._checked(s, axis)
-        if weights is None:
+        if weights is None and smoothing is None:
             return _project(as_seen_here(self), s, axis)
-        weights = as_weights(weights, s.dtype)
-        return _project_weighted(as_seen_here(self), s, weights, axis)
+        options = Options.checked(weights, smoothing, s.dtype)
+        return _project_with(as_seen_here(self), s, options, axis)
 
     def distance(self, s: ArrayLike, *, axis: int = -1) -> Float[Array, "*batch"]:
         """The Euclidean distance of each vector to the cone."""
@@ -182,16 +183,19 @@ class Cone(Value):
             )
         return s + self.project(-s) if dual else self.project(s)
 
-    def _project_weighted(self, s: Packed, weights: Packed, dual: bool) -> Packed:
-        """The weights are in the working dtype, as a vector or in the shape of `s`."""
+    def _project_with(self, s: Packed, options: Options, dual: bool) -> Packed:
+        """At least one option is given."""
         if type(self).project is Cone.project:
-            raise no_weighted_projection(self)
+            raise not_offered(self, next(iter(options.given)))
+        weights, tau = options.weights, options.smoothing
+        smoothing = None if tau is None else tau[..., 0]
         if not dual:
-            return self.project(s, weights=weights)
+            return self.project(s, weights=weights, smoothing=smoothing)
+        if weights is None:
+            return s + self.project(-s, smoothing=smoothing)
         wide, weights = align((widen(s), weights))
-        return (wide + self.project(-weights * wide, weights=1 / weights) / weights).astype(
-            s.dtype
-        )
+        polar = self.project(-weights * wide, weights=1 / weights, smoothing=smoothing)
+        return (wide + polar / weights).astype(s.dtype)
 
     def _distance_of(self, s: Packed) -> Float[Array, "*batch"]:
         return norm(self._project(-widen(s), True)).astype(s.dtype)
@@ -259,8 +263,8 @@ class Dual(Cone):
     def _project(self, s: Array, dual: bool) -> Array:
         return self._cone._project(s, not dual)
 
-    def _project_weighted(self, s: Packed, weights: Packed, dual: bool) -> Packed:
-        return self._cone._project_weighted(s, weights, not dual)
+    def _project_with(self, s: Packed, options: Options, dual: bool) -> Packed:
+        return self._cone._project_with(s, options, not dual)
 
     def _contains(self, s: Array, dual: bool, rtol: Tolerance, atol: Tolerance) -> Array:
         return self._cone._contains(s, not dual, rtol, atol)
@@ -329,8 +333,8 @@ class Frozen(Cone):
     def _project(self, s: Packed, dual: bool) -> Packed:
         return self._thawed()._project(s, dual)
 
-    def _project_weighted(self, s: Packed, weights: Packed, dual: bool) -> Packed:
-        return self._thawed()._project_weighted(s, weights, dual)
+    def _project_with(self, s: Packed, options: Options, dual: bool) -> Packed:
+        return self._thawed()._project_with(s, options, dual)
 
     def _distance_of(self, s: Packed) -> Float[Array, "*batch"]:
         return self._thawed()._distance_of(s)
@@ -376,9 +380,9 @@ def _project(cone: Cone, s: Array, axis: int) -> Array:
 
 
 @partial(jax.jit, static_argnums=3)
-def _project_weighted(cone: Cone, s: Array, weights: Array, axis: int) -> Array:
-    vectors, weights, axis = attach_weights(s, weights, axis)
-    return from_last(cone._along(axis)._project_weighted(vectors, weights, False), axis)
+def _project_with(cone: Cone, s: Array, options: Options, axis: int) -> Array:
+    vectors, options, axis = options.attached(s, axis)
+    return from_last(cone._along(axis)._project_with(vectors, options, False), axis)
 
 
 @partial(jax.jit, static_argnums=2)

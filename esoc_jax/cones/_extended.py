@@ -11,6 +11,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from .._algorithms import Kind, Operands, Operation, Part, Results
+from .._algorithms.operations import Ellipse
 from .._arguments.alignment import align, whole_rows
 from .._arguments.checks import (
     as_count,
@@ -22,14 +23,15 @@ from .._arguments.checks import (
 )
 from .._arguments.scales import attach_scales, check_scales
 from .._base.numerics import widen
-from .._base.shapes import Bool, Float, Packed
+from .._base.shapes import Bool, Float, Packed, PerRow
 from .._dispatch import check_implementation, resolve
 from .._functions.derivative import distance_with_scales, run_differentiably
 from .._functions.membership import Tolerance, is_member
 from ._base import Cone, Rows
 from ._blocks import BlockKind, Blocks, one_block
+from ._options import Options
 from ._value import as_written
-from ._weights import balanced_roots, through_stretched
+from ._weights import balanced_roots, roots_of, through_stretched
 
 
 class PairCone(Cone):
@@ -145,9 +147,25 @@ class ExtendedSecondOrder(PairCone):
         kind: Kind = "project" if self.scales is None else "elliptic"
         return getattr(self._run(kind, part, s), part)[0]
 
-    def _project_weighted(self, s: Packed, weights: Packed, dual: bool) -> Packed:
+    def _project_smoothed(self, s: Packed, tau: PerRow | None, dual: bool) -> Packed:
+        if tau is None:
+            return self._project(s, dual)
+        at = self._operands(s)
+        point, tau = align((at.point, tau))
+        at = at._replace(
+            point=point, parameters=tau if at.scales is None else Ellipse(at.scales, tau)
+        )
+        part: Part = "dual" if dual else "primal"
+        operation = self._operation("smoothed" if at.scales is None else "elliptic", part)
+        return getattr(run_differentiably(operation, at), part)[0]
+
+    def _project_with(self, s: Packed, options: Options, dual: bool) -> Packed:
         """Times the roots of the weights, this is a plain projection with scales."""
-        roots = balanced_roots(weights)
+        weights, tau = options
+        if weights is None:
+            return self._project_smoothed(s, tau, dual)
+        # Against a barrier, the weights' common factor counts too.
+        roots = balanced_roots(weights) if tau is None else roots_of(weights)
         of_x, of_u = jnp.split(1 / roots if dual else roots, [self.p], axis=-1)
         at = self._operands(s)
         stretched = copy.copy(self)
@@ -158,9 +176,8 @@ class ExtendedSecondOrder(PairCone):
             1 / of_u if at.scales is None else jnp.divide(*align((at.scales, of_u)))
         )
         s, roots = align((widen(at.point[0]), roots))
-        return through_stretched(partial(stretched._project, dual=dual), s, roots).astype(
-            at.point[0].dtype
-        )
+        project = partial(stretched._project_smoothed, tau=tau, dual=dual)
+        return through_stretched(project, s, roots).astype(at.point[0].dtype)
 
     def _distance_of(self, s: Packed) -> Float[Array, "*batch"]:
         if self.scales is not None:

@@ -9,6 +9,8 @@ from .._base.numerics import nan_unless, spread, widen
 from .._functions.membership import Tolerance, tolerances
 from ._base import Cone, Rows
 from ._blocks import BlockKind, Blocks, one_block
+from ._options import Options
+from ._ramp import smoothed_ramp
 from ._weights import are_valid
 
 
@@ -21,9 +23,16 @@ class Entrywise(Cone):
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.dim})"
 
-    def _project_weighted(self, s: Array, weights: Array, dual: bool) -> Array:
-        flaw = nan_unless(are_valid(weights), s.dtype)
-        return self._project(s, dual) + spread(flaw, s)
+    def _project_with(self, s: Array, options: Options, dual: bool) -> Array:
+        result = self._project(s, dual)
+        if options.smoothing is not None and self._kind == BlockKind.NONNEGATIVE:
+            tau = spread(options.smoothing, s)
+            if options.weights is not None:
+                tau /= jnp.sqrt(spread(options.weights, s))
+            result = smoothed_ramp(widen(s), tau).astype(s.dtype)
+        for option in options.given.values():
+            result += spread(nan_unless(are_valid(option), s.dtype), s)
+        return result
 
     def _contains(self, s: Array, dual: bool, rtol: Tolerance, atol: Tolerance) -> Array:
         _, atol = tolerances(s.dtype, 0, rtol, atol)

@@ -10,13 +10,15 @@ from collections.abc import Callable
 from contextvars import ContextVar
 from typing import Any, TypeVar
 
+import jax
 import jax.numpy as jnp
+from jax import Array
 from jax.typing import ArrayLike
 
-from .._arguments.alignment import align, whole_rows
-from .._arguments.axes import from_last, to_last
-from .._arguments.scales import as_weights, attach_weights
+from .._arguments.alignment import align
+from .._arguments.axes import from_last
 from .._base.shapes import Packed
+from ._options import Options, not_offered
 
 T = TypeVar("T")
 _running: ContextVar[tuple[type, ...]] = ContextVar("running", default=())
@@ -26,34 +28,36 @@ def is_from_library(cls: type) -> bool:
     return cls.__module__.startswith(f"{__package__}.")
 
 
-def no_weighted_projection(cone: object) -> TypeError:
-    return TypeError(
-        f"weights were given, but {type(cone).__name__} has no weighted projection. Leave "
-        "them out. A cone of your own can offer one as project(self, s, weights=None)."
-    )
-
-
 def over_leading_axes(project: Callable[..., Packed]) -> Callable[..., Packed]:
     @functools.wraps(project)
     def batched(
-        self: Any, s: ArrayLike, *, axis: int = -1, weights: ArrayLike | None = None
+        self: Any,
+        s: ArrayLike,
+        *,
+        axis: int = -1,
+        weights: ArrayLike | None = None,
+        smoothing: ArrayLike | None = None,
     ) -> Packed:
         s, axis = self._checked(s, axis)
-        if weights is None:
-            arrays = [whole_rows(to_last(s, axis))]
-        elif "weights" in inspect.signature(project).parameters:
-            *arrays, axis = attach_weights(s, as_weights(weights, s.dtype), axis)
-            arrays = align(arrays)
-        else:
-            raise no_weighted_projection(self)
+        options = Options.checked(weights, smoothing, s.dtype)
+        for name in options.given:
+            if name not in inspect.signature(project).parameters:
+                raise not_offered(self, name)
+        s, options, axis = options.attached(s, axis)
+        arrays = align((s, options)) if options.given else (s, options)
+        leaves, structure = jax.tree.flatten(arrays)
 
-        def one(s: Packed, *weights: Packed) -> Packed:
-            return project(self, s, weights=weights[0]) if weights else project(self, s)
+        def one(*leaves: Array) -> Packed:
+            s, options = jax.tree.unflatten(structure, leaves)
+            if options.smoothing is not None:
+                options = options._replace(smoothing=options.smoothing[0])
+            return project(self, s, **options.given)
 
-        signature = f"{','.join(['(n)'] * len(arrays))}->(n)"
+        cores = ["(k)" if name == "smoothing" else "(n)" for name in ["s", *options.given]]
+        signature = f"{','.join(cores)}->(n)"
         token = _running.set((*_running.get(), type(self)))
         try:
-            return from_last(jnp.vectorize(one, signature=signature)(*arrays), axis)
+            return from_last(jnp.vectorize(one, signature=signature)(*leaves), axis)
         finally:
             _running.reset(token)
 

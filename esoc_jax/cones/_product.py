@@ -20,6 +20,7 @@ from .._functions.membership import Tolerance
 from ._base import Cone, Rows, check_cone
 from ._blocks import Blocks
 from ._linear import Zero
+from ._options import Options
 
 
 class _Arrangement:
@@ -218,11 +219,15 @@ class Product(Cone):
             )
         return result
 
-    def _project_weighted(self, s: Packed, weights: Packed, dual: bool) -> Packed:
-        parts = self._map(
-            lambda k, *a: k._project_weighted(*a, dual), s, spread(weights, s)
-        )
-        return self._arrangement.join(parts)
+    def _project_with(self, s: Packed, options: Options, dual: bool) -> Packed:
+        def of_group(group: Cone, part: Packed, weights: Packed | None = None) -> Packed:
+            tau = options.smoothing
+            if tau is not None and part.ndim > s.ndim:  # the members' axis is not mapped
+                tau = spread(tau[..., None], part[..., :1])
+            return group._project_with(part, Options(weights, tau), dual)
+
+        weights = [] if options.weights is None else [spread(options.weights, s)]
+        return self._arrangement.join(self._map(of_group, s, *weights))
 
     def _contains(self, s: Array, dual: bool, rtol: Tolerance, atol: Tolerance) -> Array:
         holds = self._map(lambda k, a: k._contains(a, dual, rtol, atol), s)

@@ -12,9 +12,14 @@ def are_valid(weights: Packed) -> Packed:
     return (weights > 0) & (weights < jnp.inf)
 
 
+def roots_of(weights: Packed) -> Packed:
+    """A bad one is NaN."""
+    return jnp.sqrt(jnp.where(are_valid(weights), weights, -1))
+
+
 def balanced_roots(weights: Packed) -> Packed:
-    """A common factor changes no answer, so they are centred on 1. A bad one is NaN."""
-    roots = jnp.sqrt(jnp.where(are_valid(weights), weights, -1))
+    """A common factor changes no answer, so they are centred on 1."""
+    roots = roots_of(weights)
     fixed = jnp.sqrt(lax.stop_gradient(roots))
     return roots / (fixed.max(axis=-1, keepdims=True) * fixed.min(axis=-1, keepdims=True))
 
