@@ -217,16 +217,16 @@ class Cone(Value):
         """The cone of all `factors * s`, for positive factors constant on each block."""
         return self
 
-    def _blocks(self) -> Blocks | None:
-        """None if some part has scales, or a projection of the user's."""
+    def _blocks(self, *, with_scales: bool = False) -> Blocks | None:
+        """None if some part has a projection of the user's, or scales that are unwanted."""
         return None
 
     def _row_slopes(self, dtype: np.dtype) -> Float[Array, " dim"] | None:
-        """For a cone with blocks, 1 where an entry has no slope. None if none has."""
+        """Each entry's slope or scale, or else 1. None if no entry has either."""
         return None
 
     def _slope_ranks(self) -> np.ndarray:
-        """For each block, the count of its slopes' axes, or -1 if it has none."""
+        """For each block, the most axes of its slopes and scales, or -1 if it has none."""
         return np.array([-1])
 
     def _factor_rows(self, dual: bool) -> np.ndarray | None:
@@ -276,8 +276,8 @@ class Dual(Cone):
     def _rescaled(self, factors: Array) -> Cone:
         return self._cone._rescaled(1 / factors).dual
 
-    def _blocks(self) -> Blocks | None:
-        blocks = self._cone._blocks()
+    def _blocks(self, *, with_scales: bool = False) -> Blocks | None:
+        blocks = self._cone._blocks(with_scales=with_scales)
         return None if blocks is None else dual_blocks(blocks)
 
     def _row_slopes(self, dtype: np.dtype) -> Float[Array, " dim"] | None:
@@ -350,8 +350,8 @@ class Frozen(Cone):
     def _rescaled(self, factors: Packed) -> Cone:
         return self._thawed()._rescaled(factors)
 
-    def _blocks(self) -> Blocks | None:
-        return self._constant.cone._blocks()
+    def _blocks(self, *, with_scales: bool = False) -> Blocks | None:
+        return self._constant.cone._blocks(with_scales=with_scales)
 
     def _row_slopes(self, dtype: np.dtype) -> Float[Array, " dim"] | None:
         return self._thawed()._row_slopes(dtype)

@@ -218,19 +218,22 @@ class ExtendedSecondOrder(PairCone):
             self.p, self.q, slopes, scales=self.scales, implementation=self.implementation
         )
 
-    def _blocks(self) -> Blocks | None:
-        return (
-            one_block(BlockKind.EXTENDED, self.p, self.q) if self.scales is None else None
-        )
+    def _blocks(self, *, with_scales: bool = False) -> Blocks | None:
+        is_known = with_scales or self.scales is None
+        return one_block(BlockKind.EXTENDED, self.p, self.q) if is_known else None
 
     def _slope_ranks(self) -> np.ndarray:
-        return np.array([-1 if self.slopes is None else np.ndim(self.slopes)])
+        ranks = (-1 if a is None else np.ndim(a) for a in (self.slopes, self.scales))
+        return np.array([max(ranks)])
 
     def _row_slopes(self, dtype: np.dtype) -> Float[Array, " dim"] | None:
-        if self.slopes is None:
+        if self.slopes is None and self.scales is None:
             return None
-        slopes = jnp.broadcast_to(jnp.asarray(self.slopes, dtype), self.p)
-        return jnp.pad(whole_rows(slopes), (0, self.q), constant_values=1)
+        parts = [
+            whole_rows(jnp.broadcast_to(jnp.asarray(1 if a is None else a, dtype), length))
+            for a, length in [(self.slopes, self.p), (self.scales, self.q)]
+        ]
+        return jnp.concatenate(align(parts))
 
 
 class SecondOrder(ExtendedSecondOrder):

@@ -244,8 +244,8 @@ class Product(Cone):
             map(rescale, self._groups, self._arrangement.split(factors))
         )
 
-    def _blocks(self) -> Blocks | None:
-        by_group = [group._blocks() for group in self._groups]
+    def _blocks(self, *, with_scales: bool = False) -> Blocks | None:
+        by_group = [group._blocks(with_scales=with_scales) for group in self._groups]
         if any(blocks is None for blocks in by_group):
             return None
         return np.concatenate([by_group[index] for index in self._arrangement.groups])

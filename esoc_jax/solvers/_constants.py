@@ -27,6 +27,9 @@ LEAST_CURVED_TERMS = 4  # in slides; a row with less could be the whole violatio
 
 # Equilibration.
 SWEEPS = 10
+# The first factor of an added variable. Its column is evened out long before the others, so
+# from 1 it would end far above the rest of its rows.
+ADDED_COLUMN = 1e-3
 SPREAD = 1e3  # how far above the smallest size another may count towards the typical one
 NO_BOUND = 1e30  # stands in for +inf, unless b holds something larger
 
@@ -79,3 +82,8 @@ P_IS_SPARSE = 16
 A_IS_SPARSE = 32
 MAY_ASK_CLARABEL = 64
 ASKS_ONLY_CLARABEL = 128
+HAS_SMOOTHING = 256
+HAS_LIMITS = 512
+# The count of added variables is in the bits from here on. Stored exports make this call
+# too, so it cannot gain an attribute.
+ADDED_SHIFT = 32

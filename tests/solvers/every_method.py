@@ -15,7 +15,7 @@ def on_methods(*always, but=None):
                 name, marks=() if name in _QUICK + always else pytest.mark.exhaustive
             )
             for name in METHODS
-            if name != but
+            if not (but and name.startswith(but))
         ],
         indirect=True,
     )

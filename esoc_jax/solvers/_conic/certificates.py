@@ -76,7 +76,7 @@ def _is_clear_of_curves(
 def as_contradiction(posed: Posed, dy: Vector) -> tuple[Bool[Array, ""], Vector]:
     """Whether these multipliers are one, and their proper form."""
     problem, (rows, columns, _, x_size, _), cone, rule = posed
-    dy = cone._nearest_in_dual(dy / rows)
+    dy = cone._nearest_in_dual(jnp.where(problem.relaxation.is_soft, 0, dy) / rows)
     dy = quotient(dy, largest(dy))
     terms, large = problem.b * (rows * dy), rows * _large_entries(dy)
     margin, expected = -jnp.sum(terms), jnp.maximum(x_size, largest(terms))
@@ -105,6 +105,11 @@ def as_ray(posed: Posed, dx: Vector, y: Vector) -> tuple[Bool[Array, ""], Vector
     misses, large_misses = cone._nearest_in_dual(
         jnp.stack([jnp.where(problem.masked, -jnp.inf, each) for each in moved])
     )
+    dearest, limits = largest(c), problem.relaxation.limits
+    if limits is not None:  # a soft row only adds to the cost
+        margin -= jnp.sum(limits / rows * jnp.abs(misses))
+        misses, large_misses = (jnp.where(limits > 0, 0, a) for a in (misses, large_misses))
+        dearest = jnp.maximum(dearest, largest(limits / rows))
     per_bend = quotient(columns, curvature)
     violation = jnp.maximum(largest(misses), largest(per_bend * multiply(problem.P, ray)))
     is_flat = cone._rows().entrywise | problem.masked
@@ -116,7 +121,7 @@ def as_ray(posed: Posed, dx: Vector, y: Vector) -> tuple[Bool[Array, ""], Vector
     return (
         (margin > MARGIN_NOISE * rule.eps * expected)
         # Under a huge penalty, a tiny violation could buy the whole margin.
-        & (violation * largest(c) <= LENIENCE * margin)
+        & (violation * dearest <= LENIENCE * margin)
         & _outgrows_data(rule, margin, violation, expected)
         & _outgrows_iterate(rule, margin, violation, misses * y / rows)
         & _rows_cancel(violation, large_misses, terms)

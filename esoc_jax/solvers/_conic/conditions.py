@@ -8,12 +8,12 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from ..._base.shapes import Bool, Int
-from ...cones import Cone
 from .._constants import POLISH_STEPS, POLISHED, RESIDUAL_NOISE
 from .._polish import Verdict, polish
 from .equilibration import Scaling
 from .matrices import Matrix, Vector, multiply
 from .problem import Iterate, Problem
+from .relaxation import Splitter
 from .rule import Rule
 
 
@@ -32,8 +32,10 @@ class Conditions(eqx.Module):
         return self.problem.n + self.problem.m
 
     @property
-    def cone(self) -> Cone:
-        return self.problem.cone._rescaled(self.scaling.rows)
+    def splitter(self) -> Splitter:
+        problem, (_, of_y, of_s) = self.problem, self.scaling.units
+        cone = problem.cone._rescaled(self.scaling.rows)
+        return Splitter(cone, problem.relaxation.in_units(of_y, of_s))
 
     def root(self, point: Iterate) -> Vector:
         x, y, s = map(jnp.divide, point, self.scaling.units)
@@ -42,8 +44,9 @@ class Conditions(eqx.Module):
     def point(self, root: Vector, *, in_cones: bool = False) -> Iterate:
         """`in_cones` spends a second projection, so that s has no rounding error of y."""
         x, v = jnp.split(root, [self.problem.n])
-        y = self.cone._nearest_in_dual(v)
-        s = self.cone._nearest(-v) if in_cones else y - v
+        splitter = self.splitter
+        y = splitter.multipliers(v)
+        s = splitter.slacks(v, None if in_cones else y)
         return Iterate(*map(jnp.multiply, (x, y, s), self.scaling.units))
 
     def _times(

@@ -31,18 +31,26 @@ class Optimality(Conditions):
         )
         return replace(masked, problem=replace(masked.problem, P=P, A=A))
 
-    def outputs(self, root: Vector) -> Iterate:
-        x, y, s = self.point(root)
-        return Iterate(x, y, jnp.where(self.problem.masked, jnp.inf, s))
+    def outputs(self, root: Vector) -> tuple[Iterate, Scalar | None]:
+        """A smoothed point does not minimize the objective, which is then an output too."""
+        x, y, s = point = self.point(root)
+        is_smoothed = self.problem.relaxation.smoothing is not None
+        objective = self._objective(point) if is_smoothed else None
+        return Iterate(x, y, jnp.where(self.problem.masked, jnp.inf, s)), objective
+
+    def _objective(self, point: Iterate) -> Scalar:
+        problem, x = self.problem, point.x
+        price = problem.relaxation.price(problem.cone, point.s)
+        return x @ (self._times(problem.P, x) / 2 + problem.c) + price
 
     def lagrangian(self, point: Iterate, root: Vector) -> Scalar:
         """Its derivative in the data, with the point held still, is the optimum's."""
-        problem, (x, y, _) = self.problem, point
+        problem, (x, y, held) = self.problem, point
         b = jnp.where(problem.masked, 0, problem.b)
         # The slack follows the cone's boundary, which moves with the slopes.
         s = self.point(root).s if jax.tree.leaves(problem.cone) else 0
-        objective = x @ (self._times(problem.P, x) / 2 + problem.c)
-        return objective + y @ (self._times(problem.A, x) + s - b)
+        s = jnp.where(problem.relaxation.is_soft, held, s)
+        return self._objective(point) + y @ (self._times(problem.A, x) + s - b)
 
     def polished(self, root: Vector, solved: Bool[Array, ""]) -> Vector:
         return methods.polished(self.request, self.problem, self.scaling, root, solved)

@@ -8,11 +8,12 @@ from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from ..._base.shapes import Float, Scalar
 from .._common import largest, mean_within, quotient, significant
-from .._constants import SPREAD, SWEEPS
+from .._constants import ADDED_COLUMN, SPREAD, SWEEPS
 from .matrices import Vector, squares_times
 from .problem import Iterate, Problem
 
@@ -46,6 +47,7 @@ class Scaling(NamedTuple):
             jnp.clip(problem.b / self.units.s, -most, most),
             problem.cone._rescaled(self.rows),
             problem.masked,
+            problem.relaxation.in_units(self.units.y, self.units.s),
         )
 
 
@@ -93,7 +95,8 @@ def equilibrate(problem: Problem, eps: float) -> Scaling:
         return shrink(rows, by_row), shrink(columns, by_column), by_row, jnp.sqrt(curvature)
 
     ones = jnp.ones_like(problem.b)
-    start = ones, jnp.ones_like(problem.c), ones, jnp.zeros_like(problem.c[0])
+    columns = jnp.ones_like(problem.c).at[problem.n - problem.added :].set(ADDED_COLUMN)
+    start = ones, columns, ones, jnp.zeros_like(problem.c[0])
     rows, columns, by_row, curvature = lax.fori_loop(0, SWEEPS, sweep, start)
     # An empty block, such as a constant bound, takes the mean factor of its cone.
     share, level = (
@@ -104,15 +107,28 @@ def equilibrate(problem: Problem, eps: float) -> Scaling:
 
     # x is as large as the constraints that 0 violates make it. Failing those, P and c give
     # a size, unless a bound stops x sooner.
-    violated = problem.cone._nearest_in_dual(-problem.b)
-    b = jnp.where(problem.masked, 0, problem.b)
+    b, (smoothing, limits) = problem.b, problem.relaxation
+    if smoothing is not None:  # the last row of each curved cone holds only the smoothing
+        b = jnp.where(np.roll(layout.starts_factor, -1) & ~layout.entrywise, 0, b)
+    violated = problem.cone._nearest_in_dual(-b)
+    b = jnp.where(problem.masked, 0, b)
+    dual = _typical_of_data(problem.c, columns, eps)
     is_real = significant(jnp.abs(jnp.append(violated, b)), eps)[: b.size]
-    forced = largest(jnp.where(is_real, rows * violated, 0))
+    reach = jnp.where(is_real, rows * jnp.abs(violated), 0)
+    if limits is not None:  # a soft row pulls only so hard
+        most = quotient(jnp.maximum(limits / rows, dual), curvature)
+        reach = jnp.where((limits > 0) & (curvature > 0), jnp.minimum(reach, most), reach)
+    forced = largest(reach)
     bounds = _typical_of_data(b, rows, eps)
     # What passed for residues may be the data, beside loose bounds. Then aim between them.
     bounds = jnp.where(largest(violated) > 0, jnp.minimum(bounds, SPREAD), bounds)
-    dual = _typical_of_data(problem.c, columns, eps)
     free = quotient(dual, curvature)
     primal = _first_positive(forced, jnp.minimum(free, bounds), free, bounds)
-    dual = _first_positive(jnp.maximum(dual, forced * curvature), primal * curvature)
+    pulls = [] if smoothing is None else [largest(smoothing) ** 2 / primal]
+    dual = _first_positive(
+        jnp.maximum(dual, forced * curvature), primal * curvature, *pulls
+    )
+    if smoothing is not None:  # no product s y is less than its square
+        growth = jnp.maximum(largest(smoothing) / jnp.sqrt(primal) / jnp.sqrt(dual), 1)
+        primal, dual = growth * primal, growth * dual
     return Scaling(rows, columns, curvature, primal, dual)

@@ -56,7 +56,7 @@ def _active_rows(scaled: Problem, v: Vector) -> tuple[Int[Array, " kept"], Bool[
     """The unknowns of a formed matrix, and whether every active row is among them."""
     n, room = scaled.n, _room(scaled)
     probe = np.random.default_rng(0).uniform(1, 2, scaled.m).astype(v.dtype)
-    is_active = jax.jvp(lambda v: scaled.cone._nearest_in_dual(v), (v,), (probe,))[1] != 0
+    is_active = jax.jvp(scaled.splitter.multipliers, (v,), (probe,))[1] != 0
     kept = jnp.append(np.arange(n), n + jnp.argsort(~is_active)[:room])
     return kept, is_active.sum() <= room
 
@@ -163,9 +163,9 @@ def _reduced_inverse(
     scaled: Problem, v: Vector, shift: Scalar, *, transpose: bool
 ) -> Linear:
     """The method of multipliers' step on the linear system: an inverse, nearly."""
-    cone, A, penalty = scaled.cone, scaled.A, 1 / shift
-    stretched = cone._nearest_in_dual(v) - penalty * cone._nearest(-v)
-    _, jacobian = jax.linearize(lambda v: cone._nearest_in_dual(v), stretched)
+    splitter, A, penalty = scaled.splitter, scaled.A, 1 / shift
+    stretched = splitter.multipliers(v) - penalty * splitter.slacks(v)
+    _, jacobian = jax.linearize(splitter.in_units(1.0, shift).multipliers, stretched)
     # Cholesky's method would fail on a P that rounding has left slightly indefinite.
     hessian = penalty_hessian(scaled, jacobian, penalty, _REDUCED_WEIGHT)
     factors = jax.scipy.linalg.lu_factor(boosted(hessian))

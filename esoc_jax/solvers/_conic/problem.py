@@ -12,6 +12,9 @@ from ..._base.shapes import Bool, Float, Int, Scalar
 from ...cones import Cone
 from .._constants import NO_BOUND
 from .matrices import Matrix, Operator, Sparse, Vector, is_dense, multiply
+from .relaxation import Relaxation, Splitter
+
+_NEAR_LIMIT = 0.999
 
 
 class Problem(eqx.Module):
@@ -23,6 +26,8 @@ class Problem(eqx.Module):
     b: Float[Array, " m"]
     cone: Cone
     masked: Bool[Array, " m"]  # the user's b is +inf here
+    relaxation: Relaxation = Relaxation()
+    added: int = eqx.field(static=True, default=0)  # the last variables are not the user's
 
     # These two also hold for the types of a batch of problems.
     @property
@@ -40,6 +45,10 @@ class Problem(eqx.Module):
     @property
     def has_operator(self) -> bool:
         return isinstance(self.A, Operator) or isinstance(self.P, Operator)
+
+    @property
+    def splitter(self) -> Splitter:
+        return Splitter(self.cone, self.relaxation)
 
     def densified(self) -> "Problem":
         return jax.tree.map(
@@ -61,9 +70,17 @@ class Problem(eqx.Module):
     def objective(self, x: Vector) -> Scalar:
         return x @ (multiply(self.P, x) / 2 + self.c)
 
+    def violations(self, start: "Iterate") -> Vector:
+        """A guess at e, from a solution whose s is b - Ax + e."""
+        limits = self.relaxation.limits
+        assert limits is not None
+        is_violated = (limits > 0) & (jnp.abs(start.y) >= _NEAR_LIMIT * limits)
+        e = start.s - self.b + multiply(self.A, start.x)
+        return jnp.where(is_violated & (e * start.y > 0), e, 0)
+
 
 class Iterate(NamedTuple):
-    """s is in the cone, y is in its dual, and they are orthogonal."""
+    """s is in the cone, y is in its dual, and they are orthogonal, unless relaxed."""
 
     x: Float[Array, " n"]
     y: Float[Array, " m"]

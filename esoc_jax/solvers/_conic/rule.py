@@ -26,6 +26,14 @@ def _least_nonzero(a: Vector) -> Scalar:
     return jnp.where(a.any(), jnp.min(jnp.abs(a), initial=jnp.inf, where=a != 0), 1)
 
 
+def _products(problem: Problem, point: Iterate) -> Vector | float:
+    """The part of the gap that relaxed rows are meant to have."""
+    relaxation = problem.relaxation
+    return (
+        jnp.where(relaxation.is_relaxed, point.s * point.y, 0) if relaxation.exists else 0.0
+    )
+
+
 class Rule(NamedTuple):
     tolerance: Scalar
     a_norms: Vector  # of rows
@@ -51,10 +59,11 @@ class Rule(NamedTuple):
         P, c, A, b, (x, y, s) = problem.P, problem.c, problem.A, problem.b, point
         Px = multiply(P, x)
         rows, columns, gap = self.sizes(problem, point, Px)
+        bounded = b * y - _products(problem, point)
         return Errors(
             largest(quotient(multiply(A, x) + s - b, rows)),
             largest(quotient(Px + c + multiply(A, y, transpose=True), columns)),
-            self._gap_error(x * Px, c * x, b * y, gap, _least_nonzero(c) * largest(x)),
+            self._gap_error(x * Px, c * x, bounded, gap, _least_nonzero(c) * largest(x)),
         )
 
     def _gap_error(
@@ -75,12 +84,15 @@ class Rule(NamedTuple):
     ) -> tuple[Vector, Vector, Scalar]:
         """What each row, each column and the gap are measured against."""
         P, c, A, b, (x, y, s) = problem.P, problem.c, problem.A, problem.b, point
-        curved, linear, bounded = jnp.sum(x * Px), jnp.sum(c * x), jnp.sum(b * y)
+        products = _products(problem, point)
+        curved, linear, bounded = map(jnp.sum, (x * Px, c * x, b * y - products))
 
         # A loose bound changes neither x nor a minimum, and a huge penalty's x_j is zero.
         x_unit = unit(largest(x), quotient(b, self.a_norms), quotient(c, self.p_norms))
         cost = quotient(curved + jnp.sum(jnp.abs(c * x)), jnp.sum(jnp.abs(x)))
-        c_unit = unit(cost, c, self.p_norms * x_unit)
+        smoothing = problem.relaxation.smoothing
+        pulls = [] if smoothing is None else [largest(smoothing) ** 2 / x_unit]
+        c_unit = unit(cost, c, self.p_norms * x_unit, *pulls)
         rows = term_sizes(A, x) + jnp.abs(s) + with_floor(b, self.a_norms * x_unit)
         columns = (
             term_sizes(P, x) + term_sizes(A, y, transpose=True) + with_floor(c, c_unit)
@@ -89,6 +101,7 @@ class Rule(NamedTuple):
             jnp.abs(curved)
             + jnp.abs(linear)
             + jnp.abs(bounded)
+            + jnp.sum(jnp.abs(products))
             + with_floor(0 * cost, x_unit * c_unit)
         )
         return rows, columns, gap

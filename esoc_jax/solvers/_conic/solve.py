@@ -4,13 +4,14 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import jax
+import jax.numpy as jnp
 import lineax as lx
 from jax import Array
 from jax.typing import ArrayLike
 
 from ..._arguments.checks import as_count, is_traced
 from ...cones import Cone
-from .._common import as_positive
+from .._common import as_positive, select, stop_gradient
 from .._entry import entry_point
 from .._implicit import with_derivatives, with_stationary_derivative
 from .._solution import ConicSolution, Status
@@ -19,7 +20,8 @@ from .arguments import as_problem, as_start, check_start
 from .derivative import Optimality
 from .matrices import Operator, symmetric_part
 from .normal_equations import trace_factorize
-from .problem import Problem
+from .problem import Iterate, Problem
+from .rewriting import Wishes, as_wishes, rewritten
 
 _DEFAULT_TOLERANCES = {"float64": 1e-6, "float32": 1e-4}
 
@@ -36,6 +38,8 @@ def solve_conic(
     max_steps: int = 20_000,
     warm_start: ConicSolution | None = None,
     factorize: Callable[[Array, Array], Callable[[Array], Array]] | None = None,
+    smoothing: ArrayLike | None = None,
+    penalty: ArrayLike | None = None,
 ) -> ConicSolution:
     r"""Solves a convex quadratic problem over a cone, differentiably.
 
@@ -63,6 +67,11 @@ def solve_conic(
         factorize: For structure that you can exploit. `factorize(weights, shift)` returns
             a function that solves `(P + diag(shift) + A' diag(weights) A) x = rhs`. It
             replaces conjugate gradients in the splitting method.
+        smoothing: A positive τ, as in `K.project`. The cone gives way to its barrier, so
+            the solution is smooth in the data, and a linear program has useful gradients.
+        penalty: A positive ρ, or one for each row. Makes the constraints soft: then
+            `b - Ax + e` is in the cone, at the price `sum(ρ * abs(e))`. `inf` keeps a
+            row hard.
 
     Returns:
         The primal and dual solutions, with a status.
@@ -77,6 +86,7 @@ def solve_conic(
     """
     problem = as_problem(P, c, A, b, cone)
     check_start(warm_start, problem)
+    wishes = as_wishes(smoothing, penalty, problem)
     dtype = problem.c.dtype
     if tolerance is None:
         tolerance = _DEFAULT_TOLERANCES[dtype.name]
@@ -84,6 +94,8 @@ def solve_conic(
     with jax.default_matmul_precision("highest"):
         traced = factorize and trace_factorize(factorize, problem.b, problem.c)
         request = methods.as_request(method, problem, has_factorize=factorize is not None)
+        if wishes is None:
+            methods.check(request, problem)
         max_steps = as_count(max_steps, "max_steps", 1)
         options = methods.Options(
             tolerance,
@@ -92,24 +104,58 @@ def solve_conic(
             checks_convexity=is_traced(P),
             wants_second_opinion=method is None,
         )
-        return _solve(request, problem, warm_start, options)
+        return _solve(request, problem, wishes, warm_start, options)
 
 
 @entry_point
 def _solve(
     request: methods.Request,
     problem: Problem,
+    wishes: Wishes | None,
     warm_start: ConicSolution | None,
     options: methods.Options,
 ) -> ConicSolution:
     if not isinstance(problem.P, Operator | None):
         problem = replace(problem, P=symmetric_part(problem.P))
     start = None if warm_start is None else as_start(warm_start, problem)
-    found = methods.solve(request, problem, start, options)
+    if wishes is None:
+        return _differentiable(request, problem, start, options)
+    problem, lift, lower = rewritten(problem, wishes, request)
+    methods.check(request, problem)
+    found = _differentiable(request, problem, start and lift(start), options)
+    results = lower(Iterate(found.x, found.y, found.s), found.objective)
+    (x, y, s), objective = select(found.success, results, stop_gradient(results))
+    return ConicSolution(x, found.status, found.steps, y, s, objective)
+
+
+def _differentiable(
+    request: methods.Request,
+    problem: Problem,
+    start: Iterate | None,
+    options: methods.Options,
+) -> ConicSolution:
+    found = _with_violations(
+        stop_gradient(problem), methods.solve(request, problem, start, options)
+    )
     solved = found.status == int(Status.SOLVED)
     system = Optimality(problem, found.scaling, request, solved)
-    root, point = with_derivatives(system, found.root, found.point, solved)
-    objective = with_stationary_derivative(
-        Optimality.lagrangian, found.objective, system, solved, point, root
-    )
+    is_smoothed = problem.relaxation.smoothing is not None
+    outputs = found.point, found.objective if is_smoothed else None
+    root, (point, objective) = with_derivatives(system, found.root, outputs, solved)
+    if objective is None:
+        objective = with_stationary_derivative(
+            Optimality.lagrangian, found.objective, system, solved, point, root
+        )
     return ConicSolution(point.x, found.status, found.steps, point.y, point.s, objective)
+
+
+def _with_violations(problem: Problem, found: methods.Result) -> methods.Result:
+    """Their price joins the objective, and the root names the rows that have one."""
+    relaxation, cone, s = problem.relaxation, problem.cone, found.point.s
+    if relaxation.limits is None:
+        return found
+    x, v = jnp.split(found.root, [problem.n])
+    scaled = relaxation.in_units(*found.scaling.units[1:])
+    v = scaled.clear_of_limits(cone, v, relaxation.into_cone(cone, s) != s)
+    objective = found.objective + relaxation.price(cone, s)
+    return found._replace(objective=objective, root=jnp.append(x, v))

@@ -61,6 +61,8 @@ inline xla::ffi::Error CallConic(const Variant& variant, xla::ffi::ThreadPool po
   task.A = matrix(task.A.is_sparse);
   if (task.has_p) task.P = matrix(task.P.is_sparse);
   if (has.slopes) task.slopes = arg();
+  if (has.smoothing) task.smoothing = arg();
+  if (has.limits) task.limits = arg();
   if (task.operation == ConicOperation::kSolve) {
     task.tolerance = arg();
     if (has.start) {

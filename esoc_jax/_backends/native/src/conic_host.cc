@@ -35,12 +35,14 @@ OptionalArrays Configure(ConicTask& task, int64_t operation, int64_t flags) {
   if (operation == shared::INVERT_TRANSPOSED)
     task.operation = ConicOperation::kInvertTransposed;
   task.checks_convexity = flags & shared::CHECKS_CONVEXITY;
+  task.added = flags >> shared::ADDED_SHIFT;
   task.has_p = flags & shared::HAS_P;
   task.P.is_sparse = flags & shared::P_IS_SPARSE;
   task.A.is_sparse = flags & shared::A_IS_SPARSE;
   if (flags & shared::MAY_ASK_CLARABEL) task.asks_clarabel = AsksClarabel::kIfUndecided;
   if (flags & shared::ASKS_ONLY_CLARABEL) task.asks_clarabel = AsksClarabel::kOnly;
-  return {bool(flags & shared::HAS_SLOPES), bool(flags & shared::HAS_START)};
+  return {bool(flags & shared::HAS_SLOPES), bool(flags & shared::HAS_SMOOTHING),
+          bool(flags & shared::HAS_LIMITS), bool(flags & shared::HAS_START)};
 }
 
 void SetHost(const Host& given) {

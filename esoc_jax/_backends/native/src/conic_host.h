@@ -37,7 +37,7 @@ struct Host {
 
 // Which of the optional arrays follow in a call.
 struct OptionalArrays {
-  bool slopes, start;
+  bool slopes, smoothing, limits, start;
 };
 
 // Reads the numbers that _constants.py gives to operations and flags.

@@ -64,13 +64,15 @@ struct ConicTask {
   ConicOperation operation = ConicOperation::kSolve;
   bool is_single = false;  // the arrays hold floats; the arithmetic is always in doubles
   int n = 0, m = 0;
+  int added = 0;  // the last variables are not the user's
   const Block* blocks = nullptr;
   int block_count = 0;
   int axes = 0;
   int64_t batch[kMaxBatchAxes] = {};
   bool has_p = false;
   BatchedMatrix P, A;
-  Batched c, b, slopes;  // a slope for each row
+  Batched c, b, slopes;       // a slope for each row
+  Batched smoothing, limits;  // as Relaxation in relaxation.py
 
   // These two are results of kSolve, and arguments of the other operations.
   BatchedScaling scaling;

@@ -170,11 +170,15 @@ def _with_rays_confirmed(
     """
 
     def advance(run: _Run) -> _Run:
-        c = jnp.where(run.seeks_a_point, 0, posed.problem.c)
-        rule = posed.rule._replace(rows_only=run.seeks_a_point)
-        last = iterate(
-            posed._replace(problem=replace(posed.problem, c=c), rule=rule), run.start
+        problem = posed.problem
+        c, smoothing = jax.tree.map(
+            lambda a: jnp.where(run.seeks_a_point, 0, a),
+            (problem.c, problem.relaxation.smoothing),
         )
+        relaxation = problem.relaxation._replace(smoothing=smoothing)
+        problem = replace(problem, c=c, relaxation=relaxation)
+        rule = posed.rule._replace(rows_only=run.seeks_a_point)
+        last = iterate(posed._replace(problem=problem, rule=rule), run.start)
         has_ray = ~run.seeks_a_point & (last.status == int(Status.UNBOUNDED))
         is_confirmed = run.seeks_a_point & (last.status == int(Status.SOLVED))
         cold = Progress(jax.tree.map(jnp.zeros_like, start.point), start.status, last.steps)

@@ -34,16 +34,20 @@ def _call(
     flags |= (
         shared.HAS_P * (problem.P is not None)
         | shared.HAS_SLOPES * (slopes is not None)
+        | shared.HAS_SMOOTHING * (problem.relaxation.smoothing is not None)
+        | shared.HAS_LIMITS * (problem.relaxation.limits is not None)
+        | problem.added << shared.ADDED_SHIFT
         | shared.P_IS_SPARSE * isinstance(problem.P, Sparse)
         | shared.A_IS_SPARSE * isinstance(problem.A, Sparse)
     )
+    data = problem.c, problem.b, problem.A, problem.P, slopes, problem.relaxation
     leaves, structure = jax.tree.flatten(like)
     types = [jax.ShapeDtypeStruct(a.shape, a.dtype) for a in leaves]
     # What a vmap leaves alone gets an axis of length 1, and so is not copied.
     results: Sequence[Array] = jax.ffi.ffi_call(
         native.CONIC_TARGET, types, vmap_method="expand_dims"
     )(
-        *jax.tree.leaves((problem.c, problem.b, problem.A, problem.P, slopes, others)),
+        *jax.tree.leaves((data, others)),
         operation=np.int64(operation),
         blocks=np.asarray(problem.cone._blocks()).ravel(),
         flags=np.int64(flags),
@@ -52,7 +56,9 @@ def _call(
     return jax.tree.unflatten(structure, results)
 
 
-def obstacle_to_clarabel(target: Target) -> str | None:
+def obstacle_to_clarabel(target: Target, problem: Problem) -> str | None:
+    if problem.relaxation.exists:  # when it is named, a penalty has become variables
+        return "does not take smoothing"
     if not importlib.util.find_spec("clarabel"):
         return 'needs one more package: in the sources, run `pip install ".[solvers]"`'
     if target.is_exporting:
@@ -79,8 +85,8 @@ class InteriorPoint(Method):
         may_call = target.is_host and not target.is_exporting and not request.bars_kernel
         return may_call and native.is_ready_or_warn()
 
-    def role_of_clarabel(self, target: Target, options: Options) -> int:
-        may_ask = options.wants_second_opinion and not obstacle_to_clarabel(target)
+    def role_of_clarabel(self, target: Target, problem: Problem, options: Options) -> int:
+        may_ask = options.wants_second_opinion and not obstacle_to_clarabel(target, problem)
         return shared.MAY_ASK_CLARABEL * may_ask
 
     def solve(
@@ -89,7 +95,7 @@ class InteriorPoint(Method):
         flags = (
             shared.HAS_START * (start is not None)
             | shared.CHECKS_CONVEXITY * options.checks_convexity
-            | self.role_of_clarabel(target, options)
+            | self.role_of_clarabel(target, problem, options)
         )
         others, like = (options.tolerance, start), Result.types(problem)
         return _call(shared.SOLVE, problem, others, like, flags, options.max_steps)
@@ -117,10 +123,12 @@ class ClarabelInKernel(InteriorPoint):
     name = "clarabel"
 
     def obstacle(self, request: Request, target: Target, problem: Problem) -> str | None:
-        return obstacle_to_clarabel(target) or super().obstacle(request, target, problem)
+        return obstacle_to_clarabel(target, problem) or super().obstacle(
+            request, target, problem
+        )
 
     def is_suited(self, request: Request, target: Target, problem: Problem) -> bool:
         return False
 
-    def role_of_clarabel(self, target: Target, options: Options) -> int:
+    def role_of_clarabel(self, target: Target, problem: Problem, options: Options) -> int:
         return shared.ASKS_ONLY_CLARABEL

@@ -20,6 +20,7 @@ from ..matrices import multiply
 from ..normal_equations import Factorize, by_conjugate_gradients
 from ..posed import Posed
 from ..problem import Iterate, Problem, Progress
+from ..relaxation import Splitter
 from .anderson import Anderson
 from .in_jax import InJax
 from .method import Options, Request
@@ -88,8 +89,10 @@ def _admm(factorize: Factorize, posed: Posed, start: Progress, max_steps: int) -
         y_units = step_size * stiffness * rows
         solve = factorize(y_units * rows, step_size * _PROXIMAL_WEIGHT / scaling.columns**2)
 
+        splitter = Splitter(cone, problem.relaxation.in_units(y_units, 1 / rows))
+
         def polar(v: Array) -> Array:
-            return cone._nearest_in_dual(-(v + b))
+            return splitter.multipliers(-(v + b))
 
         def step(_: object, state: tuple[Array, ...]) -> tuple[Array, ...]:
             x, v, image = state  # the last is rows * Ax
@@ -107,7 +110,7 @@ def _admm(factorize: Factorize, posed: Posed, start: Progress, max_steps: int) -
             x, v, _ = lax.fori_loop(
                 0, steps_per_round, step, (x, v, rows * multiply(problem.A, x))
             )
-            after = Iterate(x, y_units * polar(v), cone._nearest(v + b) / rows)
+            after = Iterate(x, y_units * polar(v), splitter.slacks(-(v + b)) / rows)
             solved = rule.is_met(rule.errors(problem, after))
             status, point = decide(posed, before, after, solved=solved)
             state, anderson = anderson.propose(state, jnp.concatenate([x, v]) * metric)

@@ -30,16 +30,18 @@ NAMES = tuple(dict.fromkeys(method.name for method in METHODS))
 
 
 def as_request(method: object, problem: Problem, *, has_factorize: bool) -> Request:
-    """Raises what can be known before the platform is."""
     if method is not None and not (isinstance(method, str) and method in NAMES):
         raise ValueError(
             f"method={method!r} is unknown. Choose one of {NAMES}, or leave it unset."
         )
     named = {resolve(None), *problem.cone._implementations()} - {None, "native"}
-    request = Request(method, has_factorize=has_factorize, bars_kernel=bool(named))
-    if method is not None:
+    return Request(method, has_factorize=has_factorize, bars_kernel=bool(named))
+
+
+def check(request: Request, problem: Problem) -> None:
+    """Raises what can be known before the platform is."""
+    if request.method is not None:
         choose(Target("cpu"), request, problem)
-    return request
 
 
 def choose(target: Target, request: Request, problem: Problem) -> Method:

@@ -29,6 +29,11 @@ class Certificates {
   // Whether they prove that no point is feasible: G'y = 0 and h'y < 0.
   bool IsContradiction(Array multipliers) {
     const Array y = moved_;
+    if (form_.relaxation.has_limits) {  // a soft row contradicts nothing
+      const Array limits = form_.relaxation.limits;
+      Assign(y, [&](int i) { return limits.Lanes(i) > 0 ? V{} : multipliers.Lanes(i); });
+      multipliers = y;
+    }
     const double size = Largest(multipliers);
     margin_ = -Dot(form_.h, multipliers) / size;
     if (!(margin_ > 0)) return false;
@@ -38,8 +43,8 @@ class Certificates {
     form_.G.AddTransposed(y, columns_);
     violation_ = Largest(columns_);
     if (!(margin_ > Noise() * terms && OutgrowsData(Max(terms, 1.0)) &&
-          IsClearOfCurves(OnCurves(form_.h), OnCurves(y),
-                          (violation_ + kEpsilon) * Largest(OnCurves(y)))))
+          IsClearOfCurves(form_.OnCurves(form_.h), form_.OnCurves(y),
+                          (violation_ + kEpsilon) * Largest(form_.OnCurves(y)))))
       return false;
     KeepLargeEntries(y);
     form_.G.AddTransposed(large_, large_misses_);
@@ -80,10 +85,6 @@ class Certificates {
   // Gives P the size of G.
   double PerBend() const {
     return Quotient(form_.units.dual, form_.units.curvature * form_.units.primal);
-  }
-
-  Array OnCurves(Array rows) const {
-    return rows.Part(form_.lifting.linear_rows, form_.m - form_.lifting.linear_rows);
   }
 
   static double LargestProduct(Array a, Array b) {
@@ -134,13 +135,21 @@ class Certificates {
     return true;
   }
 
-  // Sets Gx, and the part of it that leaves the cone. These two may be one array.
-  void Move(Array x, Array moved, Array violated) const {
+  // Sets Gx, and the part of it that leaves the cone. These two may be one array. Soft rows
+  // are left out of the second, and their cost is returned.
+  double Move(Array x, Array moved, Array violated) const {
     form_.G.Multiply(x, moved);
     for (int i = 0; i < form_.m; ++i) {
       if (form_.IsMasked(i)) moved[i] = -shared::NO_BOUND;
     }
     form_.Decompose(moved, violated, unused_);
+    double cost = 0;
+    for (int i = 0; form_.relaxation.has_limits && i < form_.m; ++i) {
+      if (!form_.relaxation.IsSoft(i)) continue;
+      cost += form_.relaxation.limits[i] * Abs(violated[i]);
+      violated[i] = 0;
+    }
+    return cost;
   }
 
   double SquaredSlideOfRay(double unseen) const {
@@ -157,11 +166,11 @@ class Certificates {
     SetMultiple(1 / Largest(ray.Part(0, form_.problem.n)), ray, ray);
     const double expected = Max(LargestProduct(form_.c, ray), 1.0);
     form_.MultiplyByP(ray, columns_);
-    Move(ray, moved_, violated_);
-    margin_ = -Dot(form_.c, ray);
+    margin_ = -Dot(form_.c, ray) - Move(ray, moved_, violated_);
     violation_ = Max(Largest(violated_), PerBend() * Largest(columns_));
     // Under a huge penalty, a tiny violation could buy the whole margin.
-    const bool is_bought = violation_ * Largest(form_.c) > shared::LENIENCE * margin_;
+    const double dearest = Max(Largest(form_.c), Largest(form_.relaxation.limits));
+    const bool is_bought = violation_ * dearest > shared::LENIENCE * margin_;
     if (!(margin_ > Noise() * expected && !is_bought && OutgrowsData(expected) &&
           OutgrowsIterate(violated_, y) &&
           IsClearOfCurves(form_.c, ray, SquaredSlideOfRay(kEpsilon))))
@@ -188,7 +197,7 @@ class Certificates {
   bool SharpensToARay(Array y) {
     for (int steps = 0; steps < kSharpenings && margin_ > 0; ++steps) {
       const double before = violation_ / margin_;
-      face_.Find(moved_);
+      face_.Find(moved_, Face::Of::kRay);
       algebra_.SetFace(face_);
       algebra_.Sharpen({PerBend(), columns_, violated_}, ray);
       if (IsRay(y)) return true;

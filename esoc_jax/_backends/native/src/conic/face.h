@@ -4,6 +4,7 @@
 //
 // An active row is rigid: its compliance is zero. So is the normal of a second order cone
 // that the slack touches. The cone's curve yields to the side, with compliance s_0 / y_0.
+// A smoothed row has the compliance s / y. A soft row at its limit does not resist at all.
 #pragma once
 
 #include "standard_form.h"
@@ -24,16 +25,29 @@ class Face {
   Face(Memory& memory, const StandardForm& form)
       : compliances(memory, form.m),
         lifting_(form.lifting),
+        relaxation_(form.relaxation),
         directions_(memory, form.m),
         sources_(memory.Take<int>(form.m)),
         curved_(memory.Take<Curved>(lifting_.cone_count)) {}
 
+  // Far out along a ray, smoothing no longer matters, and soft rows only add to the cost.
+  enum class Of { kPoint, kRay };
+
   // v is y - s. At a kink this follows the derivatives of the library's projections.
-  void Find(Array v) {
+  void Find(Array v, Of what = Of::kPoint) {
     const int former_rows = rows, former_curved = curved_count;
     has_changed = false;
     rows = curved_count = 0;
     for (int i = 0; i < lifting_.linear_rows; ++i) {
+      if (what == Of::kRay && relaxation_.IsSoft(i)) continue;
+      if (what == Of::kPoint && relaxation_.IsRelaxed(i)) {
+        double y = i < lifting_.inequalities ? Max(v[i], 0.0) : v[i], s = 0;
+        if (Relax(v[i], relaxation_.smoothing[i], relaxation_.limits[i], y, s)) continue;
+        if (relaxation_.IsSmoothed(i)) {
+          if (s < kMostCompliance * y) Keep(i, s / y);
+          continue;
+        }
+      }
       if (v[i] > 0 || i >= lifting_.inequalities)
         Keep(i, 0);
       else if (v[i] == 0 && i < lifting_.orthant_rows)
@@ -90,6 +104,8 @@ class Face {
   }
 
  private:
+  static constexpr double kMostCompliance = 1e40;
+
   void Keep(int source, double compliance) {
     has_changed |=
         sources_[rows] != source || (compliances[rows] == 0) != (compliance == 0);
@@ -98,6 +114,7 @@ class Face {
   }
 
   const Lifting& lifting_;
+  const Relaxation& relaxation_;
   const Array directions_;
   int* const sources_;
   Curved* const curved_;

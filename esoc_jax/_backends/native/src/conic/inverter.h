@@ -53,7 +53,7 @@ class Inverter : public Worker {
         &task_.P.values, &task_.P.rows,    &task_.P.columns, &task_.A.values,
         &task_.A.rows,   &task_.A.columns, &task_.c,         &task_.b,
         &task_.slopes,   &task_.root,      &scaling.rows,    &scaling.columns,
-        &scaling.primal, &scaling.dual};
+        &scaling.primal, &scaling.dual,    &task_.smoothing, &task_.limits};
     bool is_same = true;
     for (int k = 0; k < kSources; ++k) {
       is_same &= sources_[k] == item.Of(*arrays[k]);
@@ -72,7 +72,7 @@ class Inverter : public Worker {
     units_.dual = item.Read(scaling.dual);
     form_.Rescale(units_.primal / form_.units.primal, units_.dual / form_.units.dual);
     item.Read(task_.root, v_, task_.n);
-    problem_.Decompose(units_.rows, v_, given_.y, given_.s);
+    problem_.Split(units_, v_, given_.y, given_.s);
     for (int i = 0; i < task_.m; ++i) {
       given_.y[i] *= YUnit(i);
       given_.s[i] = problem_.IsMasked(i) ? kInf : given_.s[i] * SUnit(i);
@@ -125,7 +125,7 @@ class Inverter : public Worker {
     }
   }
 
-  static constexpr int kSources = 14;
+  static constexpr int kSources = 16;
 
   Units units_;
   const Iterate given_, lifted_;

@@ -25,13 +25,19 @@ class Polish {
         step_(memory, form) {}
 
   // Of an inequality's y and s, the one that has shrunk less since `earlier` is kept.
-  // Unlike a comparison of the two, that does not depend on their units.
+  // Unlike a comparison of the two, that does not depend on their units. A smoothed row
+  // needs both, and so does a soft one that is violated.
   void StartAt(const Iterate& point, const Iterate* earlier = nullptr) {
     Copy(point.x, x_);
     Assign(v_, [&](int i) { return point.y.Lanes(i) - point.s.Lanes(i); });
     for (int i = 0; earlier && i < form_.lifting.inequalities; i += kStep) {
       const V y = point.y.Lanes(i), s = point.s.Lanes(i);
       v_.Set(i, y * earlier->s.Lanes(i) > s * earlier->y.Lanes(i) ? y : -s);
+    }
+    const Relaxation& relaxation = form_.relaxation;
+    for (int i = 0; earlier && i < relaxation.limits.count; ++i) {
+      const bool is_violated = relaxation.IsSoft(i) && Min(point.s[i], earlier->s[i]) <= 0;
+      if (is_violated || relaxation.IsSmoothed(i)) v_[i] = point.y[i] - point.s[i];
     }
   }
 
@@ -112,7 +118,7 @@ class Polish {
       AddMultiple(length, step_.x, point_.x);
       AddMultiple(length, dv_, moved_v_);
     }
-    form_.Decompose(moved_v_, point_.y, point_.s);
+    form_.Split(moved_v_, point_.y, point_.s);
     form_.Residuals(point_, rhs_.x, primal_);
     // A loose bound's row holds nothing but its own rounding error, which may be huge.
     Assign(primal_, [&](int i) {
@@ -120,6 +126,12 @@ class Polish {
       return Abs(miss) <= shared::RESIDUAL_NOISE * kEpsilon * Abs(form_.h.Lanes(i)) ? V{}
                                                                                     : miss;
     });
+    // So does that of a huge limit, once y has reached it.
+    for (int i = 0; form_.relaxation.has_limits && i < form_.lifting.linear_rows; ++i) {
+      const double limit = form_.relaxation.limits[i];
+      const double noise = shared::RESIDUAL_NOISE * kEpsilon * limit;
+      if (Abs(point_.y[i]) == limit && Abs(primal_[i]) <= noise) primal_[i] = 0;
+    }
     return Max(Largest(rhs_.x), Largest(primal_));
   }
 

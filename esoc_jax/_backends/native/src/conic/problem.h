@@ -4,6 +4,7 @@
 #include "../task.h"
 #include "data_matrix.h"
 #include "lifting.h"
+#include "relaxation.h"
 
 namespace esoc {
 
@@ -48,6 +49,7 @@ class Problem {
   const double eps;  // of the data
   const DataMatrix P, A;
   const Array c, b, slopes;
+  const Relaxation relaxation;
 
   Problem(Memory& memory, const ConicTask& task, const Lifting& lifting,
           const Structure* structure)
@@ -62,6 +64,7 @@ class Problem {
         c(memory, n),
         b(memory, m),
         slopes(memory, m),
+        relaxation(memory, task, m),
         scaled_slopes_(memory, m),
         negated_(memory, m),
         scratch_(memory.Take<char>(ScratchBytes() + kScratchAlignment)) {}
@@ -72,12 +75,16 @@ class Problem {
     item.Read(task.c, c);
     item.Read(task.b, b);
     task.slopes.data ? item.Read(task.slopes, slopes) : Fill(slopes, 1);
+    if (relaxation.has_smoothing) item.Read(task.smoothing, relaxation.smoothing);
+    if (relaxation.has_limits) item.Read(task.limits, relaxation.limits);
   }
 
   bool IsMasked(int entry) const { return b[entry] == kInf; }
 
   bool IsFinite() const {
     if (Max(Max(P.Largest(), A.Largest()), Largest(c)) == kInf) return false;
+    if (Max(Largest(relaxation.smoothing), Largest(relaxation.limits)) == kInf)
+      return false;
     const double limit =
         task.is_single ? Number<float>::kMaxSlope : Number<double>::kMaxSlope;
     for (const Place& place : lifting) {
@@ -134,6 +141,16 @@ class Problem {
           place.kind == Kind::kExtendedDual || place.kind == Kind::kMonotoneDual;
       Project(place, !is_dual, v, y);
       Project(place, is_dual, negated_, s);
+    }
+  }
+
+  // The same for a root in these units, whose rows may be relaxed.
+  void Split(const Units& units, Array v, Array y, Array s) const {
+    Decompose(units.rows, v, y, s);
+    const double per_width = 1 / (Sqrt(units.primal) * Sqrt(units.dual));
+    for (int i = 0; i < relaxation.limits.count; ++i) {
+      Relax(v[i], relaxation.smoothing[i] * per_width,
+            relaxation.limits[i] / (units.rows[i] * units.dual), y[i], s[i]);
     }
   }
 

@@ -83,6 +83,7 @@ class Referee {
     form_.LowerMultipliers(lifted, best.v);
     for (int i = 0; i < problem_.m; ++i) {
       best.v[i] = problem_.IsMasked(i) ? -kInf : best.v[i] / rows[i];
+      if (problem_.relaxation.IsSoft(i)) best.v[i] = 0;
     }
     problem_.Decompose(rows, best.v, point.y, point.s);
     const double size = Largest(point.y);
@@ -108,11 +109,12 @@ class Referee {
       const double v = y[i] * to_y / units.rows[i] - s[i] * to_s * units.rows[i];
       answer.v[i] = problem_.IsMasked(i) ? Min(v, -shared::NO_BOUND) : v;
     }
-    problem_.Decompose(units.rows, answer.v, y, s);
+    problem_.Split(units, answer.v, y, s);
     for (int i = 0; i < problem_.m; ++i) {
       y[i] *= units.rows[i] * units.dual;
       s[i] = problem_.IsMasked(i) ? kInf : s[i] * units.primal / units.rows[i];
     }
+    RestoreViolations(answer.point);
     if (!problem_.task.is_single) return;
     for (int j = 0; j < problem_.n; ++j) x[j] = float(x[j]);
     for (int i = 0; i < problem_.m; ++i) {
@@ -128,6 +130,17 @@ class Referee {
       for (int i = place.entry; i < place.entry + place.p; ++i) {
         s[i] = problem_.IsMasked(i) ? 0 : problem_.b[i] - problem_.A.RowTimes(i, x);
       }
+    }
+  }
+
+  // In y - s, a huge limit takes the digits of the slack.
+  void RestoreViolations(const Iterate& point) const {
+    const Relaxation& relaxation = problem_.relaxation;
+    for (int i = 0; relaxation.has_limits && i < problem_.m; ++i) {
+      const double y = point.y[i], smoothing = relaxation.smoothing[i];
+      if (!relaxation.IsSoft(i) || Abs(y) < relaxation.limits[i]) continue;
+      const double s = problem_.b[i] - problem_.A.RowTimes(i, point.x);
+      if (s * y <= smoothing * smoothing) point.s[i] = s;
     }
   }
 

@@ -66,14 +66,18 @@ class Rule {
       Lower(least_c, c[j]);
       Lower(least_c, p_norms_[j] * x_unit);
     }
+    const double smoothing = Largest(problem.relaxation.smoothing);
+    Lower(least_c, smoothing * smoothing / x_unit);
     const double c_unit = Min(Max(Quotient(cost, length), least_c), 1.0);
 
     Errors errors = {0, 0, 0};
-    double bounded = 0, bound_terms = 0;
+    double bounded = 0, bound_terms = 0, relaxed_terms = 0;
     for (int i = 0; i < problem.m; ++i) {
       if (problem.IsMasked(i)) continue;
-      bounded += b[i] * y[i];
-      bound_terms += Abs(b[i] * y[i]);
+      const double product = problem.relaxation.IsRelaxed(i) ? point.s[i] * y[i] : 0;
+      relaxed_terms += Abs(product);
+      bounded += b[i] * y[i] - product;
+      bound_terms += Abs(b[i] * y[i] - product);
       Raise(errors.primal, Ax_[i] + point.s[i] - b[i],
             row_terms_[i] + Abs(point.s[i]) + WithFloor(b[i], a_norms_[i] * x_unit));
     }
@@ -82,8 +86,8 @@ class Rule {
     }
     // The point's rounding is excused while it is small beside the terms of either side.
     const double gap = Abs(curved + linear + bounded);
-    const double size =
-        Abs(curved) + Abs(linear) + Abs(bounded) + WithFloor(0, x_unit * c_unit);
+    const double size = Abs(curved) + Abs(linear) + Abs(bounded) + relaxed_terms +
+                        WithFloor(0, x_unit * c_unit);
     Raise(errors.gap, Max(gap - problem.eps * (cost_terms + bound_terms), 0.0), size);
     Raise(errors.gap, gap,
           size + Min(cost - curved + least_cost_ * Largest(x), bound_terms));

@@ -59,7 +59,7 @@ class Solver : public Worker {
 
     // A direction of descent proves a problem unbounded only if some point is feasible.
     for (int j = 0; j < task_.n; ++j) ray_[j] = certificates_.ray[j];
-    Fill(form_.c, 0);
+    form_.DropObjective();
     referee_.Begin(tolerance, Goal::kFeasiblePoint);
     status = FromNothing(Goal::kFeasiblePoint);
     return status == Status::kSolved ? Status::kUnbounded : status;

@@ -71,6 +71,7 @@ class StandardForm {
   const int n, m;
   const DataMatrix P, G;  // P has no columns for the new variables
   const Array c, h;
+  const Relaxation relaxation;
   Units units;
 
   StandardForm(Memory& memory, const Problem& problem)
@@ -83,6 +84,7 @@ class StandardForm {
           LinksOf(problem.structure)),
         c(memory, n),
         h(memory, m),
+        relaxation(memory, problem.task, m),
         units(memory, n, m),
         row_squares_(memory, m),
         column_squares_(memory, n),
@@ -106,6 +108,10 @@ class StandardForm {
     Restate();
   }
 
+  Array OnCurves(Array rows) const {
+    return rows.Part(lifting.linear_rows, m - lifting.linear_rows);
+  }
+
   bool IsMasked(int row) const { return h[row] == no_bound_; }
 
   void Decompose(Array v, Array y, Array s) const {
@@ -122,6 +128,20 @@ class StandardForm {
       const auto [first, count] = lifting.cones[k];
       DecomposeCone(v.Part(first, count), y.Part(first, count), s.Part(first, count));
     }
+  }
+
+  // Like Decompose, with the relaxed rows' own parts.
+  void Split(Array v, Array y, Array s) const {
+    Decompose(v, y, s);
+    for (int i = 0; i < Min(relaxation.limits.count, lifting.linear_rows); ++i)
+      Relax(v[i], relaxation.smoothing[i], relaxation.limits[i], y[i], s[i]);
+  }
+
+  // Leaves the problem of finding any feasible point.
+  void DropObjective() const {
+    Fill(c, 0);
+    Fill(relaxation.smoothing, 0);
+    Fill(problem.relaxation.smoothing, 0);
   }
 
   // out = P x
@@ -180,7 +200,7 @@ class StandardForm {
   void FromAnywhere(const Iterate& given, const Iterate& point) const {
     From(given, point);
     Assign(by_row_, [&](int i) { return point.y.Lanes(i) - point.s.Lanes(i); });
-    Decompose(by_row_, point.y, point.s);
+    Split(by_row_, point.y, point.s);
   }
 
   // The user's multipliers, from lifted ones.
@@ -260,7 +280,9 @@ class StandardForm {
     Fill(rows, 1);
     Fill(columns, 1);
     Fill(row_squares_, 1);
-    Fill(column_squares_, 1);
+    Fill(columns.Part(problem.n - problem.task.added, problem.task.added),
+         shared::ADDED_COLUMN);
+    Assign(column_squares_, [&](int j) { return columns.Lanes(j) * columns.Lanes(j); });
     for (int sweep = 0;; ++sweep) {
       MeasureRows();
       Fill(by_column_, 0);
@@ -322,28 +344,53 @@ class StandardForm {
   void ChooseSizes() {
     const Array violated = row_squares_;
     lifting.Map(Side::kCone, problem.slopes, problem.b, h);
+    // The last row of each cone then holds the smoothing itself, as barriers.py has it.
+    for (int k = 0; relaxation.has_smoothing && k < lifting.cone_count; ++k)
+      h[lifting.cones[k].first + lifting.cones[k].count - 1] = 0;
     for (int i = 0; i < m; ++i) violated[i] = Abs(h[i]) < kInf ? -h[i] : -shared::NO_BOUND;
     Decompose(violated, violated, by_row_);
     for (int i = 0; i < m; ++i) h[i] = Abs(h[i]) < kInf ? h[i] : 0;
     const double residue = ResidueOf(h);
     double forced = 0, bounds = TypicalOf(h, units.rows, by_row_);
+    const double cost = TypicalOf(problem.c, units.columns, by_column_);
+    LiftRelaxation();
     for (int i = 0; i < m; ++i) {
-      if (Abs(violated[i]) > residue)
-        forced = Max(forced, Abs(violated[i]) * units.rows[i]);
+      if (!(Abs(violated[i]) > residue)) continue;
+      double reach = Abs(violated[i]) * units.rows[i];
+      if (relaxation.IsSoft(i) && units.curvature > 0)  // it pulls only so hard
+        reach =
+            Min(reach, Max(relaxation.limits[i] / units.rows[i], cost) / units.curvature);
+      forced = Max(forced, reach);
     }
     // What passed for residues may be the data, beside loose bounds. Then aim between them.
     if (Largest(violated) > 0) bounds = Min(bounds, shared::SPREAD);
-    const double cost = TypicalOf(problem.c, units.columns, by_column_);
     const double free = Quotient(cost, units.curvature);
     const auto either = [](double a, double b) { return a > 0 ? a : b; };
     const double primal =
         either(forced, either(Min(free, bounds), either(Max(free, bounds), 1)));
     const double dual = Max(cost, forced * units.curvature);
     units.primal = Rounded(primal);
-    units.dual = Rounded(either(dual, either(primal * units.curvature, 1)));
+    const double smoothing = Largest(relaxation.smoothing),
+                 pull = smoothing * smoothing / primal;
+    units.dual = Rounded(either(dual, either(primal * units.curvature, either(pull, 1))));
+    // No product s y is less than the smoothing's square.
+    const double growth = smoothing / Sqrt(units.primal * units.dual);
+    if (growth > 1) {
+      units.primal *= Rounded(growth);
+      units.dual *= Rounded(growth);
+    }
   }
 
-  // P, c and h in the present units.
+  // In the user's units.
+  void LiftRelaxation() const {
+    const Relaxation& given = problem.relaxation;
+    if (given.has_smoothing)
+      lifting.Map(Side::kCone, problem.slopes, given.smoothing, relaxation.smoothing);
+    if (given.has_limits)
+      lifting.Map(Side::kCone, problem.slopes, given.limits, relaxation.limits);
+  }
+
+  // The data in the present units.
   void Restate() {
     const Array columns = units.columns;
     const double ratio = units.primal / units.dual;
@@ -358,6 +405,13 @@ class StandardForm {
     }
     for (int i = 0; i < m; ++i) h[i] = Abs(h[i]) < kInf ? h[i] : no_bound_;
     for (int i = lifting.real_inequalities; i < lifting.inequalities; ++i) h[i] = 1;
+    LiftRelaxation();
+    const double per_width = 1 / (Sqrt(units.primal) * Sqrt(units.dual));
+    for (int i = 0; i < relaxation.limits.count; ++i) {
+      relaxation.smoothing[i] *= per_width;
+      relaxation.limits[i] =
+          Min(relaxation.limits[i] / (units.rows[i] * units.dual), kLoosest);
+    }
   }
 
   static constexpr double kLoosest = 1e100;  // whose square does not overflow

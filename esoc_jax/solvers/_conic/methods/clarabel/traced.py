@@ -52,7 +52,9 @@ class ClarabelWithoutKernel(InJax):
                 "calls back into Python, which JAX refuses on a mesh that is partly "
                 "automatic"
             )
-        return obstacle_to_clarabel(target) or obstacle_to_host(request, target, problem)
+        return obstacle_to_clarabel(target, problem) or obstacle_to_host(
+            request, target, problem
+        )
 
     def is_suited(self, request: Request, target: Target, problem: Problem) -> bool:
         n, m = problem.n, problem.m

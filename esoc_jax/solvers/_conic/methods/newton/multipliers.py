@@ -135,7 +135,7 @@ def minimize(posed: Posed, start: Progress, max_steps: int | Array) -> Progress:
 
     def move(state: _State) -> _State:
         _, old, search, _ = state
-        s = scaled.cone._nearest(-search.v) / old.penalty
+        s = old.splitter(scaled).slacks(search.v) / old.penalty
         point = Iterate(search.x, search.projection.y, s)
         errors = rule.errors(problem, unscaled(point))
         progress, passes = judge(state, unscaled(point), errors)

@@ -1,0 +1,195 @@
+"""Writes extended cones with inequalities, which can be relaxed, and exact cones.
+
+    cone         inequalities     second order cone     new variable's cost
+    extended     x_i - a_i t      (t, d u, τ)           0
+    its dual     y_i              (a'y, v / d, ω)       -τ
+
+At the solution t is the smoothed norm of u, so smoothing the inequalities gives the cone's
+own barrier. The second line is the conjugate of the first. Without smoothing there is no
+τ and no ω.
+"""
+
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ...._algorithms.factors import BlockKind
+from ...._base.numerics import max_scale, max_slope, nan_unless
+from ...._base.shapes import Scalar
+from ....cones import Cone, Nonnegative, Product, SecondOrder, Zero
+from ....cones._blocks import Blocks
+from ..._common import all_finite, quotient
+from ..matrices import Vector
+from ..problem import Iterate, Problem
+from ..relaxation import Relaxation
+from .enlarged import Enlarged, RowMap, new_entries, units_of_variables, with_columns
+
+_CURVED = BlockKind.EXTENDED, BlockKind.EXTENDED_DUAL
+
+
+class Layout:
+    """What each of the user's rows is. *Cones* are its extended blocks, and their duals."""
+
+    def __init__(self, blocks: Blocks) -> None:
+        kinds, p, q = blocks.T.astype(int)
+        block = np.repeat(np.arange(len(blocks)), p + q)
+        is_cone = np.isin(kinds, _CURVED)
+        self.kind, self.p = kinds[block], p[block]
+        self.offset = np.arange(len(block)) - (np.cumsum(p + q) - p - q)[block]
+        self.is_x = is_cone[block] & (self.offset < self.p)
+        self.is_u = is_cone[block] & ~self.is_x
+        self.is_primal = self.kind == BlockKind.EXTENDED
+        self.cone = np.maximum(np.cumsum(is_cone) - 1, 0)[block]  # for the rows of one
+        self.cone_q, self.cone_is_primal = q[is_cone], kinds[is_cone] == BlockKind.EXTENDED
+
+    def sum_in_cones(self, a: Vector, where: np.ndarray) -> Vector:
+        return jax.ops.segment_sum(jnp.where(where, a, 0), self.cone, len(self.cone_q))
+
+
+class _Rows:
+    """The new ones: equations, free rows, inequalities, and then the cones by size."""
+
+    def __init__(self, old: Layout, *, is_smoothed: bool) -> None:
+        is_inequality = old.is_x | (old.kind == BlockKind.NONNEGATIVE)
+        groups = old.kind == BlockKind.ZERO, old.kind == BlockKind.FREE, is_inequality
+        flat = np.concatenate([np.flatnonzero(each) for each in groups])
+        dims = 1 + old.cone_q + is_smoothed
+        order = np.argsort(dims, kind="stable")
+        self.heads = np.empty_like(dims)
+        self.heads[order] = len(flat) + np.cumsum(dims[order]) - dims[order]
+        self.lasts, self.count = self.heads + dims - 1, int(len(flat) + dims.sum())
+        self.of_old = self.heads[old.cone] + 1 + old.offset - old.p
+        self.of_old[flat] = np.arange(len(flat))
+        self._flat_dims, self._dims = [int(each.sum()) for each in groups], dims[order]
+
+    def cone(self, implementation: str | None) -> Cone:
+        equations, free, inequalities = self._flat_dims
+        flat = Zero(equations), Zero(free).dual, Nonnegative(inequalities)
+        curved = {d: SecondOrder(d, implementation=implementation) for d in set(self._dims)}
+        return Product(*(k for k in flat if k.dim), *(curved[d] for d in self._dims))
+
+
+def _finite(a: Array) -> Array:
+    return jnp.where(jnp.isfinite(a), a, 0)
+
+
+def _checked_numbers(problem: Problem, old: Layout) -> tuple[Problem, Vector]:
+    """The slopes and scales, and data whose flaws have all moved to c.
+
+    A product would pass a failed problem's NaN to the gradient of its other factor.
+    """
+    dtype = problem.c.dtype
+    numbers = problem.cone._row_slopes(dtype)
+    A, is_sound = problem.A, (problem.b > -jnp.inf).all()
+    if numbers is None:
+        numbers = jnp.ones_like(problem.b)
+    else:
+        most = np.where(old.is_x, max_slope(dtype), max_scale(dtype)).astype(dtype)
+        is_valid = (numbers >= 1 / most) & (numbers <= most)
+        is_sound &= is_valid.all() & all_finite(A)
+        numbers = jnp.where(is_valid, numbers, 1)
+        A = jax.tree.map(lambda a: _finite(a) if a.dtype == dtype else a, A)
+    c = problem.c + nan_unless(is_sound, dtype)
+    return replace(problem, c=c, A=A, b=_finite(problem.b)), numbers
+
+
+class _Rewriting:
+    def __init__(self, problem: Problem, old: Layout, tau: Scalar | None) -> None:
+        self.given, numbers = _checked_numbers(problem, old)
+        self.old, self.tau = old, tau
+        self.new = new = _Rows(old, is_smoothed=tau is not None)
+        self.slopes = jnp.where(old.is_x, numbers, 0)
+        self.factors = jnp.where(
+            old.is_u, jnp.where(old.is_primal, numbers, 1 / numbers), 1
+        )
+        self.maps = [RowMap(new.of_old, self.factors)]
+        if (is_summed := old.is_x & ~old.is_primal).any():
+            heads = np.where(is_summed, new.heads[old.cone], new.count)
+            self.maps.append(RowMap(heads, self.slopes))
+        self.has_variable = old.cone_is_primal | (tau is not None)
+        firsts = np.flatnonzero(old.is_x & (old.offset == 0))
+        self.units = units_of_variables(self.given)[firsts]
+        self.costs = jnp.zeros(len(old.cone_q), problem.c.dtype)
+        if tau is not None:  # a mask frees a dual cone's v
+            masks = old.sum_in_cones(problem.masked.astype(int), old.is_x)
+            self.costs = jnp.where(~old.cone_is_primal & (masks == 0), -tau * self.units, 0)
+
+    def mapped(self, vector: Vector, maps: list[RowMap]) -> Vector:
+        result = jnp.zeros(self.new.count, vector.dtype)
+        for each in maps:
+            result = each.add(vector, result)
+        return result
+
+    def problem(self) -> Problem:
+        given, old, new = self.given, self.old, self.new
+        variables = given.n + np.cumsum(self.has_variable) - 1
+        bounded = np.flatnonzero(old.is_x & old.is_primal)
+        own_rows = np.where(old.cone_is_primal, new.heads, new.lasts)[self.has_variable]
+        columns = new_entries(
+            [
+                self.slopes[bounded] * self.units[old.cone[bounded]],
+                -self.units[self.has_variable],
+            ],
+            [new.of_old[bounded], own_rows],
+            [variables[old.cone[bounded]], variables[self.has_variable]],
+            (new.count, given.n + len(own_rows)),
+        )
+        P, A = with_columns(given, self.maps, columns)
+        plain = [RowMap(each.targets) for each in self.maps]
+        masked = self.mapped(given.masked.astype(int), plain) > 0
+        b, smoothing = self.mapped(given.b, self.maps), None
+        if self.tau is not None:
+            b = b.at[new.lasts[old.cone_is_primal]].set(self.tau)
+            unmasked = old.sum_in_cones((~given.masked).astype(b.dtype), old.is_x)
+            shares = jnp.where(
+                old.is_x, quotient(jnp.ones_like(b[0]), unmasked)[old.cone], 1
+            )
+            is_smoothed = (old.is_x | (old.kind == BlockKind.NONNEGATIVE)) & ~given.masked
+            smoothing = jnp.where(is_smoothed, self.tau * jnp.sqrt(shares), 0)
+        relaxation = jax.tree.map(
+            lambda a: self.mapped(a, plain[:1]),
+            Relaxation(smoothing, given.relaxation.limits),
+        )
+        c = jnp.append(given.c, self.costs[self.has_variable])
+        cone = new.cone(next(filter(None, given.cone._implementations()), None))
+        b, added = jnp.where(masked, jnp.inf, b), given.added + len(own_rows)
+        return Problem(P, c, A, b, cone, masked, relaxation, added)
+
+    def lift(self, point: Iterate) -> Iterate:
+        """Of each cone's y and s, one has a smoothed norm for a head, and one a sum."""
+        old, new, is_primal = self.old, self.new, self.old.cone_is_primal
+        y, s = point.y / self.factors, point.s * self.factors
+        tau = 0 if self.tau is None else self.tau
+        normed, summed = jnp.where(old.is_primal, s, y), jnp.where(old.is_primal, y, s)
+        norms = jnp.sqrt(old.sum_in_cones(normed**2, old.is_u) + tau**2)
+        sums = old.sum_in_cones(self.slopes * summed, old.is_x)
+        room, last = self.slopes * norms[old.cone], quotient(sums * tau, norms)
+        plain = [RowMap(new.of_old)]
+        y = self.mapped(y - jnp.where(old.is_primal, 0, room), plain)
+        s = self.mapped(s - jnp.where(old.is_primal, room, 0), plain)
+        y = y.at[new.heads].set(jnp.where(is_primal, sums, norms))
+        s = s.at[new.heads].set(jnp.where(is_primal, norms, sums))
+        if self.tau is not None:
+            y = y.at[new.lasts].set(jnp.where(is_primal, -last, -tau))
+            s = s.at[new.lasts].set(jnp.where(is_primal, tau, last))
+        variables = (jnp.where(is_primal, norms, last) / self.units)[self.has_variable]
+        return Iterate(jnp.append(point.x, variables), y, s)
+
+    def lower(self, point: Iterate, objective: Scalar) -> tuple[Iterate, Scalar]:
+        old, new, (x, variables) = self.old, self.new, jnp.split(point.x, [self.given.n])
+        y = sum(each.transposed(point.y) for each in self.maps)
+        finite = _finite(point.s)
+        room = jnp.where(old.is_primal, self.slopes * finite[new.heads[old.cone]], 0)
+        s = finite[new.of_old] / self.factors + room
+        s = jnp.where(jnp.isinf(point.s[new.of_old]), jnp.inf, s)
+        objective -= self.costs[self.has_variable] @ variables
+        return Iterate(x, jnp.asarray(y), s), objective
+
+
+def with_plain_cones(problem: Problem, layout: Layout, tau: Scalar | None) -> Enlarged:
+    """The problem has limits at most on rows that become inequalities or equations."""
+    rewriting = _Rewriting(problem, layout, tau)
+    return Enlarged(rewriting.problem(), rewriting.lift, rewriting.lower)
