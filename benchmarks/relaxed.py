@@ -60,7 +60,7 @@ def families(shrink: int) -> Iterator[Family]:
         control.instances(64 // shrink),
     )
     c, *rest = transport(20)
-    costs = c * np.random.default_rng(0).uniform(0.5, 2, (64 // shrink, len(c)))
+    costs = c * np.random.default_rng(0).uniform(0.25, 1, (64 // shrink, len(c)))
     yield f"transport, sparse, n = {len(c)}", lambda c: (None, c, *rest), (costs,)
 
 

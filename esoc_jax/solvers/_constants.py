@@ -27,9 +27,6 @@ LEAST_CURVED_TERMS = 4  # in slides; a row with less could be the whole violatio
 
 # Equilibration.
 SWEEPS = 10
-# The first factor of an added variable. Its column is evened out long before the others, so
-# from 1 it would end far above the rest of its rows.
-ADDED_COLUMN = 1e-3
 SPREAD = 1e3  # how far above the smallest size another may count towards the typical one
 NO_BOUND = 1e30  # stands in for +inf, unless b holds something larger
 

@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from ..._base.shapes import Float, Scalar
 from .._common import largest, mean_within, quotient, significant
-from .._constants import ADDED_COLUMN, SPREAD, SWEEPS
+from .._constants import SPREAD, SWEEPS
 from .matrices import Vector, squares_times
 from .problem import Iterate, Problem
 
@@ -73,6 +73,25 @@ def _first_positive(*candidates: Scalar) -> Scalar:
     return result
 
 
+def _with_added_columns(
+    problem: Problem, rows: Vector, columns: Vector, by_row: Vector
+) -> tuple[Vector, Vector, Vector]:
+    """Added variables take their units from the rows, in which they have had no say.
+
+    In the sweeps their short columns would grow at once, and drown the user's entries.
+    """
+    weights = jnp.where(by_row > 0, rows**2, 0)
+    by_column = squares_times(problem.A, weights, transpose=True)
+    columns = jnp.where(columns > 0, columns, lax.rsqrt(_first_positive(by_column)))
+    starts = problem.cone._rows().starts_block
+    squares = mean_within(starts, squares_times(problem.A, columns**2))
+    return (
+        jnp.where(by_row > 0, rows, lax.rsqrt(_first_positive(squares))),
+        columns,
+        squares,
+    )
+
+
 def equilibrate(problem: Problem, eps: float) -> Scaling:
     """`eps` is that of the data."""
     P, A, layout = problem.P, problem.A, problem.cone._rows()
@@ -95,9 +114,11 @@ def equilibrate(problem: Problem, eps: float) -> Scaling:
         return shrink(rows, by_row), shrink(columns, by_column), by_row, jnp.sqrt(curvature)
 
     ones = jnp.ones_like(problem.b)
-    columns = jnp.ones_like(problem.c).at[problem.n - problem.added :].set(ADDED_COLUMN)
+    columns = jnp.ones_like(problem.c).at[problem.n - problem.added :].set(0)
     start = ones, columns, ones, jnp.zeros_like(problem.c[0])
     rows, columns, by_row, curvature = lax.fori_loop(0, SWEEPS, sweep, start)
+    if problem.added:
+        rows, columns, by_row = _with_added_columns(problem, rows, columns, by_row)
     # An empty block, such as a constant bound, takes the mean factor of its cone.
     share, level = (
         mean_within(layout.starts_factor, a)

@@ -25,7 +25,7 @@ from ..._common import all_finite, quotient
 from ..matrices import Vector
 from ..problem import Iterate, Problem
 from ..relaxation import Relaxation
-from .enlarged import Enlarged, RowMap, new_entries, units_of_variables, with_columns
+from .enlarged import Columns, Enlarged, RowMap, sum_of, units_of_variables, with_columns
 
 _CURVED = BlockKind.EXTENDED, BlockKind.EXTENDED_DUAL
 
@@ -105,10 +105,10 @@ class _Rewriting:
         self.factors = jnp.where(
             old.is_u, jnp.where(old.is_primal, numbers, 1 / numbers), 1
         )
-        self.maps = [RowMap(new.of_old, self.factors)]
+        self.maps = [RowMap(new.of_old, new.count, self.factors)]
         if (is_summed := old.is_x & ~old.is_primal).any():
             heads = np.where(is_summed, new.heads[old.cone], new.count)
-            self.maps.append(RowMap(heads, self.slopes))
+            self.maps.append(RowMap(heads, new.count, self.slopes))
         self.has_variable = old.cone_is_primal | (tau is not None)
         firsts = np.flatnonzero(old.is_x & (old.offset == 0))
         self.units = units_of_variables(self.given)[firsts]
@@ -117,30 +117,22 @@ class _Rewriting:
             masks = old.sum_in_cones(problem.masked.astype(int), old.is_x)
             self.costs = jnp.where(~old.cone_is_primal & (masks == 0), -tau * self.units, 0)
 
-    def mapped(self, vector: Vector, maps: list[RowMap]) -> Vector:
-        result = jnp.zeros(self.new.count, vector.dtype)
-        for each in maps:
-            result = each.add(vector, result)
-        return result
-
     def problem(self) -> Problem:
         given, old, new = self.given, self.old, self.new
-        variables = given.n + np.cumsum(self.has_variable) - 1
+        variables = np.cumsum(self.has_variable) - 1
         bounded = np.flatnonzero(old.is_x & old.is_primal)
         own_rows = np.where(old.cone_is_primal, new.heads, new.lasts)[self.has_variable]
-        columns = new_entries(
-            [
-                self.slopes[bounded] * self.units[old.cone[bounded]],
-                -self.units[self.has_variable],
-            ],
-            [new.of_old[bounded], own_rows],
-            [variables[old.cone[bounded]], variables[self.has_variable]],
-            (new.count, given.n + len(own_rows)),
+        of_x = self.slopes[bounded] * self.units[old.cone[bounded]]
+        columns = Columns(
+            jnp.append(of_x, -self.units[self.has_variable]),
+            np.append(new.of_old[bounded], own_rows),
+            np.append(variables[old.cone[bounded]], variables[self.has_variable]),
+            len(own_rows),
         )
         P, A = with_columns(given, self.maps, columns)
-        plain = [RowMap(each.targets) for each in self.maps]
-        masked = self.mapped(given.masked.astype(int), plain) > 0
-        b, smoothing = self.mapped(given.b, self.maps), None
+        plain = [each._replace(factors=None) for each in self.maps]
+        masked = sum_of(plain, given.masked.astype(int)) > 0
+        b, smoothing = sum_of(self.maps, given.b), None
         if self.tau is not None:
             b = b.at[new.lasts[old.cone_is_primal]].set(self.tau)
             unmasked = old.sum_in_cones((~given.masked).astype(b.dtype), old.is_x)
@@ -150,7 +142,7 @@ class _Rewriting:
             is_smoothed = (old.is_x | (old.kind == BlockKind.NONNEGATIVE)) & ~given.masked
             smoothing = jnp.where(is_smoothed, self.tau * jnp.sqrt(shares), 0)
         relaxation = jax.tree.map(
-            lambda a: self.mapped(a, plain[:1]),
+            plain[0],
             Relaxation(smoothing, given.relaxation.limits),
         )
         c = jnp.append(given.c, self.costs[self.has_variable])
@@ -167,9 +159,9 @@ class _Rewriting:
         norms = jnp.sqrt(old.sum_in_cones(normed**2, old.is_u) + tau**2)
         sums = old.sum_in_cones(self.slopes * summed, old.is_x)
         room, last = self.slopes * norms[old.cone], quotient(sums * tau, norms)
-        plain = [RowMap(new.of_old)]
-        y = self.mapped(y - jnp.where(old.is_primal, 0, room), plain)
-        s = self.mapped(s - jnp.where(old.is_primal, room, 0), plain)
+        placed = RowMap(new.of_old, new.count)
+        y = placed(y - jnp.where(old.is_primal, 0, room))
+        s = placed(s - jnp.where(old.is_primal, room, 0))
         y = y.at[new.heads].set(jnp.where(is_primal, sums, norms))
         s = s.at[new.heads].set(jnp.where(is_primal, norms, sums))
         if self.tau is not None:

@@ -1,8 +1,10 @@
 """A problem with more variables and other rows than the one that it stands for."""
 
 from collections.abc import Callable, Sequence
+from functools import reduce
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -23,45 +25,68 @@ class Enlarged(NamedTuple):
 
 
 class RowMap(NamedTuple):
-    """Adds each old row, times its factor, to a new one. A target past the last is none."""
+    """Sends each old row, times its factor, to a new one, unless that is past the last."""
 
     targets: np.ndarray
+    count: int  # of the new rows
     factors: Vector | None = None
 
-    def add(self, old: Array, new: Array) -> Array:
+    def __call__(self, old: Array) -> Array:
         if self.factors is not None:
             old = jnp.expand_dims(self.factors, range(1, old.ndim)) * old
-        return new.at[self.targets].add(old, mode="drop")
+        kept = np.flatnonzero(self.targets < self.count)
+        if len(np.unique(self.targets[kept])) < len(kept):
+            return jax.ops.segment_sum(old, self.targets, self.count)
+        sources = np.full(self.count, len(old))  # XLA fuses a gather, but no scatter
+        sources[self.targets[kept]] = kept
+        return old.at[sources].get(mode="fill", fill_value=0)
 
     def transposed(self, new: Vector) -> Vector:
         old = new.at[self.targets].get(mode="fill", fill_value=0)
         return old if self.factors is None else self.factors * old
 
 
+class Columns(NamedTuple):
+    """The entries of new variables, which are counted from 0."""
+
+    values: Vector
+    rows: np.ndarray
+    variables: np.ndarray
+    count: int
+
+
 def units_of_variables(problem: Problem) -> Vector:
-    """For a variable added to each row: one that gives its entry the size of the row."""
+    """For a variable added to each row. They give its entry the size of the row.
+
+    Then the stopping rule holds its column as strictly as the user's.
+    """
     squares = squares_times(stop_gradient(problem.A), jnp.ones_like(problem.c))
     sizes = jnp.sqrt(mean_within(problem.cone._rows().starts_block, squares))
     return jnp.where((sizes > 0) & (sizes < jnp.inf), sizes, 1)
 
 
+def sum_of(maps: Sequence[RowMap], old: Array) -> Array:
+    return reduce(jnp.add, (each(old) for each in maps))
+
+
 def with_columns(
-    problem: Problem, maps: Sequence[RowMap], columns: Sparse
+    problem: Problem, maps: Sequence[RowMap], columns: Columns
 ) -> tuple[Matrix | None, Matrix]:
-    """P and A, with A's rows mapped. `columns` holds the new ones, in the new shape."""
-    (m, n), P, A = columns.shape, problem.P, problem.A
+    """P, and the sum of the maps of A, with new columns."""
+    m, n, P, A = maps[0].count, problem.n + columns.count, problem.P, problem.A
     room = max(_MOST_GROWTH * problem.n * (problem.n + problem.m), _FEW_ENTRIES)
     stays_dense = n * (n + m) <= room
     if isinstance(P, Array) and stays_dense:
         P = jnp.pad(P, (0, n - problem.n))
     elif P is not None:
-        P = _mapped_entries(P, RowMap(np.arange(problem.n)), (n, n))
+        P = _mapped_entries(P, RowMap(np.arange(problem.n), n), (n, n))
     if isinstance(A, Array) and stays_dense:
-        rows = jnp.zeros((m, problem.n), A.dtype)
-        for each in maps:
-            rows = each.add(A, rows)
-        return P, jnp.pad(rows, ((0, 0), (0, n - problem.n))) + columns.todense()
-    parts = [*(_mapped_entries(A, each, (m, n)) for each in maps), columns]
+        places = RowMap(columns.rows * columns.count + columns.variables, m * columns.count)
+        new = places(columns.values).reshape(m, columns.count)
+        return P, jnp.concatenate([sum_of(maps, A), new], axis=1)
+    i, j = (jnp.asarray(a, np.int32) for a in (columns.rows, problem.n + columns.variables))
+    parts = [_mapped_entries(A, each, (m, n)) for each in maps]
+    parts.append(Sparse(columns.values, i, j, (m, n)))
     entries = zip(*((a.values, a.rows, a.columns) for a in parts), strict=True)
     values, rows, indices = map(jnp.concatenate, entries)
     return P, Sparse(values, rows, indices, (m, n))
@@ -78,13 +103,3 @@ def _mapped_entries(matrix: Matrix, rows: RowMap, shape: tuple[int, int]) -> Spa
         values *= rows.factors.at[matrix.rows].get(mode="fill", fill_value=0)
     columns = jnp.where(targets < shape[0], matrix.columns, shape[1])
     return Sparse(values, targets, columns, shape)
-
-
-def new_entries(
-    values: Sequence[Vector],
-    rows: Sequence[np.ndarray],
-    columns: Sequence[np.ndarray],
-    shape: tuple[int, int],
-) -> Sparse:
-    i, j = (jnp.asarray(np.concatenate(a), np.int32) for a in (rows, columns))
-    return Sparse(jnp.concatenate(values), i, j, shape)

@@ -10,7 +10,7 @@ from ....cones import Cone, Nonnegative, Product, Zero
 from ..matrices import Vector
 from ..problem import Iterate, Problem
 from ..relaxation import Relaxation
-from .enlarged import Enlarged, RowMap, new_entries, units_of_variables, with_columns
+from .enlarged import Columns, Enlarged, RowMap, units_of_variables, with_columns
 
 
 def with_soft_equations(problem: Problem, rows: np.ndarray) -> Enlarged:
@@ -48,13 +48,9 @@ def _with_variables(
     """Each new variable, times its factor, is added to its row. They lie in `cone`."""
     n, m, count = problem.n, problem.m, len(rows)
     own, sizes = np.arange(count), units_of_variables(problem)[rows]
-    columns = new_entries(
-        [-factors * sizes, -sizes],
-        [rows, m + own],
-        [n + own] * 2,
-        (m + count, n + count),
-    )
-    P, A = with_columns(problem, [RowMap(np.arange(m))], columns)
+    values = -jnp.append(factors * sizes, sizes)
+    columns = Columns(values, np.append(rows, m + own), np.tile(own, 2), count)
+    P, A = with_columns(problem, [RowMap(np.arange(m), m + count)], columns)
     enlarged = replace(
         problem,
         P=P,

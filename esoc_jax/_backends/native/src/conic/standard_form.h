@@ -280,8 +280,7 @@ class StandardForm {
     Fill(rows, 1);
     Fill(columns, 1);
     Fill(row_squares_, 1);
-    Fill(columns.Part(problem.n - problem.task.added, problem.task.added),
-         shared::ADDED_COLUMN);
+    Fill(columns.Part(problem.n - problem.task.added, problem.task.added), 0);
     Assign(column_squares_, [&](int j) { return columns.Lanes(j) * columns.Lanes(j); });
     for (int sweep = 0;; ++sweep) {
       MeasureRows();
@@ -304,11 +303,27 @@ class StandardForm {
       shrink(rows, row_squares_, by_row_);
       shrink(columns, column_squares_, by_column_);
     }
+    if (problem.task.added) MeasureAddedColumns();
     for (int j = 0; j < n; ++j) columns[j] = Rounded(columns[j]);
     for (int i = 0; i < m; ++i)
       rows[i] = by_row_[i] > 0 ? Rounded(rows[i] / Sqrt(by_row_[i])) : 0;
     const double level = Spread(rows).typical;  // for rows that hold only a constant
     for (int i = 0; i < m; ++i) rows[i] = rows[i] > 0 ? rows[i] : level > 0 ? level : 1;
+  }
+
+  // As _with_added_columns in equilibration.py.
+  void MeasureAddedColumns() {
+    Assign(by_row_, [&](int i) {
+      const V square = by_row_.Lanes(i);
+      return square > 0 ? row_squares_.Lanes(i) / square : V{};
+    });
+    Fill(by_column_, 0);
+    G.AddTransposed(by_row_, by_column_, kSquare);
+    for (int j = problem.n - problem.task.added; j < problem.n; ++j) {
+      column_squares_[j] = by_column_[j] > 0 ? 1 / by_column_[j] : 1;
+      units.columns[j] = Sqrt(column_squares_[j]);
+    }
+    MeasureRows();
   }
 
   void MeasureRows() {
