@@ -1,5 +1,6 @@
 """Writes `smoothing` and `penalty` on any cone with relaxed equations and inequalities."""
 
-from .request import Wishes, as_wishes, rewritten
+from .steps import rewritten
+from .wishes import Penalty, Wishes, as_penalty, as_wishes
 
-__all__ = ["Wishes", "as_wishes", "rewritten"]
+__all__ = ["Penalty", "Wishes", "as_penalty", "as_wishes", "rewritten"]

@@ -20,7 +20,7 @@ from ...._algorithms.factors import BlockKind
 from ...._base.numerics import max_scale, max_slope, nan_unless
 from ...._base.shapes import Scalar
 from ....cones import Cone, Nonnegative, Product, SecondOrder, Zero
-from ....cones._blocks import Blocks
+from ....cones._blocks import MONOTONE_KINDS, Blocks
 from ..._common import all_finite, quotient
 from ..matrices import Vector
 from ..problem import Iterate, Problem
@@ -37,6 +37,7 @@ class Layout:
         kinds, p, q = blocks.T.astype(int)
         block = np.repeat(np.arange(len(blocks)), p + q)
         is_cone = np.isin(kinds, _CURVED)
+        self.block = block
         self.kind, self.p = kinds[block], p[block]
         self.offset = np.arange(len(block)) - (np.cumsum(p + q) - p - q)[block]
         self.is_x = is_cone[block] & (self.offset < self.p)
@@ -47,6 +48,14 @@ class Layout:
 
     def sum_in_cones(self, a: Vector, where: np.ndarray) -> Vector:
         return jax.ops.segment_sum(jnp.where(where, a, 0), self.cone, len(self.cone_q))
+
+
+def layout_of(cone: Cone) -> Layout | None:
+    """None if the cone has a factor whose barrier is unknown."""
+    blocks = cone._blocks(with_scales=True)
+    if blocks is None or np.isin(blocks[:, 0], MONOTONE_KINDS).any():
+        return None
+    return Layout(blocks)
 
 
 class _Rows:
@@ -142,7 +151,7 @@ class _Rewriting:
             is_smoothed = (old.is_x | (old.kind == BlockKind.NONNEGATIVE)) & ~given.masked
             smoothing = jnp.where(is_smoothed, self.tau * jnp.sqrt(shares), 0)
         relaxation = jax.tree.map(
-            plain[0],
+            lambda a: plain[0](a),
             Relaxation(smoothing, given.relaxation.limits),
         )
         c = jnp.append(given.c, self.costs[self.has_variable])

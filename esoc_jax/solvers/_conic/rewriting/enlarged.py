@@ -28,16 +28,16 @@ class RowMap(NamedTuple):
     """Sends each old row, times its factor, to a new one, unless that is past the last."""
 
     targets: np.ndarray
-    count: int  # of the new rows
+    height: int  # the count of new rows
     factors: Vector | None = None
 
     def __call__(self, old: Array) -> Array:
         if self.factors is not None:
             old = jnp.expand_dims(self.factors, range(1, old.ndim)) * old
-        kept = np.flatnonzero(self.targets < self.count)
+        kept = np.flatnonzero(self.targets < self.height)
         if len(np.unique(self.targets[kept])) < len(kept):
-            return jax.ops.segment_sum(old, self.targets, self.count)
-        sources = np.full(self.count, len(old))  # XLA fuses a gather, but no scatter
+            return jax.ops.segment_sum(old, self.targets, self.height)
+        sources = np.full(self.height, len(old))  # XLA fuses a gather, but no scatter
         sources[self.targets[kept]] = kept
         return old.at[sources].get(mode="fill", fill_value=0)
 
@@ -52,7 +52,7 @@ class Columns(NamedTuple):
     values: Vector
     rows: np.ndarray
     variables: np.ndarray
-    count: int
+    width: int
 
 
 def units_of_variables(problem: Problem) -> Vector:
@@ -73,7 +73,7 @@ def with_columns(
     problem: Problem, maps: Sequence[RowMap], columns: Columns
 ) -> tuple[Matrix | None, Matrix]:
     """P, and the sum of the maps of A, with new columns."""
-    m, n, P, A = maps[0].count, problem.n + columns.count, problem.P, problem.A
+    m, n, P, A = maps[0].height, problem.n + columns.width, problem.P, problem.A
     room = max(_MOST_GROWTH * problem.n * (problem.n + problem.m), _FEW_ENTRIES)
     stays_dense = n * (n + m) <= room
     if isinstance(P, Array) and stays_dense:
@@ -81,8 +81,8 @@ def with_columns(
     elif P is not None:
         P = _mapped_entries(P, RowMap(np.arange(problem.n), n), (n, n))
     if isinstance(A, Array) and stays_dense:
-        places = RowMap(columns.rows * columns.count + columns.variables, m * columns.count)
-        new = places(columns.values).reshape(m, columns.count)
+        places = RowMap(columns.rows * columns.width + columns.variables, m * columns.width)
+        new = places(columns.values).reshape(m, columns.width)
         return P, jnp.concatenate([sum_of(maps, A), new], axis=1)
     i, j = (jnp.asarray(a, np.int32) for a in (columns.rows, problem.n + columns.variables))
     parts = [_mapped_entries(A, each, (m, n)) for each in maps]
