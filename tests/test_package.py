@@ -30,7 +30,9 @@ jax.config.update("jax_num_cpu_devices", 3)  # raises if a backend has started
     assert run_python(code) == (0, "")
 
 
-@pytest.mark.parametrize(("extra", "package"), [("optax", "optax"), ("solvers", "lineax")])
+@pytest.mark.parametrize(
+    ("extra", "package"), [("optax", "optax"), ("solvers", "lineax"), ("cvxpy", "cvxpy")]
+)
 def test_a_missing_extra_names_the_command(extra, package):
     status, output = run_python(
         f"import sys; sys.modules['{package}'] = None; import esoc_jax.{extra}"

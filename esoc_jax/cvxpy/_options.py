@@ -1,0 +1,86 @@
+"""The layer's options, as those of `solve_conic`."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from .._arguments.checks import as_smoothing, is_traced
+from ..solvers._common import as_positive
+from ..solvers._conic.rewriting import Penalty, as_penalty
+from ._canonical import Canonical
+
+_NAMES = "method", "tolerance", "max_steps", "warm_start", "smoothing", "penalty"
+# These tune the solvers of cvxpylayers. Ours goes on to rounding, whatever they say.
+_FOREIGN_PREFIXES = (
+    *("eps", "tol_", "abstol", "reltol", "feastol", "max_iter", "time_limit", "verbose"),
+    *("solve_method", "mode", "n_jobs", "acceleration", "alpha", "scale", "normalize"),
+    *("rho_x", "use_indirect", "adaptive_scale", "device", "ipm_settings", "warm_starts"),
+)
+
+
+def known(solver_args: Mapping[str, Any] | None, options: dict[str, Any]) -> dict[str, Any]:
+    """Keywords must be ours. `solver_args` may come from a program for cvxpylayers."""
+    if unknown := sorted(options.keys() - _NAMES):
+        raise TypeError(
+            f"{unknown[0]} is not an option of the layer. Choose from {_NAMES}."
+        )
+    solver_args = solver_args or {}
+    for name in solver_args:
+        if name not in _NAMES and not name.startswith(_FOREIGN_PREFIXES):
+            message = f"solver_args[{name!r}] is ignored. The options are {_NAMES}."
+            warnings.warn(message, stacklevel=3)
+    return {name: a for name, a in solver_args.items() if name in _NAMES} | options
+
+
+def _penalty_of_rows(penalty: Any, form: Canonical, dtype: np.dtype) -> Penalty:
+    """Rows that CVXPY adds for atoms and attributes stay hard."""
+    if isinstance(penalty, Mapping):
+        given = {each.id: (rho, each.shape) for each, rho in penalty.items()}
+    elif np.ndim(penalty):
+        return as_penalty(penalty, form.cone.dim, dtype)
+    else:
+        is_own = np.zeros(form.cone.dim, bool)
+        for rows in form.rows.values():
+            is_own[rows] = True
+        rho = as_penalty(penalty, form.cone.dim, dtype)
+        return Penalty(rho.values, (is_own & rho.rows).tobytes())
+    values, may_be_soft = (
+        jnp.full(form.cone.dim, jnp.inf, dtype),
+        np.zeros(form.cone.dim, bool),
+    )
+    for key, (rho, shape) in given.items():
+        if key not in form.rows:
+            raise ValueError(
+                "penalty has a key that is not in problem.constraints. Use those objects."
+            )
+        rows, is_number = form.rows[key], not np.ndim(rho)
+        if not is_number and (np.shape(rho) != shape or np.size(rho) != len(rows)):
+            raise ValueError(
+                f"penalty has shape {np.shape(rho)} for a constraint of shape {shape}. "
+                "Pass one number, or one for each entry of an equation or inequality."
+            )
+        part = as_penalty(
+            rho if is_number else (rho if is_traced(rho) else np.asarray(rho)).T.ravel(),
+            len(rows),
+            dtype,
+        )
+        values = values.at[rows].set(part.values)
+        may_be_soft[rows] = part.rows
+    return Penalty(values, may_be_soft.tobytes())
+
+
+def checked(options: dict[str, Any], form: Canonical, dtype: np.dtype) -> dict[str, Any]:
+    """The checks that need concrete values, and so come before `jax.jit`."""
+    checks = {
+        "tolerance": lambda a: as_positive(a, "tolerance", dtype),
+        "smoothing": lambda a: as_smoothing(a, dtype),
+        "penalty": lambda a: _penalty_of_rows(a, form, dtype),
+    }
+    return {
+        name: checks[name](a) if name in checks else a
+        for name, a in options.items()
+        if a is not None
+    }
