@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 from jax.experimental.sparse import BCOO, BCSR
 
-from ..._arguments.checks import as_real_array
+from ..._arguments.checks import as_real_array, is_traced
 from ..._base.shapes import Float
 from .._common import random_signs
 from .._traced import Traced
@@ -49,14 +49,16 @@ Matrix: TypeAlias = Float[Array, "m n"] | Sparse | Operator
 def _from_bcoo(matrix: BCOO, name: str) -> Sparse:
     """A negative index counts from the end. An entry outside the shape is padding."""
     m, n = matrix.shape
-    indices, shape = matrix.indices.astype(np.int32), np.array([matrix.shape], np.int32)
-    indices = jnp.where(indices < 0, indices + shape, indices)
+    xp: Any = jnp if is_traced(matrix.indices) else np  # each eager step would compile
+    indices = xp.asarray(matrix.indices).astype(np.int32)
+    shape = np.array([matrix.shape], np.int32)
+    indices = xp.where(indices < 0, indices + shape, indices)
     is_entry = ((indices >= 0) & (indices < shape)).all(axis=1)
-    rows, columns = jnp.where(is_entry[:, None], indices, shape).T
+    rows, columns = map(jnp.asarray, xp.where(is_entry[:, None], indices, shape).T)
     values = as_real_array(matrix.data, name)
-    return Sparse(
-        jnp.where(is_entry, values, jnp.zeros_like(values)), rows, columns, (m, n)
-    )
+    if xp is jnp or not is_entry.all():
+        values = jnp.where(is_entry, values, jnp.zeros_like(values))
+    return Sparse(values, rows, columns, (m, n))
 
 
 def read_matrix(value: Any, name: str) -> Array | Sparse | lx.AbstractLinearOperator:
