@@ -15,7 +15,7 @@ class Status(enum.IntEnum):
     SOLVED = 0
     """The returned point meets the conditions, each row within its own tolerance."""
     INFEASIBLE = 1
-    """No point meets the constraints."""
+    """No point meets the constraints. x is no answer, and is often zero."""
     UNBOUNDED = 2
     """Some point meets the constraints, and from it the objective falls without limit."""
     OUT_OF_STEPS = 3
@@ -48,9 +48,9 @@ class ConicSolution(_Solution):
         x: The minimizer. If the problem is unbounded, a direction of descent.
         y: The multipliers, in the dual cone, with `Px + c + A'y = 0`. If the problem is
             infeasible, a certificate: `A'y = 0` and `b'y < 0`.
-        s: The slack `b - Ax`, in the cone.
-        objective: The value at `x`; `inf` if infeasible, `-inf` if unbounded, and NaN
-            for input that was refused.
+        s: The slack `b - Ax`, in the cone. With a penalty, the violations are added.
+        objective: The value at `x`, with the price of any violations; `inf` if
+            infeasible, `-inf` if unbounded, and NaN for input that was refused.
         status: A `Status`, as an integer array.
         success: Whether the status is `SOLVED`.
         steps: The iterations taken.

@@ -81,6 +81,10 @@ class _Rows:
         return Product(*(k for k in flat if k.dim), *(curved[d] for d in self._dims))
 
 
+def _has_scales(problem: Problem) -> bool:
+    return problem.cone._blocks() is None
+
+
 def _finite(a: Array) -> Array:
     return jnp.where(jnp.isfinite(a), a, 0)
 
@@ -98,9 +102,11 @@ def _checked_numbers(problem: Problem, old: Layout) -> tuple[Problem, Vector]:
     else:
         most = np.where(old.is_x, max_slope(dtype), max_scale(dtype)).astype(dtype)
         is_valid = (numbers >= 1 / most) & (numbers <= most)
-        is_sound &= is_valid.all() & all_finite(A)
+        is_sound &= is_valid.all()
         numbers = jnp.where(is_valid, numbers, 1)
-        A = jax.tree.map(lambda a: _finite(a) if a.dtype == dtype else a, A)
+        if _has_scales(problem) or not old.cone_is_primal.all():  # A is multiplied
+            is_sound &= all_finite(A)
+            A = jax.tree.map(lambda a: _finite(a) if a.dtype == dtype else a, A)
     c = problem.c + nan_unless(is_sound, dtype)
     return replace(problem, c=c, A=A, b=_finite(problem.b)), numbers
 
@@ -114,7 +120,9 @@ class _Rewriting:
         self.factors = jnp.where(
             old.is_u, jnp.where(old.is_primal, numbers, 1 / numbers), 1
         )
-        self.maps = [RowMap(new.of_old, new.count, self.factors)]
+        self.maps = [
+            RowMap(new.of_old, new.count, self.factors if _has_scales(problem) else None)
+        ]
         if (is_summed := old.is_x & ~old.is_primal).any():
             heads = np.where(is_summed, new.heads[old.cone], new.count)
             self.maps.append(RowMap(heads, new.count, self.slopes))
@@ -143,7 +151,7 @@ class _Rewriting:
         masked = sum_of(plain, given.masked.astype(int)) > 0
         b, smoothing = sum_of(self.maps, given.b), None
         if self.tau is not None:
-            b = b.at[new.lasts[old.cone_is_primal]].set(self.tau)
+            b += RowMap(new.lasts, new.count)(jnp.where(old.cone_is_primal, self.tau, 0))
             unmasked = old.sum_in_cones((~given.masked).astype(b.dtype), old.is_x)
             shares = jnp.where(
                 old.is_x, quotient(jnp.ones_like(b[0]), unmasked)[old.cone], 1
@@ -171,11 +179,12 @@ class _Rewriting:
         placed = RowMap(new.of_old, new.count)
         y = placed(y - jnp.where(old.is_primal, 0, room))
         s = placed(s - jnp.where(old.is_primal, room, 0))
-        y = y.at[new.heads].set(jnp.where(is_primal, sums, norms))
-        s = s.at[new.heads].set(jnp.where(is_primal, norms, sums))
+        heads, lasts = RowMap(new.heads, new.count), RowMap(new.lasts, new.count)
+        y += heads(jnp.where(is_primal, sums, norms))
+        s += heads(jnp.where(is_primal, norms, sums))
         if self.tau is not None:
-            y = y.at[new.lasts].set(jnp.where(is_primal, -last, -tau))
-            s = s.at[new.lasts].set(jnp.where(is_primal, tau, last))
+            y += lasts(jnp.where(is_primal, -last, -tau))
+            s += lasts(jnp.where(is_primal, tau, last))
         variables = (jnp.where(is_primal, norms, last) / self.units)[self.has_variable]
         return Iterate(jnp.append(point.x, variables), y, s)
 

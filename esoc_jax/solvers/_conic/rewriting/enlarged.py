@@ -1,7 +1,7 @@
 """A problem with more variables and other rows than the one that it stands for."""
 
 from collections.abc import Callable, Sequence
-from functools import reduce
+from functools import partial, reduce
 from typing import NamedTuple
 
 import jax
@@ -16,12 +16,29 @@ from ..problem import Iterate, Problem
 
 # Dense matrices become sparse if they would grow by more than the factor, past the entries.
 _MOST_GROWTH, _FEW_ENTRIES = 8, 1 << 18
+_MOST_SLICES = 16
 
 
 class Enlarged(NamedTuple):
     problem: Problem
     lift: Callable[[Iterate], Iterate]
     lower: Callable[[Iterate, Scalar], tuple[Iterate, Scalar]]  # with the objective
+
+
+def _rows_or_zeros(a: Array, sources: np.ndarray) -> Array:
+    """A source past the last row gives zeros. Slices transpose quicker than a gather."""
+    is_zero = sources == len(a)
+    goes_on = np.where(is_zero[1:], is_zero[:-1], np.diff(sources) == 1)
+    runs = np.split(sources, np.flatnonzero(~goes_on) + 1)
+    if len(runs) > _MOST_SLICES:
+        return a.at[sources].get(mode="fill", fill_value=0)
+    zeros = partial(jnp.zeros, dtype=a.dtype)
+    return jnp.concatenate(
+        [
+            a[run[0] : run[-1] + 1] if run[0] < len(a) else zeros((len(run), *a.shape[1:]))
+            for run in runs
+        ]
+    )
 
 
 class RowMap(NamedTuple):
@@ -39,7 +56,7 @@ class RowMap(NamedTuple):
             return jax.ops.segment_sum(old, self.targets, self.height)
         sources = np.full(self.height, len(old))  # XLA fuses a gather, but no scatter
         sources[self.targets[kept]] = kept
-        return old.at[sources].get(mode="fill", fill_value=0)
+        return _rows_or_zeros(old, sources)
 
     def transposed(self, new: Vector) -> Vector:
         old = new.at[self.targets].get(mode="fill", fill_value=0)

@@ -8,7 +8,7 @@ import numpy as np
 from ...._base.numerics import nan_unless
 from ...._base.shapes import Scalar
 from ..._common import select
-from ..methods import Request
+from ..methods import Request, check
 from ..problem import Iterate, Problem
 from ..relaxation import Relaxation
 from .barriers import Layout, layout_of, with_plain_cones
@@ -79,6 +79,7 @@ def _steps(problem: Problem, wishes: Wishes, request: Request) -> list[Enlarged]
             "operator or factorize cannot follow. Pass P and A as dense or sparse matrices."
         )
     if request.method == "clarabel" and tau is None:
+        check(request, replace(problem, relaxation=Relaxation()))
         return [with_priced_variables(problem, np.flatnonzero(soft))]
     if layout is not None and is_curved.any():
         is_bounded = layout.is_x & layout.is_primal

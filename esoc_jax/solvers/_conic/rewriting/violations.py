@@ -18,7 +18,8 @@ def with_soft_equations(problem: Problem, rows: np.ndarray) -> Enlarged:
     limits = problem.relaxation.limits
     assert limits is not None
     ones = jnp.ones(len(rows), limits.dtype)
-    relaxation = Relaxation(limits=jnp.append(limits.at[rows].set(0), limits[rows]))
+    others = jnp.where(np.isin(np.arange(problem.m), rows), 0, limits)
+    relaxation = Relaxation(limits=jnp.append(others, limits[rows]))
     return _with_variables(problem, rows, ones, 0 * ones, Zero(len(rows)), relaxation)
 
 
