@@ -6,6 +6,8 @@ Each time is that of a batch of 64 in float64, forward and backward in every par
 default back end cannot be compiled. Moreau is, and runs with each of its factorizations.
 "First" is the seconds that building our layer and its first gradient take. Each error is
 the largest against CVXPY's own solves. A peer that raises is left out.
+
+Run it with CVXPY 1.9.0. With 1.9.4, cvxpylayers 1.2.0 gets wrong answers from Moreau.
 """
 
 import sys

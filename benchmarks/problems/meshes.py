@@ -3,6 +3,7 @@
 from contextlib import nullcontext
 from functools import partial
 
+import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import lineax as lx
@@ -12,6 +13,7 @@ from jax.sharding import PartitionSpec as P
 
 import esoc_jax as esoc
 from esoc_jax import cones
+from esoc_jax.cvxpy import CvxpyLayer
 from esoc_jax.solvers import solve_complementarity, solve_conic
 
 COLLECTIVE = r" ((?:all-gather|all-reduce|all-to-all|collective-\w+|reduce-scatter))[(-]"
@@ -64,11 +66,23 @@ OPERATIONS = {
 }
 
 
-def _conic(z, w, method=None):
+def _conic(z, w, **options):
     cone = cones.ExtendedSecondOrder(z.size, w.size)
     identity = np.eye(z.size + w.size, dtype=z.dtype)
     target = jnp.concatenate([z, w])
-    return solve_conic(identity, -target, -identity, 0 * target, cone, method=method).x
+    return solve_conic(identity, -target, -identity, 0 * target, cone, **options).x
+
+
+def _relaxed(z, w):
+    """Too little, and at too high a price, to move the answer."""
+    return _conic(z, w, smoothing=1e-6, penalty=1e3 + jnp.concatenate([z, w]) ** 2)
+
+
+def _modelled(z, w):
+    x, target = cp.Variable(z.shape[1] + w.shape[1]), cp.Parameter(z.shape[1] + w.shape[1])
+    rules = [x[: z.shape[1]] >= cp.norm(x[z.shape[1] :])]
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x - target)), rules)
+    return CvxpyLayer(problem, [target], [x])(jnp.concatenate([z, w], 1))[0]
 
 
 def _splitting(z, w):
@@ -90,6 +104,8 @@ def _complementarity(z, w):
 # Each finds the projection of every row, as a packed vector.
 SOLVERS = {
     "solve_conic": jax.vmap(_conic),
+    "solve_conic, relaxed": jax.vmap(_relaxed),
+    "CvxpyLayer": _modelled,
     "solve_conic, operators": jax.vmap(_splitting),
     **{
         f"solve_conic, {name}": jax.vmap(partial(_conic, method=name))

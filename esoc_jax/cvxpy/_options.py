@@ -35,41 +35,38 @@ def known(solver_args: Mapping[str, Any] | None, options: dict[str, Any]) -> dic
     return {name: a for name, a in solver_args.items() if name in _NAMES} | options
 
 
+def _of_constraint(constraint: Any, rho: Any, form: Canonical, dtype: np.dtype) -> Penalty:
+    if getattr(constraint, "id", None) not in form.rows:
+        raise ValueError(
+            "penalty has a key that is not in problem.constraints. Use those objects."
+        )
+    count = len(form.rows[constraint.id])
+    if not np.ndim(rho):
+        return as_penalty(rho, count, dtype)
+    if np.shape(rho) != constraint.shape or np.size(rho) != count:
+        raise ValueError(
+            f"penalty has shape {np.shape(rho)} for a constraint of shape "
+            f"{constraint.shape}. Pass one number, or one for each entry of an equation or "
+            "inequality."
+        )
+    return as_penalty((rho if is_traced(rho) else np.asarray(rho)).T.ravel(), count, dtype)
+
+
 def _penalty_of_rows(penalty: Any, form: Canonical, dtype: np.dtype) -> Penalty:
     """Rows that CVXPY adds for atoms and attributes stay hard."""
-    if isinstance(penalty, Mapping):
-        given = {each.id: (rho, each.shape) for each, rho in penalty.items()}
-    elif np.ndim(penalty):
-        return as_penalty(penalty, form.cone.dim, dtype)
-    else:
-        is_own = np.zeros(form.cone.dim, bool)
-        for rows in form.rows.values():
-            is_own[rows] = True
+    may_be_soft = np.zeros(form.cone.dim, bool)
+    if not isinstance(penalty, Mapping):
         rho = as_penalty(penalty, form.cone.dim, dtype)
-        return Penalty(rho.values, (is_own & rho.rows).tobytes())
-    values, may_be_soft = (
-        jnp.full(form.cone.dim, jnp.inf, dtype),
-        np.zeros(form.cone.dim, bool),
-    )
-    for key, (rho, shape) in given.items():
-        if key not in form.rows:
-            raise ValueError(
-                "penalty has a key that is not in problem.constraints. Use those objects."
-            )
-        rows, is_number = form.rows[key], not np.ndim(rho)
-        if not is_number and (np.shape(rho) != shape or np.size(rho) != len(rows)):
-            raise ValueError(
-                f"penalty has shape {np.shape(rho)} for a constraint of shape {shape}. "
-                "Pass one number, or one for each entry of an equation or inequality."
-            )
-        part = as_penalty(
-            rho if is_number else (rho if is_traced(rho) else np.asarray(rho)).T.ravel(),
-            len(rows),
-            dtype,
-        )
-        values = values.at[rows].set(part.values)
-        may_be_soft[rows] = part.rows
-    return Penalty(values, may_be_soft.tobytes())
+        for rows in form.rows.values():
+            may_be_soft[rows] = rho.rows[rows]
+        return rho if np.ndim(penalty) else Penalty(rho.values, may_be_soft.tobytes())
+    values, places = [jnp.full(1, jnp.inf, dtype)], np.zeros(form.cone.dim, int)
+    for constraint, each in penalty.items():
+        rho, rows = _of_constraint(constraint, each, form, dtype), form.rows[constraint.id]
+        places[rows] = sum(map(len, values)) + np.arange(len(rows)) % rho.values.size
+        may_be_soft[rows] = rho.rows
+        values.append(rho.values.ravel())
+    return Penalty(jnp.concatenate(values)[places], may_be_soft.tobytes())
 
 
 def checked(options: dict[str, Any], form: Canonical, dtype: np.dtype) -> dict[str, Any]:

@@ -3,6 +3,7 @@
 import itertools
 import re
 
+import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,6 +15,7 @@ from reference import assert_close, mixed_points
 
 import esoc_jax as esoc
 from esoc_jax import cones
+from esoc_jax.cvxpy import CvxpyLayer
 from esoc_jax.solvers import solve_complementarity, solve_conic
 from esoc_jax.solvers._conic.methods.in_jax import widened
 from esoc_jax.solvers._conic.methods.newton.search import Centre, newton_step, search_from
@@ -40,6 +42,7 @@ def with_gradient(function):
 # types of their own always run.
 _ALWAYS = {
     *(("solve_conic", style) for style in MESHES),
+    *itertools.product(["solve_conic, relaxed", "CvxpyLayer"], ["shard_map"]),
     ("solve_conic, newton", "explicit"),
     ("solve_conic, operators", "shard_map"),
     ("solve_complementarity", "explicit and automatic"),
@@ -187,3 +190,26 @@ def test_a_newton_step_projects_only_in_its_line_search(p, loops):
     search = jax.eval_shape(search_from, problem, centre)
     text = jax.jit(newton_step).lower(problem, centre, search).compile().as_text()
     assert text.count(" while(") - text.count("known_trip_count") == loops
+
+
+def test_every_rewriting_on_an_explicit_mesh(rng):
+    """A scatter that is mapped over such an axis needs care."""
+    x, theta = cp.Variable(2), cp.Parameter(3)
+    rules = [cp.norm(x) <= 1, x[0] + theta[0] * x[1] >= theta.sum()]
+    cost = cp.sum_squares(x) + (rng.standard_normal((2, 3)) @ theta) @ x
+    layer = CvxpyLayer(cp.Problem(cp.Minimize(cost), rules), [theta], [x])
+
+    def solve(z, w):
+        curved = cones.ExtendedSecondOrder(1, 2, 1 + z[0] ** 2, scales=1 + w**2)
+        A, b = -jnp.eye(6, 3) * (2 + z[1] ** 2), jnp.tile(z, 2)
+        data = jnp.eye(3), z, A, b, cones.Product(curved, curved.dual)
+        options = {"smoothing": 0.1, "penalty": 5 + w[0] ** 2}
+        start = jax.tree.map(jnp.ones_like, jax.eval_shape(lambda: solve_conic(*data)))
+        found = solve_conic(*data, warm_start=start, **options)
+        return jnp.append(found.x, layer(z, penalty={rules[1]: options["penalty"]})[0])
+
+    step = with_gradient(jax.vmap(solve))
+    spread, point = Spread("explicit", jax.devices("cpu")), jax.tree.map(np.float64, POINT)
+    with spread.current():
+        results = jax.jit(step)(*jax.device_put(point, spread.rows))
+    assert_close(results, jax.jit(step)(*point), 1e-9)

@@ -310,6 +310,15 @@ def test_sparse_matrices_and_dense_ones_that_would_grow_too_much(rng, monkeypatc
         ({"smoothing": 1.0, "method": "clarabel"}, "does not take smoothing"),
         ({"smoothing": 1.0, "cone": cones.MonotoneExtendedSecondOrder(2, 1)}, "monotone"),
         ({"penalty": 1.0, "A": as_operator(np.eye(3))}, "an operator"),
+        (
+            {
+                "penalty": 1.0,
+                "A": as_operator(np.eye(3)),
+                "cone": cones.Zero(3),
+                "method": "clarabel",
+            },
+            "an operator hides",
+        ),
     ],
 )
 def test_errors(changes, message):
