@@ -12,6 +12,7 @@ nav:
   - Layers: layers.md
   - Cones and optimizers: cones.md
   - Solvers: solvers.md
+  - Solver reference: solver-reference.md
   - Mathematics: mathematics.md
   - Numerical contract: contract.md
   - Platforms: platforms.md
