@@ -1,7 +1,7 @@
 """Writes what the installed esoc-jax stores: `python make.py FILE`.
 
-`version_1.pickle` is this script's output at commit df1d937, and `version_2.pickle` at
-fcf44b1. Never write them again.
+`version_1.pickle` is this script's output at commit df1d937, `version_2.pickle` at fcf44b1,
+and `version_3.pickle` at 9141ff4. Never write them again.
 """
 
 import inspect

@@ -1,9 +1,11 @@
 """Writes Jacobians, functions and an export: `python make_derivatives.py FILE`.
 
 `derivatives_1.pickle` is this script's output at commit df1d937. `derivatives_2.pickle` is
-that of fcf44b1, which added frozen cones and exports. Never write them again.
+that of fcf44b1, which added frozen cones and exports. `derivatives_3.pickle` is that of
+9141ff4, whose Jacobians hold an axis and smoothing. Never write them again.
 """
 
+import inspect
 import pickle
 import sys
 
@@ -18,6 +20,12 @@ POINT = np.float32([1, 7]), np.float32([3, 4])
 
 def frozen_cone():
     return cones.ExtendedSecondOrder(2, 2, [2.0, 1.0]).frozen()
+
+
+def jacobians_with_options():
+    z, w = (np.stack([a, -a], axis=1) for a in POINT)
+    options = {"axis": 0}, {"axis": 0, "smoothing": 0.5, "slopes": np.float32([2, 1])}
+    return [esoc.jacobian(z, w, **each) for each in options], (z, w)
 
 
 def exported(cone, jacobian, s):
@@ -36,5 +44,9 @@ if __name__ == "__main__":
         stored["export"] = bytes(
             jax.export.export(jax.jit(exported))(*arguments).serialize()
         )
+    if "smoothing" in inspect.signature(esoc.jacobian).parameters:
+        jacobians, tangent = jacobians_with_options()
+        products = [each.mv(*tangent) for each in jacobians]
+        stored["with options"] = jax.tree.map(np.asarray, (jacobians, products))
     with open(sys.argv[1], "wb") as file:
         pickle.dump(stored, file)

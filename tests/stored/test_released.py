@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from reference import JACOBIAN_AT_B, assert_close, run_python
 from stored.make import checkpoint, objects, signatures
-from stored.make_derivatives import POINT, exported, frozen_cone
+from stored.make_derivatives import POINT, exported, frozen_cone, jacobians_with_options
 
 import esoc_jax as esoc
 
@@ -19,7 +19,7 @@ def load(name):
     return pickle.loads((FOLDER / f"{name}.pickle").read_bytes())
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_pickles_and_checkpoints(version):
     stored, checkpoints, projections, _ = load(f"version_{version}")
     for old, new, leaves in zip(stored, objects(), checkpoints, strict=True):
@@ -35,7 +35,7 @@ def test_pickles_and_checkpoints(version):
     assert stored[7].success and stored[8].success
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_released_calls_are_still_accepted(version):
     current = signatures()
     for name, parameters in load(f"version_{version}")[3].items():
@@ -46,7 +46,7 @@ def test_released_calls_are_still_accepted(version):
         )
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_jacobians_and_functions(version):
     stored, fresh = load(f"derivatives_{version}"), esoc.jacobian(*POINT)
     assert_close(stored["jacobian"].as_matrix(), JACOBIAN_AT_B, 1e-6)
@@ -56,8 +56,17 @@ def test_jacobians_and_functions(version):
     assert stored["functions"] == current
 
 
-def test_a_frozen_cone_and_an_export():
-    stored = load("derivatives_2")
+def test_jacobians_with_an_axis_and_smoothing():
+    stored, products = load("derivatives_3")["with options"]
+    fresh, tangent = jacobians_with_options()
+    assert jax.tree.structure(stored) == jax.tree.structure(fresh)
+    assert list(checkpoint(stored)) == list(checkpoint(fresh))
+    assert_close([each.mv(*tangent) for each in stored], products, 1e-5)
+
+
+@pytest.mark.parametrize("version", [2, 3])
+def test_a_frozen_cone_and_an_export(version):
+    stored = load(f"derivatives_{version}")
     assert stored["frozen"] == frozen_cone()
     arguments = frozen_cone(), esoc.jacobian(*POINT), np.concatenate(POINT)
     *values, jacobian = jax.export.deserialize(bytearray(stored["export"])).call(*arguments)
