@@ -17,7 +17,7 @@ _M_TRIM_THRESHOLD, _M_MMAP_MAX, _M_ARENA_MAX = -1, -4, -8  # from glibc's malloc
 
 
 def make_copies_fair() -> bool:
-    """Has malloc reuse its memory, as it does in a training loop. Returns whether it could.
+    """Has malloc reuse its memory. Returns whether it could.
 
     Otherwise most of a copy's time is page faults. Call this before JAX starts its threads.
     """
