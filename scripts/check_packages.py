@@ -3,7 +3,7 @@
     python scripts/check_packages.py
 
 Checks the last commit, on Linux, with a fresh environment for each check. Needs git, a
-C++ compiler, and Pythons 3.11 and 3.13 that uv can find.
+C++ compiler, and Pythons 3.11 and 3.13 to 3.15 that uv can find.
 """
 
 import os
@@ -103,6 +103,19 @@ def check_sources(shop: Workshop, sdist: Path) -> None:
         shop.expect(label, python, "implementation: native")
 
 
+def check_extras(shop: Workshop, sdist: Path, wheel: Path) -> None:
+    """On the newest Pythons. CVXPY has no wheel for the last."""
+    for version, source, extras in (
+        ("3.14", wheel, ["optax", "solvers", "cvxpy"]),
+        ("3.14", sdist, ["optax", "solvers", "cvxpy"]),
+        ("3.15", sdist, ["optax", "solvers"]),
+    ):
+        python = shop.install("uv", version, f"{source}[{','.join(extras)}]")
+        shop.run(python, "-c", "; ".join(f"import esoc_jax.{name}" for name in extras))
+        label = f"{source.name} with {extras}, Python {version}"
+        shop.expect(label, python, "implementation: native")
+
+
 def check_without_kernel(shop: Workshop, sdist: Path) -> None:
     failing = shop.folder / "failing-c++"
     failing.write_text(FAILING_COMPILER)
@@ -130,6 +143,7 @@ def check(shop: Workshop) -> None:
     (wheel,), (sdist,) = (shop.folder.glob(f"dist/*.{kind}") for kind in ("whl", "tar.gz"))
     check_wheels(shop, wheel)
     check_sources(shop, sdist)
+    check_extras(shop, sdist, wheel)
     check_without_kernel(shop, sdist)
 
 
