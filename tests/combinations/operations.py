@@ -79,12 +79,11 @@ def _joined(answer):
 
 
 def _on_cone(make, method, answer, **traits):
-    def call(s, p, axis, weights=None, **options):
-        if weights is not None:
-            return make(p, s.shape[axis] - p, **options).project(
-                s, axis=axis, weights=weights
-            )
+    def call(s, p, axis, **options):
+        of_call = {k: options.pop(k) for k in ("weights", "smoothing") if k in options}
         cone = make(p, s.shape[axis] - p, **options)
+        if of_call:
+            return cone.project(s, axis=axis, **of_call)
         return (
             method(cone, s, axis)
             if callable(method)
@@ -161,11 +160,12 @@ OPERATIONS = {
         has_axis=False,
         options=("slopes",),
     ),
-    "cone": _on_cone(
-        Extended, "project", _joined(_weighted), options=("slopes", "scales", "weights")
-    ),
+    "cone": _on_cone(Extended, "project", _joined(_weighted), options=(*SMOOTH, "weights")),
     "dual cone": _on_cone(
-        lambda *a, **k: Extended(*a, **k).dual, "project", _joined(plain.project_dual)
+        lambda *a, **k: Extended(*a, **k).dual,
+        "project",
+        _joined(plain.project_dual),
+        options=SMOOTH,
     ),
     "cone's distance": _on_cone(Extended, "distance", _distance, gives="numbers"),
     "cone's contains": _on_cone(

@@ -74,9 +74,9 @@ def project_dual(z, w, **options):
     return z + x, w + u
 
 
-def project_weighted(z, w, weights, slopes=1.0, scales=1.0):
+def project_weighted(z, w, weights, slopes=1.0, scales=1.0, **smoothing):
     m, n = np.split(np.sqrt(weights), [z.shape[-1]], axis=-1)
-    x, u = project(m * z, n * w, slopes * m, scales=scales / n)
+    x, u = project(m * z, n * w, slopes * m, scales=scales / n, **smoothing)
     return x / m, u / n
 
 

@@ -86,7 +86,7 @@ class Program:
     def _draw_option(self, name, form):
         low, high, entries = _RANGES[name]
         width = {"scales": self.q, "weights": self.p + self.q}.get(name, self.p)
-        lies_last = self.operation.is_cone and name != "weights"
+        lies_last = self.operation.is_cone and name in ("slopes", "scales")
         batch = {"shared": "", "by map": "m", "by row": self.sizes}[form]
         sizes = {k: self.sizes[k] for k in batch} | {k: width for k in entries}
         a = self.rng.uniform(low, high, tuple(sizes.values()))
