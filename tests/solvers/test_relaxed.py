@@ -309,7 +309,7 @@ def test_sparse_matrices_and_dense_ones_that_would_grow_too_much(rng, monkeypatc
         ({"smoothing": np.ones(3)}, "smoothing has shape"),
         ({"smoothing": 1.0, "method": "clarabel"}, "does not take smoothing"),
         ({"smoothing": 1.0, "cone": cones.MonotoneExtendedSecondOrder(2, 1)}, "monotone"),
-        ({"penalty": 1.0, "A": as_operator(np.eye(3))}, "an operator"),
+        ({"penalty": 1.0, "A": as_operator(np.eye(3))}, "operator or factorize"),
         (
             {
                 "penalty": 1.0,

@@ -117,12 +117,10 @@ class _Rewriting:
         self.old, self.tau = old, tau
         self.new = new = _Rows(old, is_smoothed=tau is not None)
         self.slopes = jnp.where(old.is_x, numbers, 0)
-        self.factors = jnp.where(
-            old.is_u, jnp.where(old.is_primal, numbers, 1 / numbers), 1
-        )
-        self.maps = [
-            RowMap(new.of_old, new.count, self.factors if _has_scales(problem) else None)
-        ]
+        of_u = jnp.where(old.is_primal, numbers, 1 / numbers)
+        self.factors = jnp.where(old.is_u, of_u, 1)
+        factors = self.factors if _has_scales(problem) else None
+        self.maps = [RowMap(new.of_old, new.count, factors)]
         if (is_summed := old.is_x & ~old.is_primal).any():
             heads = np.where(is_summed, new.heads[old.cone], new.count)
             self.maps.append(RowMap(heads, new.count, self.slopes))
@@ -134,37 +132,46 @@ class _Rewriting:
             masks = old.sum_in_cones(problem.masked.astype(int), old.is_x)
             self.costs = jnp.where(~old.cone_is_primal & (masks == 0), -tau * self.units, 0)
 
-    def problem(self) -> Problem:
-        given, old, new = self.given, self.old, self.new
+    def _columns(self) -> Columns:
+        old, new = self.old, self.new
         variables = np.cumsum(self.has_variable) - 1
         bounded = np.flatnonzero(old.is_x & old.is_primal)
         own_rows = np.where(old.cone_is_primal, new.heads, new.lasts)[self.has_variable]
         of_x = self.slopes[bounded] * self.units[old.cone[bounded]]
-        columns = Columns(
+        return Columns(
             jnp.append(of_x, -self.units[self.has_variable]),
             np.append(new.of_old[bounded], own_rows),
             np.append(variables[old.cone[bounded]], variables[self.has_variable]),
             len(own_rows),
         )
+
+    def _smoothing(self) -> Vector | None:
+        """For each old row. The x rows of a cone that are not masked share τ²."""
+        if self.tau is None:
+            return None
+        old, counts = self.old, ~self.given.masked
+        sharers = old.sum_in_cones(counts.astype(self.tau.dtype), old.is_x)[old.cone]
+        sharers = jnp.where(old.is_x & counts, sharers, 1)
+        is_smoothed = (old.is_x | (old.kind == BlockKind.NONNEGATIVE)) & counts
+        return jnp.where(is_smoothed, self.tau / jnp.sqrt(sharers), 0)
+
+    def problem(self) -> Problem:
+        given, new, columns = self.given, self.new, self._columns()
         P, A = with_columns(given, self.maps, columns)
+        c, b = (
+            jnp.append(given.c, self.costs[self.has_variable]),
+            sum_of(self.maps, given.b),
+        )
+        if self.tau is not None:
+            b += RowMap(new.lasts, new.count)(
+                jnp.where(self.old.cone_is_primal, self.tau, 0)
+            )
         plain = [each._replace(factors=None) for each in self.maps]
         masked = sum_of(plain, given.masked.astype(int)) > 0
-        b, smoothing = sum_of(self.maps, given.b), None
-        if self.tau is not None:
-            b += RowMap(new.lasts, new.count)(jnp.where(old.cone_is_primal, self.tau, 0))
-            unmasked = old.sum_in_cones((~given.masked).astype(b.dtype), old.is_x)
-            shares = jnp.where(
-                old.is_x, quotient(jnp.ones_like(b[0]), unmasked)[old.cone], 1
-            )
-            is_smoothed = (old.is_x | (old.kind == BlockKind.NONNEGATIVE)) & ~given.masked
-            smoothing = jnp.where(is_smoothed, self.tau * jnp.sqrt(shares), 0)
-        relaxation = jax.tree.map(
-            lambda a: plain[0](a),
-            Relaxation(smoothing, given.relaxation.limits),
-        )
-        c = jnp.append(given.c, self.costs[self.has_variable])
+        relaxation = Relaxation(self._smoothing(), given.relaxation.limits)
+        relaxation = jax.tree.map(lambda a: plain[0](a), relaxation)
         cone = new.cone(next(filter(None, given.cone._implementations()), None))
-        b, added = jnp.where(masked, jnp.inf, b), given.added + len(own_rows)
+        b, added = jnp.where(masked, jnp.inf, b), given.added + columns.width
         return Problem(P, c, A, b, cone, masked, relaxation, added)
 
     def lift(self, point: Iterate) -> Iterate:

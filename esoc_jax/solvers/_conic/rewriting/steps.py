@@ -11,13 +11,29 @@ from ..._common import select
 from ..methods import Request, check
 from ..problem import Iterate, Problem
 from ..relaxation import Relaxation
-from .barriers import Layout, layout_of, with_plain_cones
+from .barriers import layout_of, with_plain_cones
 from .enlarged import Enlarged
 from .violations import with_priced_variables, with_soft_equations
-from .wishes import Wishes
+from .wishes import Penalty, Wishes
 
 
-def _with_limits(problem: Problem, wishes: Wishes) -> tuple[Problem, Scalar | None]:
+def _soft_rows(problem: Problem, penalty: Penalty | None) -> np.ndarray:
+    """With a single ρ, the tail of a plain second order cone can stay hard.
+
+    No multiplier there exceeds its head's, so none would reach its limit.
+    """
+    if penalty is None:
+        return np.zeros(problem.m, bool)
+    layout = layout_of(problem.cone)
+    if layout is None or penalty.values.size > 1:
+        return penalty.rows
+    is_plain = problem.cone._slope_ranks()[layout.block] < 0
+    return penalty.rows & ~(layout.is_u & (layout.p == 1) & is_plain)
+
+
+def _with_limits(
+    problem: Problem, wishes: Wishes, soft: np.ndarray
+) -> tuple[Problem, Scalar | None]:
     """With τ. A traced value that is bad becomes a NaN in c, which spoils no gradient."""
     (tau, penalty), is_sound, limits = wishes, jnp.array(True), None
     tiny = float(jnp.finfo(problem.c.dtype).tiny)
@@ -27,16 +43,9 @@ def _with_limits(problem: Problem, wishes: Wishes) -> tuple[Problem, Scalar | No
     if penalty is not None:
         rho = penalty.values
         is_sound &= (rho >= tiny).all()
-        is_soft = penalty.rows & (rho >= tiny) & (rho < jnp.inf)
-        limits = jnp.where(is_soft & ~problem.masked, rho, 0)
+        limits = jnp.where(soft & (rho >= tiny) & (rho < jnp.inf) & ~problem.masked, rho, 0)
     c = problem.c + nan_unless(is_sound, problem.c.dtype)
     return replace(problem, c=c, relaxation=Relaxation(limits=limits)), tau
-
-
-def _bounded_by_heads(problem: Problem, layout: Layout) -> np.ndarray:
-    """The tails of plain second order cones. No multiplier there exceeds its head's."""
-    is_plain = problem.cone._slope_ranks()[layout.block] < 0
-    return layout.is_u & (layout.p == 1) & is_plain
 
 
 def _relaxed_rows(problem: Problem, tau: Scalar | None) -> Enlarged:
@@ -55,37 +64,31 @@ def _relaxed_rows(problem: Problem, tau: Scalar | None) -> Enlarged:
         return point._replace(s=s - problem.violations(point._replace(s=s)))
 
     def lower(point: Iterate, objective: Scalar) -> tuple[Iterate, Scalar]:
-        return point._replace(
-            s=problem.relaxation.into_cone(problem.cone, point.s)
-        ), objective
+        s = problem.relaxation.into_cone(problem.cone, point.s)
+        return point._replace(s=s), objective
 
     return Enlarged(problem, lift, lower)
 
 
 def _steps(problem: Problem, wishes: Wishes, request: Request) -> list[Enlarged]:
-    problem, tau = _with_limits(problem, wishes)
-    penalty, layout = wishes.penalty, layout_of(problem.cone)
-    soft = np.zeros(problem.m, bool) if penalty is None else penalty.rows
-    is_curved, needs_plain_cones = ~problem.cone._rows().entrywise, False
-    if layout is not None and penalty is not None and penalty.values.size == 1:
-        soft = soft & ~_bounded_by_heads(problem, layout)
-        limits = jnp.where(soft, jnp.asarray(problem.relaxation.limits), 0)
-        problem = replace(problem, relaxation=Relaxation(limits=limits))
-    if (problem.has_operator or request.has_factorize) and (
-        is_curved & (soft | (tau is not None))
-    ).any():
+    soft, is_curved = _soft_rows(problem, wishes.penalty), ~problem.cone._rows().entrywise
+    if request.method == "clarabel":
+        check(request, problem)
+    problem, tau = _with_limits(problem, wishes, soft)
+    adds_variables = (is_curved & (soft | (tau is not None))).any()
+    if adds_variables and (problem.has_operator or request.has_factorize):
         raise ValueError(
             "smoothing and penalty add variables for the rows of a curved cone, which an "
             "operator or factorize cannot follow. Pass P and A as dense or sparse matrices."
         )
     if request.method == "clarabel" and tau is None:
-        check(request, replace(problem, relaxation=Relaxation()))
         return [with_priced_variables(problem, np.flatnonzero(soft))]
-    if layout is not None and is_curved.any():
+
+    needs_plain_cones = False
+    if adds_variables and (layout := layout_of(problem.cone)):
         is_bounded = layout.is_x & layout.is_primal
         needs_plain_cones = tau is not None or (soft & is_bounded & (layout.p > 1)).any()
         soft = soft & ~(is_bounded & needs_plain_cones)
-
     steps = []
     if (soft & is_curved).any():
         steps.append(with_soft_equations(problem, np.flatnonzero(soft & is_curved)))
