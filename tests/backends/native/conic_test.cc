@@ -169,10 +169,8 @@ bool Run(const esoc::Variant& variant, const esoc::ConicTask& task) {
 
 // The two inverses must be each other's transposes.
 template <class T>
-bool CheckInverses(const esoc::Variant& variant, Problems<T>& problems) {
-  const int size = problems.n + problems.m;
+bool CheckInverses(const esoc::Variant& variant, esoc::ConicTask task, int size) {
   Batch<T> rhs[2] = {size, size}, solutions[2] = {size, size};
-  esoc::ConicTask task = problems.Task();
   bool good = true;
   for (int side = 0; side < 2; ++side) {
     std::generate(rhs[side].numbers.begin(), rhs[side].numbers.end(), Normal);
@@ -189,6 +187,31 @@ bool CheckInverses(const esoc::Variant& variant, Problems<T>& problems) {
         terms += std::abs(term);
   }
   return good && std::abs(difference) < 1e-3 * terms;
+}
+
+// The first two rows become smoothed and soft, so no problem is left without a solution.
+template <class T>
+bool CheckRelaxed(const esoc::Variant& variant, Problems<T>& problems) {
+  constexpr T kSmoothing = 0.25, kLimit = 16;
+  Batch<T> smoothing(problems.m), limits(problems.m);
+  for (int k = 0; k < kRoles; ++k) {
+    for (int i = k == kMasked; i < 2; ++i) {
+      smoothing[k][i] = kSmoothing;
+      limits[k][i] = kLimit;
+    }
+  }
+  esoc::ConicTask task = problems.Task();
+  task.smoothing = smoothing;
+  task.limits = limits;
+  bool good = Run(variant, task);
+  for (const int k : {kPlain, kMasked, kDegenerate, kInfeasible}) {
+    const T y = problems.y[k][1],
+            product = problems.s[k][1] * y / (kSmoothing * kSmoothing);
+    good &= problems.status[k][0] == int(Status::kSolved) && y <= kLimit &&
+            (y == kLimit ? product < 1.001 : std::abs(product - 1) < 1e-3);
+  }
+  good &= std::max(problems.y[kInfeasible][0], problems.y[kInfeasible][1]) == kLimit;
+  return good && CheckInverses<T>(variant, task, problems.n + problems.m);
 }
 
 template <class T>
@@ -224,7 +247,8 @@ bool Check(const esoc::Variant& variant, int n) {
             has(kNan, Status::kNonFiniteInput);
     for (int j = 0; j < n; ++j) problems.c[kPlain][j] += is_warm ? 0 : Normal();
   }
-  good &= CheckInverses(variant, problems);
+  good &= CheckInverses<T>(variant, problems.Task(), n + m);
+  if (n % 3 == 0) good &= CheckRelaxed(variant, problems);
   if (!good) {
     std::printf("FAILED: %s, %d bytes, n %d, m %d, statuses", variant.name, int(sizeof(T)),
                 n, m);
