@@ -26,12 +26,9 @@ def _least_nonzero(a: Vector) -> Scalar:
     return jnp.where(a.any(), jnp.min(jnp.abs(a), initial=jnp.inf, where=a != 0), 1)
 
 
-def _products(problem: Problem, point: Iterate) -> Vector | float:
+def _products(problem: Problem, point: Iterate) -> Vector:
     """The part of the gap that relaxed rows are meant to have."""
-    relaxation = problem.relaxation
-    return (
-        jnp.where(relaxation.is_relaxed, point.s * point.y, 0) if relaxation.exists else 0.0
-    )
+    return jnp.where(problem.relaxation.is_relaxed, point.s * point.y, 0)
 
 
 class Rule(NamedTuple):
