@@ -105,12 +105,12 @@ class InteriorPoint {
     AimAt(2);
     const double resistance = Max(gap - Solve(1, along_tau_), kappa_);
     AimAt(1);
-    const Direction predictor = DirectionFor(1, kappa_, gap, resistance);
+    const Direction predictor = DirectionFor(1, kappa_, gap, 0, resistance);
 
     const double rest = 1 - Min(predictor.longest, 1.0), centring = rest * rest * rest;
     const double kappa_aim = Correct(predictor, centring * mu);
     const Direction corrector =
-        DirectionFor(1 - centring, kappa_aim, (1 - centring) * gap - shortfall, resistance);
+        DirectionFor(1 - centring, kappa_aim, gap, shortfall, resistance);
     StiffenEquations();
     return Advance(corrector, 1 - centring);
   }
@@ -137,13 +137,14 @@ class InteriorPoint {
     double longest;  // step, in the embedding
   };
 
-  // What the products have above their targets, and what they lack.
+  // What the products have above their targets.
   double Gap() const {
+    const double others = soft_.sides[0].Gap() + soft_.sides[1].Gap() + kappa_;
+    if (largest_target_ == 0) return Dot(slacks_, point.y) + others;
     V sums = {};
     for (int i = 0; i < lifting_.inequalities; i += kStep)
       sums += Max(slacks_.Lanes(i) * point.y.Lanes(i) - targets_.Lanes(i), V{});
-    const double of_cones = Dot(form_.OnCurves(slacks_), form_.OnCurves(point.y));
-    return Sum(sums) + of_cones + soft_.sides[0].Gap() + soft_.sides[1].Gap() + kappa_;
+    return Sum(sums) + Dot(form_.OnCurves(slacks_), form_.OnCurves(point.y)) + others;
   }
 
   double Shortfall() const {
@@ -219,11 +220,12 @@ class InteriorPoint {
     return work;
   }
 
-  // `drop` is what the products should lose in all.
-  Direction DirectionFor(double share, double kappa_aim, double drop, double resistance) {
-    double push = Solve(share, step_) + drop - kappa_aim - Dot(lambda_, aim_);
-    for (const Violations& side : soft_.sides) push -= side.AimedDrop();
-    const double tau = push / resistance;
+  // What the aim makes up of a shortfall is no change of the gap.
+  Direction DirectionFor(double share, double kappa_aim, double gap, double made_up,
+                         double resistance) {
+    double work = Solve(share, step_) - made_up;
+    for (const Violations& side : soft_.sides) work -= side.AimedDrop();
+    const double tau = (share * gap - kappa_aim - Dot(lambda_, aim_) + work) / resistance;
     const Array dx = step_.x, dy = step_.y, ds = step_.s;
     Assign(dx, [&](int j) { return dx.Lanes(j) + tau * along_tau_.x.Lanes(j); });
     Assign(dy, [&](int i) { return dy.Lanes(i) + tau * along_tau_.y.Lanes(i); });
