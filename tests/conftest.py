@@ -81,13 +81,15 @@ def _seed(config):
         return "no commit"
 
 
-def _keep_one_case_each(items, seed):
+def _keep_one_case_each(items, seed, share):
     cases = defaultdict(list)
     for item in items:
         if not item.get_closest_marker("exhaustive"):
             cases[item.function, _is_native(item)].append(item)
-    for (function, _), group in cases.items():
-        for case in random.Random(seed + function.__name__).sample(group, len(group) - 1):
+    for (function, is_native), group in cases.items():
+        rng = random.Random(seed + function.__name__)
+        is_kept = is_native or rng.random() < share
+        for case in rng.sample(group, len(group) - is_kept):
             case.add_marker("exhaustive")
 
 
@@ -98,6 +100,12 @@ def pytest_addoption(parser):
         help="run one seeded case of each test, and one more on the native kernel",
     )
     parser.addoption("--one-case-seed", help="by default, the commit's hash")
+    parser.addoption(
+        "--share",
+        type=float,
+        default=1.0,
+        help="with --one-case, the share of the other cases to keep beside the native ones",
+    )
 
 
 def pytest_configure(config):
@@ -128,7 +136,7 @@ def pytest_collection_modifyitems(config, items):
         for case in _left_out(cases, function.__name__):
             case.add_marker("exhaustive")
     if config.getoption("--one-case"):
-        _keep_one_case_each(items, _seed(config))
+        _keep_one_case_each(items, _seed(config), config.getoption("--share"))
 
 
 @pytest.hookimpl(wrapper=True)
