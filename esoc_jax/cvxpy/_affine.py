@@ -10,6 +10,8 @@ import scipy.sparse as sp
 from jax import Array
 from jax.experimental.sparse import BCOO
 
+from ..solvers._conic.rewriting.enlarged import RowMap
+
 
 class Terms(NamedTuple):
     """Each adds a coefficient times an entry of one parameter to an entry of the result."""
@@ -20,11 +22,7 @@ class Terms(NamedTuple):
 
     def sums(self, parameter: Array, size: int) -> Array:
         terms = parameter.ravel()[self.sources] * self.coefficients.astype(parameter.dtype)
-        if (np.diff(self.targets) == 0).any():
-            return jax.ops.segment_sum(terms, self.targets, size, indices_are_sorted=True)
-        places = np.full(size, len(terms))  # XLA fuses a gather, but no scatter
-        places[self.targets] = np.arange(len(terms))
-        return terms.at[places].get(mode="fill", fill_value=0)
+        return RowMap(self.targets, size)(terms)
 
 
 class AffineVector(NamedTuple):
