@@ -2,6 +2,7 @@
 
 import itertools
 import random
+from collections import Counter
 from functools import cache
 from typing import NamedTuple
 
@@ -99,7 +100,35 @@ def every_case(operation):
 
 def cost(case):
     """Roughly, of compiling it."""
-    return (1 if case.implementation == "native" else 3) * (1 + ORDERS[case.derivative])
+    options = sum(getattr(case, name) != "absent" for name in OPTIONS)
+    size = 1 + options + 2 * (case.implementation != "native") + (case.argument != "point")
+    return size * 2 ** ORDERS[case.derivative]
+
+
+def meetings(case, strength):
+    return set(itertools.combinations(enumerate(case), strength))
+
+
+def _cheaper(case):
+    """Cases that differ from it in one choice, and in what must follow from that."""
+    for name, choices in CHOICES._asdict().items():
+        plain = "native" if name == "implementation" and "native" in choices else choices[0]
+        if cost(other := repaired(case._replace(**{name: plain}))) < cost(case):
+            yield other
+
+
+def pruned(cases, strength):
+    """With the same meetings. Each case loses the costly choices that others cover."""
+    counts = Counter(each for case in cases for each in meetings(case, strength))
+    kept = []
+    for case in sorted(cases, key=cost, reverse=True):
+        counts.subtract(meetings(case, strength))
+        if own := {each for each in meetings(case, strength) if not counts[each]}:
+            while others := [a for a in _cheaper(case) if own <= meetings(a, strength)]:
+                case = min(others, key=cost)
+            counts.update(meetings(case, strength))
+            kept.append(case)
+    return kept
 
 
 @cache
@@ -107,11 +136,13 @@ def covering(strength):
     """Seeded cases among which any `strength` choices meet, if they can."""
     rng = random.Random(strength)
 
-    def meetings(case):
-        return set(itertools.combinations(enumerate(case), strength))
+    def worth(case):
+        return len(meetings(case, strength) & unmet) / cost(case)
 
     def candidates(meeting):
         fixed = dict(meeting)
+        if "by map" in fixed.values():  # which chance would seldom bring about
+            fixed.setdefault(Case._fields.index("transformation"), "vmap m")
         for _ in range(100 * strength**2):
             drawn = (fixed.get(i) or rng.choice(each) for i, each in enumerate(CHOICES))
             case = repaired(Case(*drawn))
@@ -126,8 +157,6 @@ def covering(strength):
     unmet, cases = set(every), []
     for meeting in sorted(every, key=lambda each: -sum(len(CHOICES[i]) for i, _ in each)):
         if meeting in unmet and (some := list(itertools.islice(candidates(meeting), 20))):
-            cases.append(
-                max(some, key=lambda case: len(meetings(case) & unmet) / cost(case))
-            )
-            unmet -= meetings(cases[-1])
-    return cases
+            cases.append(max(some, key=worth))
+            unmet -= meetings(cases[-1], strength)
+    return pruned(cases, strength)
