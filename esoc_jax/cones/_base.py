@@ -336,9 +336,6 @@ class Frozen(Cone):
     def _project_with(self, s: Packed, options: Options, dual: bool) -> Packed:
         return self._thawed()._project_with(s, options, dual)
 
-    def _distance_of(self, s: Packed) -> Float[Array, "*batch"]:
-        return self._thawed()._distance_of(s)
-
     def _contains(
         self, s: Packed, dual: bool, rtol: Tolerance, atol: Tolerance
     ) -> Bool[Array, "*batch"]:

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from .._algorithms import Kind, Operands, Operation, Part, Results
+from .._algorithms import Kind, Operands, Operation, Part
 from .._algorithms.operations import Ellipse
 from .._arguments.alignment import align, whole_rows
 from .._arguments.checks import (
@@ -139,24 +139,18 @@ class ExtendedSecondOrder(PairCone):
             else attach_scales(at, jnp.asarray(self.scales), self.q)
         )
 
-    def _run(self, kind: Kind, part: Part, s: Packed) -> Results:
-        return run_differentiably(self._operation(kind, part), self._operands(s))
-
     def _project(self, s: Packed, dual: bool) -> Packed:
-        part: Part = "dual" if dual else "primal"
-        kind: Kind = "project" if self.scales is None else "elliptic"
-        return getattr(self._run(kind, part, s), part)[0]
+        return self._project_smoothed(s, None, dual)
 
     def _project_smoothed(self, s: Packed, tau: PerRow | None, dual: bool) -> Packed:
-        if tau is None:
-            return self._project(s, dual)
         at = self._operands(s)
-        point, tau = align((at.point, tau))
-        at = at._replace(
-            point=point, parameters=tau if at.scales is None else Ellipse(at.scales, tau)
-        )
+        kind: Kind = "project" if tau is None else "smoothed"
+        if tau is not None:
+            point, tau = align((at.point, tau))
+            parameters = tau if at.scales is None else Ellipse(at.scales, tau)
+            at = at._replace(point=point, parameters=parameters)
         part: Part = "dual" if dual else "primal"
-        operation = self._operation("smoothed" if at.scales is None else "elliptic", part)
+        operation = self._operation(kind if at.scales is None else "elliptic", part)
         return getattr(run_differentiably(operation, at), part)[0]
 
     def _project_with(self, s: Packed, options: Options, dual: bool) -> Packed:
@@ -180,11 +174,10 @@ class ExtendedSecondOrder(PairCone):
         return through_stretched(project, s, roots).astype(at.point[0].dtype)
 
     def _distance_of(self, s: Packed) -> Float[Array, "*batch"]:
+        operation, at = self._operation("distance", "none"), self._operands(s)
         if self.scales is not None:
-            return distance_with_scales(
-                self._operation("distance", "none"), self._operands(s)
-            )
-        return self._run("distance", "none", s).value[..., 0]
+            return distance_with_scales(operation, at)
+        return run_differentiably(operation, at).value[..., 0]
 
     def _contains(
         self, s: Packed, dual: bool, rtol: Tolerance, atol: Tolerance
