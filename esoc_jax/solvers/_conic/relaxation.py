@@ -52,7 +52,7 @@ class Relaxation(NamedTuple):
         """The slack, with the violations of soft rows added."""
         if self.limits is None:
             return s
-        least = jnp.zeros_like(s) if self.smoothing is None else self._least_slack()
+        least = self._least_slack()
         mended = jnp.where((cone._rows().rigidity == 0) & (s > least), s, least)
         return jnp.where(self.is_soft, mended, s)
 
@@ -65,9 +65,8 @@ class Relaxation(NamedTuple):
 
     def clear_of_limits(self, cone: Cone, v: Vector, is_violated: Array) -> Vector:
         """y - s, so far to its own side of each limit that rounding cannot change sides."""
-        if self.limits is None:
-            return v
-        least = 0 if self.smoothing is None else self._least_slack()
+        assert self.limits is not None
+        least = self._least_slack()
         clearance = _CLEARANCE * float(jnp.finfo(v.dtype).eps) * (self.limits + least)
         sign = jnp.where((cone._rows().rigidity > 0) & (v < 0), -1, 1).astype(v.dtype)
         past = jnp.maximum(sign * v, self.limits - least + clearance)
@@ -75,7 +74,9 @@ class Relaxation(NamedTuple):
         return jnp.where(self.is_soft, sign * jnp.where(is_violated, past, short), v)
 
     def _least_slack(self) -> Vector:
-        assert self.smoothing is not None and self.limits is not None
+        assert self.limits is not None
+        if self.smoothing is None:
+            return jnp.zeros_like(self.limits)
         return self.smoothing * quotient(self.smoothing, self.limits)
 
 

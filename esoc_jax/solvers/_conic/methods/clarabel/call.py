@@ -10,7 +10,6 @@ import numpy as np
 import scipy.sparse as sp
 
 from ...._common import RUNNING
-from ...._constants import CLARABEL_EFFORTS
 from ...._solution import Status
 from .lifting import Lifted, Numbers
 
@@ -38,10 +37,11 @@ class _Effort(NamedTuple):
 
 # Our rule holds each row to its own terms, which takes more digits than Clarabel's norms
 # show. They cost few steps. The later efforts run until rounding stops them.
-_FIRST_EFFORT = _Effort(1e-12, 1e-11, 1e-10, 1e-8)
-_MORE_EFFORT = _Effort(1e-22, 1e-22, 1e-16, 1e-8)
-_LAST_EFFORT = _Effort(1e-22, 1e-22, 1e-22, 1e-11)
-_EFFORTS = _FIRST_EFFORT, *[_MORE_EFFORT] * (CLARABEL_EFFORTS - 2), _LAST_EFFORT
+_EFFORTS = (  # CLARABEL_EFFORTS of them
+    _Effort(1e-12, 1e-11, 1e-10, 1e-8),
+    _Effort(1e-22, 1e-22, 1e-16, 1e-8),
+    _Effort(1e-22, 1e-22, 1e-22, 1e-11),
+)
 
 
 def _settings(effort: _Effort, max_steps: int) -> clarabel.DefaultSettings:

@@ -25,7 +25,7 @@ from . import callbacks
 # The first attempt only polishes a warm start. Each later one is an effort of Clarabel's.
 _GUESS = -1
 # The most steps of each attempt's polish.
-_POLISH_STEPS = 3, 1, *[3] * (CLARABEL_EFFORTS - 2), POLISH_STEPS
+_POLISH_STEPS = 3, 1, 3, POLISH_STEPS
 # Up to this n² (n + m), dense arithmetic takes less time than a call of Clarabel.
 _QUICKLY_DENSE = 4_000_000
 
@@ -85,7 +85,7 @@ class ClarabelWithoutKernel(InJax):
             return (
                 (progress.status == RUNNING)
                 & (progress.steps < max_steps)
-                & (effort - _GUESS < len(_POLISH_STEPS))
+                & (effort < CLARABEL_EFFORTS)
             )
 
         def attempt(state: tuple[Array, Progress]) -> tuple[Array, Progress]:
