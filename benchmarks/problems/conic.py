@@ -13,6 +13,7 @@ from esoc_jax import cones
 from esoc_jax.solvers import Status
 
 KINDS = ("regular", "badly scaled", "degenerate", "infeasible", "unbounded")
+_has_float64 = jax.make_user_context(True)  # JAX keeps the programs of each value apart
 
 # Variables, then the factors of the cone. Few layouts keep compilation short.
 LAYOUTS = (
@@ -136,7 +137,5 @@ def as_operator(matrix: np.ndarray) -> lx.FunctionLinearOperator:
 @contextmanager
 def without_float64():
     """Runs the solvers here as they run on a TPU."""
-    jax.clear_caches()
-    with mock.patch("esoc_jax.solvers._staging.WITH_FLOAT64", ()):
+    with mock.patch("esoc_jax.solvers._staging.WITH_FLOAT64", ()), _has_float64(False):
         yield
-    jax.clear_caches()
