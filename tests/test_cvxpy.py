@@ -115,6 +115,19 @@ def test_warm_starts_and_the_arguments_of_cvxpylayers():
         layer(targets, 1.0, solver_args={"smothing": 1.0})
 
 
+def test_arguments_that_are_refused():
+    problem, parameters, variables = interval()
+    with pytest.raises(ValueError, match="gp is true"):
+        CvxpyLayer(problem, parameters, variables, gp=True)
+    with pytest.raises(ValueError, match="variables is a Variable"):
+        CvxpyLayer(problem, parameters, variables[0])
+    layer = CvxpyLayer(problem, parameters, variables)
+    with pytest.raises(TypeError, match="smothing is not an option"):
+        layer(0.5, 1.0, smothing=1.0)
+    with pytest.raises(ValueError, match=r"penalty has shape \(7,\)"):
+        layer(0.5, 1.0, penalty={problem.constraints[0]: np.ones(7)})
+
+
 X, Y, THETA = cp.Variable(2), cp.Variable((2, 2), PSD=True), cp.Parameter(2)
 
 

@@ -60,6 +60,9 @@ def test_limits_of_size():
         jax.eval_shape(lambda: esoc.project(np.ones(8193), B[1], implementation="pallas"))
 
 
-def test_tangent_of_the_wrong_shape():
+@pytest.mark.parametrize("shapes", [((1,), (3,)), ((3, 2), (3, 2))])
+def test_tangent_of_the_wrong_shape(shapes):
+    J = esoc.jacobian(np.ones((2, 2)), B[1])
+    assert repr(J) == "Jacobian(at z of shape (2, 2), w of shape (2, 2))"
     with pytest.raises(ValueError, match="dz and dw have shapes"):
-        esoc.jacobian(*B).mv(np.ones(1), np.ones(3))
+        J.mv(*map(np.ones, shapes))

@@ -3,6 +3,7 @@
 from functools import partial
 
 import jax
+import numpy as np
 import pytest
 from jax.sharding import AbstractDevice, AbstractMesh, use_abstract_mesh
 from reference import B
@@ -48,7 +49,7 @@ def test_the_monotone_cone_lowers(platform):
 
 @pytest.mark.parametrize("platform", CHIPS)
 @pytest.mark.parametrize(
-    ("p", "q", "dtype"), [(3, 3, "float32"), (32, 32, "bfloat16"), (500, 70, "bfloat16")]
+    ("p", "q", "dtype"), [(3, 3, "float32"), (32, 32, "float16"), (500, 70, "bfloat16")]
 )
 def test_pallas_lowers_to_its_kernels(platform, p, q, dtype):
     run = partial(
@@ -66,6 +67,10 @@ def test_pallas_lowers_to_its_kernels(platform, p, q, dtype):
 def test_what_a_platform_cannot_run_is_refused():
     with pytest.raises(ValueError, match="runs on CPU only"):
         lower(partial(esoc.project, implementation="native"), "tpu", (2,), (2,))
+    with pytest.raises(ValueError, match="runs on NVIDIA GPUs"):
+        jax.jit(partial(with_vjp, "pallas")).trace(*map(np.float32, B)).lower(
+            lowering_platforms=("rocm",)
+        )
     with pytest.raises(TypeError, match="no float64"):
         lower(
             partial(esoc.project, implementation="pallas"),
@@ -82,6 +87,7 @@ def test_what_does_not_fit_on_a_tpu_is_refused(monkeypatch):
 
     monkeypatch.setitem(CHIPS, "tpu", ("TPU v4", 1))
     assert "tpu_custom_call" in lower(sloped, "tpu", (99, 4096), (99, 4096))
+    assert "tpu_custom_call" in lower(sloped, "tpu", (2, 8192), (2, 8192))
     with pytest.raises(ValueError, match=r"needs \d+ MiB of VMEM.*can spare 12"):
         lower(sloped, "tpu", (99, 8192), (99, 8192))
 
