@@ -71,6 +71,15 @@ def _is_native(case):
     return _parameters(case).get("implementation") == "native"
 
 
+def _is_slow(case):
+    """Whether a mark `costly` names a value of one of its parameters, or none at all."""
+    values = set(map(repr, _parameters(case).values()))
+    return any(
+        not mark.args or values.intersection(map(repr, mark.args))
+        for mark in case.iter_markers("costly")
+    )
+
+
 def _seed(config):
     if seed := config.getoption("--one-case-seed"):
         return seed
@@ -137,6 +146,9 @@ def pytest_collection_modifyitems(config, items):
             case.add_marker("exhaustive")
     if config.getoption("--one-case"):
         _keep_one_case_each(items, _seed(config), config.getoption("--share"))
+    for item in filter(_is_slow, items):
+        if not item.get_closest_marker("exhaustive"):
+            item.add_marker("slow")
 
 
 @pytest.hookimpl(wrapper=True)

@@ -71,6 +71,7 @@ def hostile_problem(rng, kind, p, dtype):
     )
 
 
+@pytest.mark.costly("pallas")
 @pytest.mark.sweep(all_native=True)
 @pytest.mark.parametrize(
     ("kind", "p"), [("slopes", 3), ("slopes", 20), ("ties", 30), ("ties", 2000)]
@@ -79,6 +80,7 @@ def test_the_exact_searches(kind, p, dtype, implementation, rng):
     assert_searches_hold(hostile_problem(rng, kind, p, dtype), dtype, implementation)
 
 
+@pytest.mark.costly("ties")
 @pytest.mark.sweep
 @pytest.mark.parametrize(("kind", "p"), [("slopes", 12), ("ties", 1000)])
 def test_in_lockstep(kind, p, lockstep, rng):
@@ -90,6 +92,7 @@ def test_on_a_gpu(emulated_gpu, rng):
     assert_searches_hold(ties(rng, 16, 1000, 2.0**-23), np.float32, "pallas")
 
 
+@pytest.mark.costly("xla", "pallas")
 @pytest.mark.sweep(all_native=True)
 @pytest.mark.parametrize("p", [3, 12, 40, 200])
 def test_a_steep_entry_within_rounding_of_the_root(p, implementation, rng):
@@ -135,6 +138,7 @@ def test_a_steep_piece_after_a_flat_one(implementation):
     assert_close(u, 0.55, 1e-7)
 
 
+@pytest.mark.costly("xla")
 @pytest.mark.parametrize("name", ["native", "xla"])
 def test_a_long_pool_keeps_its_digits(name, rng):
     p = 8191
@@ -144,6 +148,7 @@ def test_a_long_pool_keeps_its_digits(name, rng):
     assert_close(change, np.float64(ds).mean(), 8 * 2.0**-23)
 
 
+@pytest.mark.costly("float16", "float32")
 @pytest.mark.parametrize(
     ("p", "dtype", "mean"),
     [(4096, "bfloat16", 0.5), (4096, "float16", 0.02), (100_000, "float32", 0.5)],
@@ -177,6 +182,7 @@ def test_a_gradient_that_half_precision_cannot_hold(name):
     assert gradient == (100_001 if name == "max_norm" else 200_002)
 
 
+@pytest.mark.costly("xla")
 @pytest.mark.parametrize("name", ["native", "xla"])
 @pytest.mark.parametrize("p", [1, 12])
 def test_small_smoothed_derivatives_keep_their_digits(name, p):

@@ -65,6 +65,7 @@ def test_high_precision_at_every_scale(p, q, make, dtype, rng):
         assert max(abs(answer - point - y_row)) <= bound
 
 
+@pytest.mark.costly("xla")
 @pytest.mark.usefixtures("optimized")
 @pytest.mark.parametrize("long", [False, pytest.param(True, marks=pytest.mark.exhaustive)])
 def test_one_long_pool(long, make, implementation):
@@ -117,6 +118,7 @@ def test_masks_and_bad_rows(make, kind="f8", tolerance=1e-12):
     assert np.isnan(y[2:]).all() and cone.contains(x).tolist() == [True] * 2 + [False] * 3
 
 
+@pytest.mark.costly("xla")
 def test_derivatives_at_zero_w(make):
     cone = make(2, 2)
     jacobian = jax.jit(jax.jacrev(cone.project))
@@ -127,16 +129,6 @@ def test_derivatives_at_zero_w(make):
         assert np.isfinite(hessian(s)).all()
     for s in (np.zeros(4), np.array([5.0, 5, 3, 4])):  # on the cone's boundary
         assert_close(jacobian(s), np.eye(4))
-
-
-@pytest.mark.sweep
-@pytest.mark.parametrize("dual", [False, True])
-def test_second_derivatives(dual, make, rng):
-    cone = make(4, 2).dual if dual else make(4, 2)
-    first = jax.jit(jax.jacrev(cone.project))
-    second = jax.jit(jax.jacrev(first))
-    for s in rng.standard_normal((8, 6)):
-        assert_close(second(s), finite_jacobian(first, s), 1e-6)
 
 
 @pytest.mark.sweep
@@ -159,6 +151,7 @@ def test_masks_and_bad_rows_on_a_gpu(emulated_gpu):
     test_masks_and_bad_rows(make, "f4", 8 * 2.0**-23)
 
 
+@pytest.mark.costly(61)
 @pytest.mark.sweep(all_native=True)
 @pytest.mark.parametrize("p", [1, 9, 61, pytest.param(333, marks=pytest.mark.exhaustive)])
 def test_the_derivative_with_long_and_short_pools(p, make, rng):

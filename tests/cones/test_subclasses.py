@@ -1,14 +1,17 @@
 """Subclasses of the library's cones, frozen cones, and slopes that do not suit the data."""
 
 import pickle
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 from reference import assert_close
 
 from esoc_jax import cones
+from esoc_jax.optax import keep_params_in
 from esoc_jax.solvers import solve_conic
 
 SLOPED = cones.ExtendedSecondOrder(2, 2, [2.0, 1.0])
@@ -33,6 +36,7 @@ class Deeper(Nonpositive):
         return super().project(s)
 
 
+@pytest.mark.costly(cones.Nonnegative(3))
 @pytest.mark.parametrize(
     ("cone", "plain"),
     [(Downward(3), cones.SecondOrder(3)), (Deeper(3), cones.Nonnegative(3))],
@@ -65,6 +69,34 @@ def test_frozen(cone, rng):
         assert_close(getattr(frozen, method)(s), getattr(cone, method)(s), 0)
     other = jax.tree.map(lambda a: 2 * a, cone)
     assert_close(other.frozen().dual.project(s), other.dual.project(s), 0)
+
+
+def test_frozen_factors_of_a_product(rng):
+    """The monotone cone keeps the product from being one kernel call."""
+    inner = cones.Product(SLOPED, cones.MonotoneExtendedSecondOrder(1, 1))
+    s = rng.standard_normal((9, 6))
+
+    def results(make):
+        cone = cones.Product(make(inner))
+        updates, _ = keep_params_in(cone).update(s, optax.EmptyState(), s)
+        weighted = cones.Product(make(SLOPED)).project(s[:, :4], weights=np.arange(1.0, 5))
+        rescaled = cone._rescaled(jnp.array([1.0, 2, 4, 4, 1, 1])).project(s)
+        return cone.distance(s), cone.contains(s), updates, weighted, rescaled, cone._rows()
+
+    assert_close(
+        *(jax.jit(partial(results, f))() for f in (cones.Cone.frozen, lambda k: k))
+    )
+
+
+def test_a_cone_that_lacks_a_part():
+    class Bare(cones.Cone):
+        pass
+
+    with pytest.raises(TypeError, match="has no dim"):
+        cones.Product(Bare())
+    Bare.dim = 2
+    with pytest.raises(NotImplementedError, match="Bare must define project"):
+        Bare().project(np.ones(2))
 
 
 def test_a_traced_cone_cannot_be_frozen():

@@ -165,6 +165,7 @@ def test_smoothing_by_row(kind, rng):
     check(value_and_gradient, None, mixed_points(rng, 24, 9, 4), cpu_mesh(kind))
 
 
+@pytest.mark.costly
 def test_two_processes():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -34,6 +34,7 @@ WRAPPERS = {
 }
 
 
+@pytest.mark.costly("pallas")
 @pytest.mark.sweep
 @pytest.mark.parametrize("name", WRAPPERS)
 def test_control_flow_to_second_order(name, implementation):
@@ -95,6 +96,17 @@ def test_export_with_a_symbolic_batch(p, name, rng):
     for rows in (1, 9):
         point = mixed_points(rng, rows, p, 70)
         assert_close(exported.call(*point), value_and_gradient(*point))
+
+
+def test_export_with_a_symbolic_batch_after_the_axis(rng, on_cpu):
+    def project(z):
+        return esoc.project(z, 5 + 0 * z, axis=0, implementation="native")
+
+    columns = jax.ShapeDtypeStruct(jax.export.symbolic_shape("2, n"), "float64")
+    allowed = [jax.export.DisabledSafetyCheck.custom_call("esoc_jax_kernel")]
+    exported = jax.export.export(jax.jit(project), disabled_checks=allowed)(columns)
+    z = rng.uniform(0, 9, (2, 7))
+    assert_close(exported.call(z), [a.T for a in esoc.project(z.T, np.full(2, 5.0))])
 
 
 def test_a_constant_point_in_an_export_with_a_symbolic_batch():

@@ -111,6 +111,7 @@ def test_in_lockstep(lockstep, rng):
     assert_contract(*hard_problem(rng, 11, 3, np.float32, True, False), None)
 
 
+@pytest.mark.costly("xla")
 def test_crowded_jumps_and_extreme_slopes(implementation, rng):
     """Breakpoints that span the range outlast the quick steps, and need bisection."""
     lower = np.float32(np.geomspace(1e-28, 1, 200))
@@ -143,6 +144,7 @@ def test_against_cvxpy(rng):
     assert_close(by_name(*problem), (x.value, u.value), 1e-4)
 
 
+@pytest.mark.costly("xla")
 @pytest.mark.sweep(all_native=True)
 @pytest.mark.parametrize(("p", "q"), SHAPES)
 @pytest.mark.parametrize("slopes", [None, 0.75])
@@ -154,6 +156,7 @@ def test_no_bounds_give_the_bits_of_project(p, q, slopes, implementation, rng):
         assert_close(esoc.project_bounded(z, w, **bounds, **options), expected, 0)
 
 
+@pytest.mark.costly("xla")
 @pytest.mark.sweep
 @pytest.mark.parametrize(("p", "q"), [(3, 2), (170, 3)])
 def test_both_derivatives_in_every_argument(p, q, implementation, rng):
@@ -196,6 +199,7 @@ def test_derivatives_at_kinks_and_infinities(bounds, expected, implementation):
     assert_close(jax.grad(loss, (0, 1, 2, 3))(Z, *bounds), [*map(np.array, expected)])
 
 
+@pytest.mark.costly("xla")
 def test_zeros_and_masks_have_finite_derivatives(implementation):
     z = np.array([[1, 2], [-1, 2], [INF, -INF], [0, 0]])
     w, lower = np.array([[0, 0], [0, 0], [3, 4], [3, 4.0]]), np.array([0.5, 0.5])
@@ -241,6 +245,8 @@ def test_empty_sets(implementation):
     ]:
         with pytest.raises(ValueError, match=message):
             project(np.tile(Z, (2, 1)), W, **bounds)
+    with pytest.raises(ValueError, match="do not broadcast together"):
+        project(Z, W, lower=np.zeros((3, 2)), upper=np.ones((4, 2)))
     assert_close(project([INF, 7], W, lower=[3, 0], upper=[2, 4])[0], np.array([INF, 4]))
 
     rows = np.array([[1, 2, 9], [3, 2, 9], [-2, -1, 9], [1, np.nan, 9], [1, 2, -1]])

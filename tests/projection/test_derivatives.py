@@ -11,7 +11,6 @@ from reference import (
     B,
     assert_close,
     exact_gradient,
-    finite_jacobian,
     hard_rows,
     mixed_points,
     packed,
@@ -42,27 +41,6 @@ def test_known_hessian(outer, inner, implementation):
         inner(lambda w: esoc.project(B[0], w, implementation=implementation)[0][0])
     )
     assert_close(hessian(B[1]), np.array([[0.064, -0.048], [-0.048, 0.036]]))
-
-
-@pytest.mark.sweep
-@pytest.mark.parametrize("sloped", [False, True])
-def test_finite_differences_to_second_order(sloped, implementation, rng):
-    def flat(s):
-        options = {
-            "slopes": s[5:] if sloped else None,
-            "implementation": implementation,
-        }
-        # The distance goes through project_dual.
-        distance = esoc.distance(s[:3], s[3:5], **options)
-        return jax.numpy.append(packed(esoc.decompose, 3, **options)(s[:5]), distance)
-
-    z, w = mixed_points(rng, 12, 3, 2)
-    forward, reverse = (jax.jit(mode(flat)) for mode in MODES)
-    second = jax.jit(jax.jacrev(forward) if sloped else jax.jacfwd(reverse))
-    for s in np.concatenate([z, w, rng.uniform(0.5, 2, (12, 3 * sloped))], axis=1):
-        expected = finite_jacobian(flat, s)
-        assert_close((forward(s), reverse(s)), (expected, expected), 1e-7)
-        assert_close(second(s), finite_jacobian(reverse, s), 1e-6)
 
 
 @pytest.mark.sweep

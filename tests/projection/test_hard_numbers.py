@@ -63,6 +63,7 @@ def test_geometric_spacing(p, implementation, dtype):
     assert_contract(z, repeated(B[1], p, dtype), implementation)
 
 
+@pytest.mark.costly("pallas")
 @pytest.mark.parametrize("scale", [1e20, 4e37, 1e-25, 1e-37])
 def test_scaled_values_and_gradients(scale, implementation):
     s = np.float32(scale * np.concatenate(B))
@@ -134,6 +135,7 @@ def test_unmoved_entries_keep_their_bits(p, q, implementation, dtype, rng):
     assert_close(esoc.project_dual(y, w, implementation=implementation), (y, w), 0)
 
 
+@pytest.mark.costly("xla")
 @pytest.mark.parametrize("kind", ["random", "constant", "ties near r", "ties near t"])
 def test_long_rows(kind, implementation, rng):
     n = 8192 if implementation == "pallas" else 10**6

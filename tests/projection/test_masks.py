@@ -73,6 +73,7 @@ KINKS = np.array(
 )
 
 
+@pytest.mark.costly("xla", "pallas")
 @pytest.mark.sweep
 @pytest.mark.parametrize("slopes", [None, 1.0])
 def test_second_derivatives_are_finite_at_kinks(slopes, implementation):
@@ -91,6 +92,7 @@ def test_second_derivatives_are_finite_at_kinks(slopes, implementation):
     assert all(np.isfinite(each).all() for each in jax.tree.leaves(results))
 
 
+@pytest.mark.costly("pallas")
 @pytest.mark.sweep
 @pytest.mark.parametrize("compiled", [True, False])
 def test_good_input_passes_debug_nans(compiled, implementation):

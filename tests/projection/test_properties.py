@@ -23,6 +23,7 @@ def length(*parts):
     return np.linalg.norm(np.concatenate(parts, axis=-1), axis=-1)
 
 
+@pytest.mark.costly("xla", "pallas")
 def test_moreau_and_proposition_1(point, implementation):
     z, w = point
     (x, u), (y, v) = esoc.decompose(z, w, implementation=implementation)

@@ -118,6 +118,7 @@ def test_scales_of_1_give_the_plain_cone_and_its_jacobian(function, p, q, rng):
     assert_close(got, expected, 1e-10)
 
 
+@pytest.mark.costly
 def test_second_derivatives_stay_finite_at_zeros_and_masks():
     z, w = (
         np.array([[1, 2], [-1, 2], [np.inf, 1], [-np.inf, 1], [-9, 0]]),
@@ -164,6 +165,7 @@ def test_a_cone_in_pickles_and_exports():
     )
 
 
+@pytest.mark.costly
 def test_the_solvers(standard_promotion):
     cone, s = cones.ExtendedSecondOrder(2, 2, scales=[2, 0.5]), np.array([0, 7, 3, 4.0])
     conic = solve_conic(np.eye(4), -s, -np.diag([1.0, 9, 1, 1]), np.zeros(4), cone)

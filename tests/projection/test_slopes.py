@@ -1,4 +1,4 @@
-"""x_i >= a_i ‖u‖. Derivatives in the slopes are in test_derivatives.py."""
+"""x_i >= a_i ‖u‖. Derivatives in the slopes are among the combinations."""
 
 import jax
 import numpy as np

@@ -103,6 +103,7 @@ def outputs(v):
     return jnp.concatenate(jax.tree.leaves(parts))
 
 
+@pytest.mark.costly
 def test_derivatives_to_second_order(rng):
     z, w = mixed_points(rng, 8, 3, 2)
     w[0] = 0
@@ -117,6 +118,7 @@ def test_derivatives_to_second_order(rng):
         assert_close(first(np.where(units, v * scale, v))[:, units], first(v)[:, units])
 
 
+@pytest.mark.costly("xla")
 @pytest.mark.usefixtures("optimized")
 def test_masks_and_bad_rows_in_values_and_gradients(implementation):
     @jax.jit

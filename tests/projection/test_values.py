@@ -32,6 +32,7 @@ def test_closed_form_of_the_second_order_cone(implementation, rng):
     assert_close(esoc.project(z, w, implementation=implementation), expected)
 
 
+@pytest.mark.costly("pallas")
 @pytest.mark.parametrize("dual", [False, True])
 @pytest.mark.parametrize("sloped", [False, True])
 def test_cvxpy(dual, sloped, implementation, rng):
@@ -55,6 +56,7 @@ def test_batch_axes_broadcast(implementation, rng):
     assert_close((x[2, 3], u[2, 3]), esoc.project(z[2, 0], w[3], implementation="xla"))
 
 
+@pytest.mark.costly("pallas")
 @pytest.mark.parametrize(("n", "p", "q"), [(70_001, 2, 1), (4_099, 20, 5), (1_001, 130, 3)])
 def test_batches_of_many_blocks(n, p, q, implementation, rng):
     z, w = mixed_points(rng, n, p, q)

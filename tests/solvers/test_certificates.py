@@ -41,6 +41,7 @@ def test_large_solutions_are_found(family, solved, larger, dtype):
     assert np.isin(outcomes(family, larger, dtype)[0], (0, Status.OUT_OF_STEPS)).all()
 
 
+@pytest.mark.costly("newton", "splitting", "as on a TPU")
 @pytest.mark.sweep
 @pytest.mark.parametrize("method", ["clarabel", "newton", "splitting", "as on a TPU"])
 @pytest.mark.parametrize(("family", "largest"), [each[:2] for each in FAMILIES])
@@ -54,6 +55,7 @@ def test_no_method_takes_one_for_a_certificate(family, largest, method):
     assert status[0] == Status.SOLVED and errors[0] < 1e-4
 
 
+@pytest.mark.costly
 def test_a_solution_on_a_distant_box_in_the_arithmetic_of_a_tpu():
     cases = list(map(large.boxed_linear_program, range(100)))
     optima = [scipy.optimize.linprog(*each, bounds=(None, None)).fun for each in cases]

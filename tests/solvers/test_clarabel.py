@@ -76,6 +76,7 @@ def test_an_undecided_problem_gets_each_effort_once(without_conic_kernel):
         assert efforts == [0, 1, 2]
 
 
+@pytest.mark.costly
 def test_a_jacobian_factorizes_once_with_no_kernel(without_conic_kernel):
     target, identity = np.array([1.0, -1] * 10), sp.eye_array(20)
 
@@ -106,6 +107,7 @@ def solve():
 """
 
 
+@pytest.mark.costly
 def test_ctrl_c_is_never_swallowed():
     code = """
 solve()
@@ -121,6 +123,7 @@ for delay in np.linspace(0.01, 0.1, 6):
     assert run_python(_CHAIN + code) == (0, "")
 
 
+@pytest.mark.costly
 @pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="needs Linux")
 def test_a_callback_with_large_arguments_does_not_hang_on_one_core():
     pinned = "import faulthandler, os; faulthandler.dump_traceback_later(300, exit=True)\n"

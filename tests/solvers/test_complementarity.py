@@ -38,6 +38,7 @@ def test_the_cylinder(method):
     assert_close(solution.x, CYLINDER_SOLUTION, 1e-9)
 
 
+@pytest.mark.costly(1000)
 @pytest.mark.parametrize(
     ("dim", "seeds", "dtype"), [(100, 5, "f8"), (100, 2, "f4"), (1000, 1, "f8")]
 )
@@ -107,6 +108,8 @@ def test_bad_problems_leave_a_batch_alone():
 
 
 def test_errors():
+    with pytest.raises(TypeError, match="fn is a ndarray"):
+        solve_complementarity(np.eye(5), CONE, np.zeros(5))
     with pytest.raises(ValueError, match="fn returned"):
         solve_complementarity(lambda x, _: x[:2], CONE, np.zeros(5))
     with pytest.raises(ValueError, match="method='lemke' is unknown"):

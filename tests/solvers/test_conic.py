@@ -13,7 +13,7 @@ from problems.layers import Rows, curved_problems
 from reference import JACOBIAN_AT_B, PROJECTED_B, B, assert_close, finite_jacobian
 
 from esoc_jax import cones
-from esoc_jax.solvers import Status, solve_conic
+from esoc_jax.solvers import ConicSolution, Status, solve_conic
 
 # Five kinds, as linear and as quadratic problems, on two cones.
 SEEDS = [*range(5), *range(20, 25), 43, 44, *range(15, 20)]
@@ -25,6 +25,7 @@ def nearest_point(target, **options):
     return solve_conic(identity, -target, -identity, 0 * target, CONE, **options)
 
 
+@pytest.mark.costly("newton")
 @pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 @pytest.mark.parametrize("seed", SEEDS)
 @on_methods("newton", but="splitting")
@@ -59,6 +60,7 @@ def test_float32(seed, method):
     assert float(solution.objective) == pytest.approx(optimum, rel=2e-6)
 
 
+@pytest.mark.costly("newton")
 @pytest.mark.parametrize("method", ["interior_point", "newton"])
 def test_a_ray_that_float32_has_bent_is_still_a_ray(method):
     solution = solve_conic(*seeded_problem(474)[0].arguments("float32"), method=method)
@@ -69,10 +71,11 @@ def test_a_ray_that_float32_has_bent_is_still_a_ray(method):
 def test_warm_start_and_max_steps(method):
     P, c, A, b, cone = seeded_problem(20)[0].arguments()
     cold = solve_conic(P, c, A, b, cone, method=method)
-    warm = solve_conic(P, c, A, b * (1 + 1e-7), cone, method=method, warm_start=cold)
-    assert warm.success and warm.steps <= cold.steps // 3
-    short = solve_conic(P, c, A, b, cone, method=method, max_steps=3)
-    assert int(short.status) == Status.OUT_OF_STEPS and short.steps == 3
+    few = int(cold.steps) // 3
+    solve = partial(solve_conic, cone=cone, method=method, max_steps=few)
+    assert solve(P, c, A, b * (1 + 1e-7), warm_start=cold).success
+    short = solve(P, c, A, b, warm_start=jax.tree.map(jnp.zeros_like, cold))
+    assert int(short.status) == Status.OUT_OF_STEPS and short.steps == few
 
 
 @on_methods()
@@ -119,6 +122,7 @@ def test_derivatives_of_a_projection_to_second_order(method):
     assert_close(hessian[2:, 2:], np.array([[0.064, -0.048], [-0.048, 0.036]]), 1e-7)
 
 
+@pytest.mark.costly.with_args(as_operator)
 @pytest.mark.parametrize(
     ("wrap", "mode"),
     [
@@ -151,6 +155,7 @@ def test_finite_differences_in_all_the_data(wrap, mode, rng):
     assert_close(jax.jit(mode(solve))(np.zeros(5)), expected, 2e-5)
 
 
+@pytest.mark.costly("newton")
 @on_methods("newton")
 def test_bad_problems_leave_a_batch_alone(method):
     """Minimize c x with lo <= a x <= hi. The first and last are good, and a is shared."""
@@ -201,9 +206,12 @@ def test_a_gradient_keeps_a_few_copies_of_the_data_and_no_iterates(method):
         ({"method": "simplex"}, ValueError, "method='simplex' is unknown"),
         ({"tolerance": 0}, ValueError, "tolerance is 0"),
         ({"warm_start": np.ones(4)}, TypeError, "warm_start is a ndarray"),
+        ({"warm_start": ConicSolution(*np.ones((6, 3)))}, ValueError, r"x of shape \(3,\)"),
+        ({"c": np.ones(0)}, ValueError, "c is empty"),
+        ({"A": as_operator(np.eye(4, dtype="f4"))}, TypeError, "A acts on float32"),
     ],
 )
-def test_errors(changes, error, message):
+def test_errors(changes, error, message, standard_promotion):
     arguments = {
         "P": None,
         "c": np.ones(4),
@@ -215,6 +223,7 @@ def test_errors(changes, error, message):
         solve_conic(**arguments | changes)
 
 
+@pytest.mark.costly.with_args(jax.jacfwd)
 @pytest.mark.parametrize("outer", [jax.jacfwd, jax.jacrev])
 def test_the_optimums_hessian_in_all_the_data(outer, rng):
     """The last problem of the batch is refused."""

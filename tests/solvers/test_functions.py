@@ -36,6 +36,7 @@ def solved(fn, args, **options):
     return solve_complementarity(fn, Nonnegative(2), np.zeros(2), args, **options).x
 
 
+@pytest.mark.costly.with_args(tangent_scaled)
 @pytest.mark.parametrize("scaled", [tangent_scaled, cotangent_scaled])
 def test_a_rule_is_read_again(scaled):
     def gradient(of_x, of_args):
@@ -58,6 +59,7 @@ def test_a_rule_of_second_order_is_read_again():
     assert_close([curvature(1), curvature(0.25)], [2, 0.5], 1e-9)
 
 
+@pytest.mark.costly
 def test_an_operators_rule_is_read_again():
     def gradient(k):
         def first(d):
@@ -70,6 +72,7 @@ def test_an_operators_rule_is_read_again():
     assert_close([gradient(1), gradient(0.25)], [-2, -0.5], 1e-9)
 
 
+@pytest.mark.costly
 @pytest.mark.parametrize("method", ["newton", "picard"])
 @pytest.mark.usefixtures("standard_promotion")
 def test_odeint(method):

@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from every_method import on_methods
 from reference import assert_close
 
@@ -33,6 +34,7 @@ def test_an_optimum_of_zero_in_float32(rng):
     assert_close(solution.x[1], np.array([0, 2, 0]), 1e-6)
 
 
+@pytest.mark.costly("newton")
 @on_methods("newton")
 def test_the_optimums_gradient_where_minimizers_tie(method, rng):
     def optimum(*data):

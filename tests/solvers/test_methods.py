@@ -271,3 +271,9 @@ def test_a_degenerate_sparse_problem_with_64_bit_types_off(rng):
 
         value, gradient = jax.value_and_grad(first)(target)
     assert_close((value, n * gradient), (target.mean(), np.ones(n, "f4")), 1e-4)
+
+
+def test_a_solve_with_jit_disabled():
+    with jax.disable_jit():
+        found = solve_conic(np.eye(2), [-1.0, 1], -np.eye(2), np.zeros(2), Nonnegative(2))
+    assert_close(found.x, np.array([1, 0]), 1e-9)

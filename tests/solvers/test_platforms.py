@@ -44,11 +44,12 @@ _ALWAYS = {
     *(("solve_conic", style) for style in MESHES),
     *itertools.product(["solve_conic, relaxed", "CvxpyLayer"], ["shard_map"]),
     ("solve_conic, newton", "explicit"),
-    ("solve_conic, operators", "shard_map"),
+    *itertools.product(["solve_conic, operators"], ["shard_map", "explicit"]),
     ("solve_complementarity", "explicit and automatic"),
 }
 
 
+@pytest.mark.costly("solve_conic, newton", "solve_conic, operators")
 @pytest.mark.parametrize(
     ("name", "style"),
     [
@@ -84,6 +85,7 @@ def test_clarabel_with_no_kernel_refuses_a_mesh_that_is_partly_automatic(
         spread.trace(SOLVERS["solve_conic, clarabel"], False, *POINT).lower()
 
 
+@pytest.mark.costly
 @pytest.mark.parametrize(
     "style",
     [
@@ -99,6 +101,7 @@ def test_clarabel_with_no_kernel(style, without_conic_kernel):
         test_on_cpu("solve_conic, clarabel", style)
 
 
+@pytest.mark.costly("cuda")
 @pytest.mark.sweep
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
 @pytest.mark.parametrize("style", ["automatic", "shard_map"])
@@ -157,6 +160,7 @@ def test_a_shared_parameter_under_shard_map(solve, rng):
     assert_close(gradient, -np.maximum(targets, 0).sum() / 4, 1e-9)
 
 
+@pytest.mark.costly
 @pytest.mark.parametrize("name", ["solve_conic", "solve_complementarity"])
 def test_export_with_a_symbolic_batch(name):
     (rows,) = jax.export.symbolic_shape("rows")
@@ -167,6 +171,7 @@ def test_export_with_a_symbolic_batch(name):
     assert_close(results, jax.jit(with_gradient(projection))(*POINT), 1e-4)
 
 
+@pytest.mark.costly
 @pytest.mark.usefixtures("optimized")
 @pytest.mark.parametrize(
     "layout", [2, *(pytest.param(i, marks=pytest.mark.exhaustive) for i in (0, 1, 3))]
@@ -192,6 +197,7 @@ def test_a_newton_step_projects_only_in_its_line_search(p, loops):
     assert text.count(" while(") - text.count("known_trip_count") == loops
 
 
+@pytest.mark.costly
 def test_every_rewriting_on_an_explicit_mesh(rng):
     """A scatter that is mapped over such an axis needs care."""
     x, theta = cp.Variable(2), cp.Parameter(3)

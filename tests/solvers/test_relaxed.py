@@ -175,6 +175,7 @@ def test_derivatives_in_everything(method, tau, rng):
     assert_close(slope, (after - before) / 2e-5, 1e-6)
 
 
+@pytest.mark.costly(None)
 @pytest.mark.parametrize("tau", [None, 0.5])
 def test_reverse_mode_and_second_order_in_closed_form(tau):
     """The least x² / 2 + ρ e with x + e >= 3 has x = ρ, and e = 3 + τ² / ρ - ρ."""
@@ -223,6 +224,7 @@ def test_a_tie_in_the_arithmetic_of_a_tpu():
     assert_close(16e-6 * jacobian, 0.25 - np.eye(4), 1e-3)
 
 
+@pytest.mark.costly("splitting")
 @on_methods("splitting", but="clarabel")
 def test_statuses(method):
     """Minimizes c x with b₁ >= x >= -b₂."""
@@ -274,11 +276,11 @@ def test_masks_drop_rows_and_a_failed_problem_spoils_no_gradient(rng):
     assert_close(mixed, jax.tree.map(lambda a: a / 4, sound), 1e-9)
 
 
-@pytest.mark.parametrize("tau", [None, 0.1])
+@pytest.mark.parametrize(("tau", "rho"), [(None, 5.0), (0.1, 5.0), (0.1, None)])
 @pytest.mark.parametrize("factors", [LINEAR, curved()])
-def test_a_solution_is_a_warm_start(factors, tau, rng):
-    P, c, A, b = draw(rng, factors, is_feasible=False)
-    solve = partial(solve_conic, cone=cones.Product(*factors), smoothing=tau, penalty=5.0)
+def test_a_solution_is_a_warm_start(factors, tau, rho, rng):
+    P, c, A, b = draw(rng, factors, is_feasible=rho is None)
+    solve = partial(solve_conic, cone=cones.Product(*factors), smoothing=tau, penalty=rho)
     cold = solve(P + np.eye(N), c, A, b)
     again = solve(P + np.eye(N), c, A, b, warm_start=cold)
     near = solve(P + np.eye(N), c, A, b + 1e-3, warm_start=cold)

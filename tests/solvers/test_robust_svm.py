@@ -4,9 +4,11 @@ from functools import partial
 
 import jax
 import numpy as np
+import pytest
 from problems.svm import KNOWN_OPTIMA, digits, train
 
 
+@pytest.mark.costly
 def test_robust_svms_on_the_digits():
     samples, labels = digits()
     signs = np.array([np.where(labels == digit, 1.0, -1.0) for digit, _ in KNOWN_OPTIMA])

@@ -117,6 +117,7 @@ def wedges(dtype):
     return *jax.tree.map(lambda *each: np.stack(each), *cases), widths
 
 
+@pytest.mark.costly.with_args(as_on_a_tpu)
 @on_every_solver((complementarity, "float32"), (as_on_a_tpu, "float32"))
 def test_both_modes_against_high_precision(solver, dtype):
     data, tangents, expected, widths = wedges(dtype)
@@ -144,7 +145,10 @@ def _equations(A, b):
     return np.eye(3, dtype=A.dtype), np.zeros(3, A.dtype), A, b, Zero(len(A))
 
 
-@on_every_solver((splitting, "float64"), (complementarity, "float64"))
+@pytest.mark.costly(complementarity, splitting)
+@on_every_solver(
+    *itertools.product((splitting, complementarity, tall_by_newton), ["float64"])
+)
 def test_nearly_dependent_and_repeated_equations(solver, dtype):
     """The least-norm solution of A x = b, whose derivative is the pseudoinverse."""
     thin = [1.002, 1.004, 1.008] if dtype == "float32" else [1, 1.0003, 0.9997]
@@ -174,6 +178,7 @@ def test_nearly_dependent_and_repeated_equations(solver, dtype):
                 assert np.abs(jacobian - expected.astype(dtype)).max() <= bound, mix
 
 
+@pytest.mark.costly.with_args(as_on_a_tpu)
 @pytest.mark.parametrize(
     "solver",
     [
@@ -220,6 +225,7 @@ def test_more_active_rows_than_the_formed_matrix_holds(method, rng):
         assert_close(jacobian, np.linalg.pinv(A), 1e-10)
 
 
+@pytest.mark.costly
 @pytest.mark.parametrize(
     ("solver", "dtype"), [(newton, "float64"), (as_on_a_tpu, "float32")]
 )
@@ -232,6 +238,7 @@ def test_the_memory_of_a_tall_problem_and_its_gradient(solver, dtype):
     assert memory.temp_size_in_bytes <= 16 * memory.argument_size_in_bytes
 
 
+@pytest.mark.costly
 @pytest.mark.parametrize("active", [2, 5000])
 def test_a_tall_problems_gradient_in_the_arithmetic_of_a_tpu(active, rng):
     """x is the nearest point to -c on two planes, which may each be stated many times."""
@@ -239,10 +246,9 @@ def test_a_tall_problems_gradient_in_the_arithmetic_of_a_tpu(active, rng):
     A = np.vstack([np.tile(planes, (active // 2, 1)), rng.standard_normal((5000, 4))])
     b, cone = np.repeat([0, 100], [active, 5000]), Product(Zero(active), Nonnegative(5000))
     data = [np.float32(a) for a in (np.eye(4), A, b)]
+    jacobian = jax.jacrev(lambda c, P, A, b: as_on_a_tpu(P, c, A, b, cone)[0])
     with without_float64():
-        jacobian = jax.jacrev(lambda c: as_on_a_tpu(data[0], c, *data[1:], cone)[0])(
-            np.float32(c)
-        )
+        jacobian = jax.jit(jacobian)(np.float32(c), *data)
     expected = np.linalg.pinv(planes) @ planes - np.eye(4)
     # Rounding grows with the rows that a sum takes in.
     assert_close(jacobian, expected, (100 + active) * float(np.finfo("f4").eps))
@@ -257,6 +263,7 @@ def test_a_slack_that_overflows_in_equilibrated_units(method):
     assert_close(jax.grad(first)(np.float32([1e-12])), -1, 1e-6)
 
 
+@pytest.mark.costly("clarabel, no kernel")
 @on_methods("clarabel, no kernel", "splitting")
 def test_a_large_sparse_problem_is_polished_for_its_derivative(method, rng):
     n = 1500
@@ -271,6 +278,7 @@ def test_a_large_sparse_problem_is_polished_for_its_derivative(method, rng):
     assert_close(jax.grad(total)(target), np.float64(target > 0), 1e-9)
 
 
+@pytest.mark.costly.with_args(complementarity)
 @pytest.mark.parametrize(
     "solver",
     [

@@ -1,5 +1,7 @@
 """A status is a claim about the returned point, in the user's own data."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import lineax as lx
@@ -7,7 +9,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 from every_method import METHODS, on_methods
-from jax.experimental.sparse import BCOO
+from jax.experimental.sparse import BCOO, BCSR
 from problems.conic import as_operator
 from problems.traps import TRAP_CONE, trapped_complementarity, trapped_problem
 from reference import assert_close
@@ -16,6 +18,7 @@ from stopping_rule import complementarity_error, conic_error
 from esoc_jax import cones
 from esoc_jax.cones import Nonnegative, Product, Zero
 from esoc_jax.solvers import Status, solve_complementarity, solve_conic
+from esoc_jax.solvers._conic.arguments import as_problem, is_convex
 
 I2 = np.eye(2)
 BOX = np.vstack([-I2, I2, [[1, 1]]])
@@ -99,6 +102,7 @@ def test_small_traps(P, c, A, b, equations, dtype, expected, method):
     assert_close(solution.x, np.array(expected), 1e-5)
 
 
+@pytest.mark.costly("clarabel")
 @pytest.mark.usefixtures("optimized")
 @on_methods(but="splitting")
 def test_no_wrong_status_in_a_thousand_conic_problems(dtype, method):
@@ -190,6 +194,15 @@ def test_a_closure_is_read_again_and_not_compiled_again(compilations):
     )
 
 
+def test_a_key_in_a_closure_is_read_again():
+    for key in map(jax.random.key, (0, 1)):
+        draw = jax.jit(lambda key=key: jax.random.uniform(key, (2,)))
+        found = solve_complementarity(
+            lambda x, _, f=draw: x - f(), Nonnegative(2), np.zeros(2)
+        )
+        assert_close(found.x, draw(), 1e-8)
+
+
 def test_new_closures_for_factorize_and_operators_compile_once(compilations):
     def solve(d):
         def factorize(weights, shift):
@@ -209,7 +222,8 @@ def test_new_closures_for_factorize_and_operators_compile_once(compilations):
 @on_methods()
 def test_sparse_matrices(method):
     P, c, b = np.array([[1, 1], [-1, 1.0]]), [1.0, -2], [0, 0, 9, 9, 1.0]
-    for wrap in (scipy.sparse.csr_array, scipy.sparse.csc_matrix, BCOO.fromdense):
+    of_jax = BCOO.fromdense, BCSR.fromdense, partial(BCOO.fromdense, n_batch=1)
+    for wrap in (scipy.sparse.csr_array, scipy.sparse.csc_matrix, *of_jax):
         assert_close(
             solve_conic(wrap(P), c, wrap(BOX), b, Nonnegative(5), method=method).x,
             np.array([0, 1]),
@@ -231,6 +245,7 @@ def test_negative_indices_and_padding_in_a_bcoo_matrix(method):
     assert_close((value, gradient.data), (1, -np.eye(8)[5]), 1e-9)
 
 
+@pytest.mark.costly("splitting")
 @pytest.mark.parametrize("method", [None, "splitting"])
 def test_a_sparse_matrix_too_large_to_be_dense(method, rng):
     n = 100_000
@@ -255,6 +270,15 @@ def test_an_indefinite_p(method):
         jnp.concatenate([bad, np.ones((1, 2, 2)), np.zeros((1, 2, 2))])
     ).status
     assert statuses.tolist() == [Status.NOT_CONVEX] * 3 + [Status.SOLVED] * 2
+
+
+def test_jax_checks_a_traced_sparse_p():
+    def verdict(P):
+        P = BCOO.fromdense(P, nse=4)
+        return is_convex(as_problem(P, np.zeros(2), BOX, np.ones(5), Nonnegative(5)).P)
+
+    verdicts = jax.jit(jax.vmap(verdict))(np.array([[[1.0, 2], [2, 1]], np.ones((2, 2))]))
+    assert verdicts.tolist() == [False, True]
 
 
 @on_methods()

@@ -30,6 +30,7 @@ def test_hard_rows(p, q, sloped, dtype, rng):
     )
 
 
+@pytest.mark.costly(33, 300)
 @pytest.mark.usefixtures("as_on_a_gpu", "optimized")
 @pytest.mark.parametrize(
     ("kind", "p"), [("slopes", 10), ("slopes", 33), ("ties", 12), ("ties", 300)]
@@ -40,6 +41,7 @@ def test_hostile_rows(kind, p, rng):
     )
 
 
+@pytest.mark.costly
 @pytest.mark.usefixtures("as_on_a_gpu", "optimized")
 @pytest.mark.parametrize("p", [12, 40])
 def test_a_steep_entry_within_rounding_of_the_root(p, rng):
@@ -51,6 +53,7 @@ def test_smoothing(rng):
     hostile.test_the_smoothed_search("slopes", 3, None, rng, None)
 
 
+@pytest.mark.costly(40)
 @pytest.mark.usefixtures("as_on_a_gpu")
 @pytest.mark.parametrize("p", [10, 40])
 def test_the_distance_and_a_gradient(p):
@@ -75,6 +78,7 @@ def open_rows(z, w, slopes=None):
     return layout.open_rows[0]
 
 
+@pytest.mark.costly
 @pytest.mark.usefixtures("as_on_a_gpu", "optimized")
 def test_a_row_keeps_its_bits_when_a_neighbour_needs_the_loop():
     z, w = points(64, 40, 1)
@@ -85,6 +89,7 @@ def test_a_row_keeps_its_bits_when_a_neighbour_needs_the_loop():
         assert (after[2:] == expected[2:]).all() and np.isnan(after[1]).all()
 
 
+@pytest.mark.costly
 @pytest.mark.usefixtures("optimized")
 @pytest.mark.parametrize(("p", "sloped"), [(33, True), (256, False), (900, True)])
 def test_ordinary_rows_need_no_loop(p, sloped, rng):
