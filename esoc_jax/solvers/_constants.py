@@ -61,8 +61,10 @@ POLISHED = 1e-14  # an error of the rule that no further step is worth
 INEXACT = 1e-4  # the share of the residual that a step may leave
 RESIDUAL_NOISE = 4  # in eps
 MAX_STALLS = 3  # full steps that leave a slight residual about as it was
+STUCK = 0.1  # the share by which such a step changes it
 KINK_GROWTH = 4  # of the residual, which shows that a step has changed the active set
 SLIGHT = 0.03  # a residual that the curve of a cone can cause as well
+PAST_KINK = 1e-4  # the residual at which a shortened step aims to end
 # After a stall a step may be longer than the full one, in search of a kink.
 SHORTEST_STEP = 1e-15
 LONGEST_STEP = 16777216.0

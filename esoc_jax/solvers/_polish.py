@@ -16,9 +16,11 @@ from ._constants import (
     KINK_GROWTH,
     LONGEST_STEP,
     MAX_STALLS,
+    PAST_KINK,
     POLISH_STEPS,
     SHORTEST_STEP,
     SLIGHT,
+    STUCK,
 )
 from ._linear import Vector
 
@@ -43,25 +45,41 @@ class _Step(NamedTuple):
     residual: Vector
 
 
+class _Bracket(NamedTuple):
+    """Around a kink."""
+
+    low: Scalar
+    high: _Step
+    trial: Scalar  # the next length
+    is_open: Bool[Array, ""]
+
+
 def _past_first_kink(
     residual_at: Callable[[Scalar], Vector], start: Vector, longest: Scalar
 ) -> _Step:
     """A step that ends just after the active set has changed, or else the longest.
 
     With too many active rows the direction moves only their multipliers. The first one
-    that it takes through zero tells which row to drop.
+    that it takes through zero tells which row to drop. A step past the second would leave
+    too few, so the kink is found by bisection.
     """
-    bound = jnp.maximum(KINK_GROWTH * largest(start), SLIGHT)
+    grown = KINK_GROWTH * largest(start)
+    allowed, bound = jnp.maximum(grown, SLIGHT), jnp.maximum(grown, PAST_KINK)
 
-    def shorten(state: tuple[Scalar, _Step, Array]) -> tuple[Scalar, _Step, Array]:
-        length, step, _ = state
-        residual = residual_at(length)
-        is_past = ~(largest(residual) <= bound)
-        step = select(is_past | (length == longest), _Step(length, residual), step)
-        return length / 2, step, is_past & (length > SHORTEST_STEP)
+    def narrow(old: _Bracket) -> _Bracket:
+        residual = residual_at(old.trial)
+        is_past = (old.trial == longest) | ~(largest(residual) <= bound)
+        low = jnp.where(is_past, old.low, old.trial)
+        high = select(is_past, _Step(old.trial, residual), old.high)
+        is_near = largest(high.residual) <= jnp.where(
+            high.length == longest, allowed, 2 * bound
+        )
+        trial = (low + high.length) / 2
+        has_room = (trial > jnp.maximum(low, SHORTEST_STEP)) & (trial < high.length)
+        return _Bracket(low, high, trial, has_room & ~is_near)
 
-    first = longest, _Step(longest, start), jnp.array(True)
-    return while_loop(lambda state: state[2], shorten, first)[1]
+    first = _Bracket(0 * longest, _Step(longest, start), longest, jnp.array(True))
+    return while_loop(lambda bracket: bracket.is_open, narrow, first).high
 
 
 def _keep_best(
@@ -73,10 +91,18 @@ def _keep_best(
     return select(is_better & (length <= 1), (root, verdict), (old.best, old.verdict))
 
 
-def _count_stalls(old: _State, step: _Step) -> Int[Array, ""]:
-    """The long step that follows the first stall counts as one too."""
+def _count_stalls(old: _State, root: Vector, step: _Step) -> Int[Array, ""]:
+    """The long step that follows the first stall counts as one too.
+
+    Along a smoothed row the residual may fall slowly or even rise, but it and the root
+    both move. In a stall one of them does not.
+    """
     before, after = largest(old.residual), largest(step.residual)
+    is_stuck = largest(step.residual - old.residual) <= STUCK * before
+    moves = (root - old.root) / jnp.maximum(jnp.abs(root), 1)
+    is_still = largest(moves) <= float(jnp.finfo(root.dtype).eps) ** 0.5
     stalled = (step.length == 1) & (2 * after >= before) & (after <= KINK_GROWTH * before)
+    stalled &= is_stuck | is_still
     stalls = old.stalls + (stalled | (old.stalls == 1)).astype(jnp.int32)
     return jnp.where(after > SLIGHT, 0, stalls)
 
@@ -110,7 +136,7 @@ def polish(
         root, step = take_step(old)
         verdict = judge(root)
         best = _keep_best(old, root, verdict, step.length, enough)
-        stalls = _count_stalls(old, step)
+        stalls = _count_stalls(old, root, step)
         can_improve = (verdict.error > enough) | (old.steps == 0)
         goes_on = can_improve & (stalls < MAX_STALLS) & (old.steps < max_steps)
         return _State(root, step.residual, *best, old.steps + 1, stalls, goes_on)

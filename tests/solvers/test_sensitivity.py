@@ -210,6 +210,33 @@ def test_nearly_active_rows_at_a_loose_tolerance(solver, rng):
         assert_close(actual, -np.linalg.inv(kkt)[0, :n], 2e-4)
 
 
+@pytest.mark.costly("newton")
+@pytest.mark.parametrize("tau", [None, 1e-3])
+@pytest.mark.parametrize("method", ["interior_point", "newton"])
+def test_a_corner_that_one_more_row_nearly_touches(method, tau, rng):
+    """Within the tolerance that row looks active, and the polish must drop it alone."""
+    count, n, m = 100, 16, 48
+    A, x = rng.standard_normal((count, m, n)), rng.standard_normal((count, n))
+    y, s = rng.uniform(0.05, 2, (2, count, m))
+    y[:, n:], s[:, :n] = 0, 0
+    s[:, n] = 10 ** rng.uniform(-7, -3, count)
+    c, b = -np.einsum("km,kmn->kn", y, A), np.einsum("kmn,kn->km", A, x) + s
+
+    def first(b, c, A):
+        found = solve_conic(None, c, A, b, Nonnegative(m), method=method, smoothing=tau)
+        return found.x[0], found
+
+    gradients, found = jax.device_get(
+        jax.jit(jax.vmap(jax.grad(first, has_aux=True)))(b, c, A)
+    )
+    assert_close(np.einsum("kmn,kn->km", A, found.x) + found.s, b, 1e-10)
+    assert_close(np.einsum("km,kmn->kn", found.y, A), -c, 1e-10)
+    # The change of x fits that of b by least squares, with the weights y / s.
+    roots = np.sqrt(found.y / found.s) if tau else np.sign(y)
+    expected = np.linalg.pinv(roots[..., None] * A)[:, 0] * roots
+    assert (abs(gradients - expected) <= 1e-6 * abs(expected).max(1, keepdims=True)).all()
+
+
 @on_methods(but="splitting")
 def test_more_active_rows_than_the_formed_matrix_holds(method, rng):
     """Least squares, as the shortest t with t >= ‖b - A x‖."""

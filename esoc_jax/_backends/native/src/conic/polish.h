@@ -21,6 +21,8 @@ class Polish {
         dv_(memory, form.m),
         moved_v_(memory, form.m),
         primal_(memory, form.m),
+        old_dual_(memory, form.n),
+        old_primal_(memory, form.m),
         rhs_(memory, form),
         step_(memory, form) {}
 
@@ -76,17 +78,18 @@ class Polish {
     for (int stalls = 0, finals = 0;
          steps < most_steps && stalls < shared::MAX_STALLS && size < kInf;) {
       system_.Linearize(v_);
+      Copy(rhs_.x, old_dual_);
+      Copy(primal_, old_primal_);
       FindStep(Care::kCareful);
       ++steps;
       const double length =
           PastFirstKink(size, stalls == 1 && !finals ? shared::LONGEST_STEP : 1);
       const double before = size;
       size = ResidualAt(length);
+      const bool has_stalled = length == 1 && HasStalled(before, size);
       Move();
       // An ill-conditioned problem gains from one step more than the rule can tell.
       if (length <= 1 && Judge().is_final && ++finals == 2) break;
-      const bool has_stalled =
-          length == 1 && 2 * size >= before && size <= shared::KINK_GROWTH * before;
       stalls = size > shared::SLIGHT ? 0 : stalls + (has_stalled || stalls == 1);
     }
     return steps;
@@ -103,6 +106,23 @@ class Polish {
     const double x = Largest(point_.x), noise = shared::RESIDUAL_NOISE * kEpsilon;
     return Largest(primal_) <= noise * x &&
            Largest(rhs_.x) <= noise * Max(x, Largest(point_.y));
+  }
+
+  // Along a smoothed row the residual may fall slowly or even rise, but it and the point
+  // both move. In a stall one of them does not.
+  bool HasStalled(double before, double after) const {
+    if (!(2 * after >= before && after <= shared::KINK_GROWTH * before)) return false;
+    AddMultiple(-1, rhs_.x, old_dual_);
+    AddMultiple(-1, primal_, old_primal_);
+    if (Max(Largest(old_dual_), Largest(old_primal_)) <= shared::STUCK * before)
+      return true;
+    const auto is_still = [](Array step, Array at) {
+      for (int i = 0; i < at.count; ++i) {
+        if (Abs(step[i]) > Sqrt(kEpsilon) * Max(Abs(at[i]), 1.0)) return false;
+      }
+      return true;
+    };
+    return is_still(step_.x, x_) && is_still(dv_, v_);
   }
 
   Verdict Judge() {
@@ -162,22 +182,26 @@ class Polish {
 
   // A step that ends just after the active set has changed, or else the longest. With too
   // many active rows the direction moves only their multipliers. The first one that it
-  // takes through zero tells which row to drop.
+  // takes through zero tells which row to drop. A step past the second would leave too few,
+  // so the kink is found by bisection.
   double PastFirstKink(double size, double longest) {
-    const double bound = Max(shared::KINK_GROWTH * size, shared::SLIGHT);
-    double chosen = longest;
-    for (double length = longest;
-         length > shared::SHORTEST_STEP && ResidualAt(length) > bound; length /= 2) {
-      chosen = length;
+    const double grown = shared::KINK_GROWTH * size, bound = Max(grown, shared::PAST_KINK);
+    if (!(ResidualAt(longest) > Max(grown, shared::SLIGHT))) return longest;
+    double low = 0, high = longest;
+    for (double trial = high / 2; trial > Max(low, shared::SHORTEST_STEP) && trial < high;
+         trial = (low + high) / 2) {
+      const double reached = ResidualAt(trial);
+      (reached > bound ? high : low) = trial;
+      if (reached > bound && reached <= 2 * bound) break;
     }
-    return chosen;
+    return high;
   }
 
   const StandardForm& form_;
   FaceSystem& system_;
   Referee& referee_;
   const Iterate point_;
-  const Array x_, v_, dv_, moved_v_, primal_;
+  const Array x_, v_, dv_, moved_v_, primal_, old_dual_, old_primal_;
   const Pair rhs_, step_;
 };
 
