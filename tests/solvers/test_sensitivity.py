@@ -108,8 +108,9 @@ def on_every_solver(*always):
 def wedges(dtype):
     """Stacked problems, tangents, the exact dx, and the widths."""
     widths = np.geomspace(1, 1e-4 if dtype == "float32" else 1e-10, 24)
-    cases = []
-    for seed, width in enumerate(widths):
+    # With seed 5, one rounding of the data moves the exact dx by more than the tests allow.
+    cases, seeds = [], [*range(5), 25, *range(6, 24)]
+    for seed, width in zip(seeds, widths, strict=True):
         data, guess = thin_problem(seed, width, dtype)
         rng = np.random.default_rng(seed)
         tangents = [rng.standard_normal(a.shape).astype(dtype) for a in data]
