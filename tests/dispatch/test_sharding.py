@@ -114,6 +114,7 @@ def test_sharded_rows(kind, implementation, rng):
     check(value_and_gradient, implementation, point, cpu_mesh(kind), P("a", "b"))
 
 
+@pytest.mark.costly("pallas")
 @pytest.mark.sweep
 @pytest.mark.parametrize("style", ["auto", "explicit", "mixed", "manual", "half manual"])
 def test_shared_parameters(style, implementation, rng):

@@ -41,6 +41,7 @@ def test_hard_numbers(p, q, inner, dtype, implementation, rng):
     assert esoc.contains(*primal, axis=1).all() and esoc.contains_dual(*dual, axis=1).all()
 
 
+@pytest.mark.costly("xla", "pallas")
 @pytest.mark.sweep
 @pytest.mark.parametrize("inner", [3, 300])
 @pytest.mark.parametrize("slopes", [None, "shared", "by row"])

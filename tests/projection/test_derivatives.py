@@ -43,6 +43,7 @@ def test_known_hessian(outer, inner, implementation):
     assert_close(hessian(B[1]), np.array([[0.064, -0.048], [-0.048, 0.036]]))
 
 
+@pytest.mark.costly("pallas")
 @pytest.mark.sweep
 @pytest.mark.parametrize(("p", "q", "sloped"), [(11, 33, True), (150, 70, False)])
 def test_products_in_wide_rows(p, q, sloped, implementation, rng):
@@ -57,6 +58,7 @@ def test_products_in_wide_rows(p, q, sloped, implementation, rng):
     assert_close(pull((dz, dw)), expected, 1e-7)
 
 
+@pytest.mark.costly("pallas")
 @pytest.mark.sweep
 @pytest.mark.parametrize("p", [2, 9, 70])
 def test_choice_at_kinks(p, implementation):

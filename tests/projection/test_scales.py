@@ -81,6 +81,7 @@ def in_bulk(rng, p, q, orders):
     return worst_error(z, w, a, d, np.hstack([x, u, x - z, u - w]))
 
 
+@pytest.mark.costly("xla")
 @pytest.mark.usefixtures("optimized")
 @pytest.mark.sweep(all_native=True)
 @pytest.mark.parametrize(("p", "q"), [(1, 2), (20, 7), (3, 300)])

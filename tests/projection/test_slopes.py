@@ -8,6 +8,7 @@ from reference import B, assert_close, assert_contract, mixed_points
 import esoc_jax as esoc
 
 
+@pytest.mark.costly("pallas")
 @pytest.mark.usefixtures("optimized")
 @pytest.mark.sweep(all_native=True)
 @pytest.mark.parametrize(

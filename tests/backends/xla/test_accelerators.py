@@ -19,6 +19,7 @@ from esoc_jax._backends.xla.accelerator import Straight
 pytestmark = pytest.mark.usefixtures("on_cpu")
 
 
+@pytest.mark.costly(2100)
 @pytest.mark.sweep
 @pytest.mark.usefixtures("as_on_a_gpu")
 @pytest.mark.parametrize("sloped", [False, True])
