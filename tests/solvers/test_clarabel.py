@@ -110,6 +110,7 @@ def solve():
 @pytest.mark.costly
 def test_ctrl_c_is_never_swallowed():
     code = """
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
 solve()
 for delay in np.linspace(0.01, 0.1, 6):
     try:
