@@ -217,3 +217,14 @@ def test_a_failure_in_python_is_logged_and_the_solver_goes_on(caplog):
     with mock.patch.object(call, "solve", side_effect=MemoryError):
         status = int(solve_conic(*data, Nonnegative(777), method="clarabel").status)
     assert status == Status.OUT_OF_STEPS and caplog.text.count("MemoryError") >= 2
+
+
+def test_a_full_array_on_more_cones_than_dense_algebra_has_room_for(rng):
+    """Each cone adds a variable. They all bound ‖x‖, and the least bound is 1."""
+    count, turn = 40_000, np.linalg.qr(rng.standard_normal((2, 2)))[0]
+    A = np.tile(np.vstack([np.zeros((2, 2)), turn]), (count, 1))
+    b = np.pad(rng.uniform(2, 9, (count, 2)), [(0, 0), (0, 2)])
+    b[0, 0], cone = 1, Product(*[ExtendedSecondOrder(2, 2)] * count)
+    found = solve_conic(np.eye(2), [-3.0, -4], A, b.ravel(), cone)
+    assert found.success
+    assert_close(found.x, np.array([0.6, 0.8]), 1e-9)

@@ -80,13 +80,13 @@ class Shelf {
 std::shared_ptr<Analysis> Analyse(const ConicTask& task, const Lifting& lifting,
                                   ProblemRange problems, int64_t most_places,
                                   double most_entries) {
-  // An array that is this full is not worth the time and memory of an analysis.
+  // An array that is this full is not worth the time and memory of an analysis. The
+  // variables that cones add count too, as their columns are nearly empty.
   constexpr int kEntriesPerPlace = 4;
   const bool may_be_full = task.A.is_sparse || forced == ForcedAlgebra::kSparse;
+  const int64_t entries = lifting.columns * (int64_t(lifting.columns) + lifting.rows);
   const int64_t most_of_a =
-      may_be_full
-          ? most_places
-          : Min(most_places, int64_t(task.n) * (task.n + task.m) / kEntriesPerPlace);
+      may_be_full ? most_places : Min(most_places, entries / kEntriesPerPlace);
   Outline outline;
   if (!FindPlaces(task, task.A, task.m, problems, most_of_a, outline.A)) return nullptr;
   // Only half of P is factorized.
