@@ -70,17 +70,19 @@ def test_a_control_problem_against_cvxpy_and_finite_differences():
 
 
 def test_a_control_loop_that_starts_from_zeros_and_then_from_its_last_plan():
-    (costs,), (state,) = MODEL.instances(1)
+    """For many systems, as rounding alone moves the steps of one by a tenth."""
+    costs, states = MODEL.instances(40)
     drift, push = MODEL.dynamics()
+    plans = partial(jax.vmap(plan), costs)
 
     def advance(carry, _):
-        state, start = carry
-        warm, cold = plan(costs, state, start), plan(costs, state)
-        return (drift @ state + push @ warm.x[:3], warm), (warm, cold)
+        states, starts = carry
+        warm, cold = plans(states, starts), plans(states)
+        return (states @ drift.T + warm.x[:, :3] @ push.T, warm), (warm, cold)
 
-    zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(plan, costs, state))
-    warm, cold = jax.lax.scan(advance, (state, zeros), length=30)[1]
-    assert warm.success.all() and warm.steps[0] == cold.steps[0]
+    zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(plans, states))
+    warm, cold = jax.lax.scan(advance, (states, zeros), length=30)[1]
+    assert warm.success.all() and (warm.steps[0] == cold.steps[0]).all()
     assert int(warm.steps.sum()) < 0.6 * int(cold.steps.sum())
     assert_close(warm.x, cold.x, 1e-11)
 
