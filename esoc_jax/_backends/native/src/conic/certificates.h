@@ -201,7 +201,9 @@ class Certificates {
       algebra_.SetFace(face_);
       algebra_.Sharpen({PerBend(), columns_, violated_}, ray);
       if (IsRay(y)) return true;
-      if (Abs(violation_ / margin_ - before) < kStalled * before) break;
+      // A step onto a new face may pass the violation to other rows, at about its size.
+      const bool is_on_one_face = steps > 0 && !face_.has_changed;
+      if (is_on_one_face && Abs(violation_ / margin_ - before) < kStalled * before) break;
     }
     return false;
   }
