@@ -9,6 +9,8 @@ for float64 and then one for float32.
 # and the floor that stands in for it.
 RESIDUE_BY_BITS = (1e-11, 1e-6)
 FLOOR_BY_BITS = (1e-3, 1e-1)
+# A ray needs a feasible point. Its terms count only up to this size of x, in its units.
+REACH = 10
 
 # Certificates. One rules out solutions up to the data's size divided by the strictness.
 STRICTNESS_BY_BITS = (1e-7, 1e-5)

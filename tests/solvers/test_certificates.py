@@ -6,10 +6,11 @@ import jax
 import numpy as np
 import pytest
 import scipy.optimize
+from every_method import on_methods
 from problems import large_solutions as large
-from problems.conic import without_float64
+from problems.conic import LAYOUTS, seeded_problem, without_float64
 
-from esoc_jax.cones import Nonnegative
+from esoc_jax.cones import Nonnegative, Product
 from esoc_jax.solvers import Status, solve_conic
 
 # A family, the largest size that the native method must solve, and a larger one.
@@ -66,3 +67,41 @@ def test_a_solution_on_a_distant_box_in_the_arithmetic_of_a_tpu():
         )
     assert solution.success.all() and np.mean(np.abs(optima) > 1e3) > 0.5
     np.testing.assert_allclose(solution.objective, optima, rtol=1e-4)
+
+
+def contradiction_beside_a_ray(rng, cone, n, gap):
+    """The last two rows are `gap` apart, and the ray does not move them."""
+    x, ray, row, c = rng.standard_normal((4, n))
+    ray /= np.linalg.norm(ray)
+    along, slack = np.asarray(cone.project(rng.standard_normal((2, cone.dim))))
+    A = rng.standard_normal((cone.dim, n))
+    A -= np.outer(A @ ray + along, ray)
+    row -= ray * (row @ ray)
+    b = np.append(A @ x + slack, [row @ x, -row @ x - gap])
+    root = rng.standard_normal((n // 2, n))
+    root -= np.outer(root @ ray, ray)
+    return root.T @ root, c - ray * (c @ ray + 0.5), np.vstack([A, row, -row]), b
+
+
+@pytest.mark.costly("newton")
+@on_methods("newton", but="splitting")
+def test_a_ray_does_not_carry_a_contradiction_out_of_sight(method, rng):
+    n, factors = LAYOUTS[2]
+    gaps = np.repeat([0, 1e-2], [20, 60])
+    cases = [contradiction_beside_a_ray(rng, Product(*factors), n, gap) for gap in gaps]
+    cone = Product(*factors, Nonnegative(2))
+    solve = jax.vmap(lambda *a: solve_conic(*a, cone, method=method, max_steps=1000))
+    status = np.asarray(solve(*map(np.stack, zip(*cases, strict=True))).status)
+    is_right = status == np.where(gaps > 0, Status.INFEASIBLE, Status.UNBOUNDED)
+    assert (is_right | (status == Status.OUT_OF_STEPS)).all()
+    assert is_right.mean() > 0.5  # Clarabel with no kernel misses a third of these rays
+
+
+@pytest.mark.parametrize(
+    ("dtype", "seeds"),
+    [("f8", [194, 17359, 18959]), ("f4", [554, 1914, 3574, 4254, 4304, 4464, 5324, 14309])],
+)
+def test_thin_rays_and_thin_feasible_sets(dtype, seeds):
+    for problem, *_ in map(seeded_problem, seeds):
+        solution = solve_conic(*problem.arguments(dtype), method="interior_point")
+        assert int(solution.status) == Status.UNBOUNDED

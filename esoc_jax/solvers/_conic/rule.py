@@ -10,7 +10,8 @@ import numpy as np
 from jax import Array, lax
 
 from ..._base.shapes import Bool, Scalar
-from .._common import largest, quotient, unit, with_floor
+from .._common import largest, quotient, select, unit, with_floor
+from .._constants import REACH
 from .matrices import Vector, multiply, squares_times, term_sizes
 from .problem import Iterate, Problem
 
@@ -37,6 +38,7 @@ class Rule(NamedTuple):
     p_norms: Vector
     dtype: np.dtype  # of the data, in which the answer is returned
     rows_only: Bool[Array, ""] | bool = False  # any feasible point will do
+    x_units: Vector | float = 1.0  # matter only then
 
     @classmethod
     def of(cls, problem: Problem, tolerance: Scalar, dtype: np.dtype) -> "Rule":
@@ -52,16 +54,27 @@ class Rule(NamedTuple):
 
     def errors(self, problem: Problem, point: Iterate) -> Errors:
         if self.dtype == np.float32:
-            point = Iterate(*(lax.reduce_precision(a, 8, 23) for a in point))
+            rounded = Iterate(*(lax.reduce_precision(a, 8, 23) for a in point))
+            # A point that is merely feasible is not returned.
+            point = select(jnp.asarray(self.rows_only), point, rounded)
         P, c, A, b, (x, y, s) = problem.P, problem.c, problem.A, problem.b, point
         Px = multiply(P, x)
         rows, columns, gap = self.sizes(problem, point, Px)
         bounded = b * y - _products(problem, point)
         return Errors(
-            largest(quotient(multiply(A, x) + s - b, rows)),
+            self._within_reach(largest(quotient(multiply(A, x) + s - b, rows)), x),
             largest(quotient(Px + c + multiply(A, y, transpose=True), columns)),
             self._gap_error(x * Px, c * x, bounded, gap, _least_nonzero(c) * largest(x)),
         )
+
+    def _within_reach(self, error: Scalar, x: Vector) -> Scalar:
+        """Far out along a ray, any contradiction is small beside the terms of its rows.
+
+        A solution's gap exposes that. A point that is merely feasible has none.
+        """
+        excess, eps = largest(x / self.x_units) / REACH, float(jnp.finfo(x.dtype).eps)
+        is_far = self.rows_only & (excess > 1)
+        return jnp.where(is_far, excess * jnp.maximum(error, eps), error)
 
     def _gap_error(
         self, curved: Vector, linear: Vector, bounded: Vector, size: Scalar, cost: Scalar

@@ -13,13 +13,13 @@ from jax import Array
 from ...._base.numerics import nan_unless
 from ...._base.shapes import Bool, Int, Scalar
 from ..._common import RUNNING, T, all_finite, cast, select, while_loop
-from ..._constants import INEXACT
+from ..._constants import INEXACT, SPREAD
 from ..._solution import Status
 from ..._staging import Target
 from ..arguments import is_convex
 from ..conditions import Conditions, polish_root, within_range
 from ..factorization import MAX_FORMED, Inversion, solve_in_jax
-from ..matrices import Vector
+from ..matrices import Vector, multiply
 from ..posed import Posed
 from ..problem import Iterate, Problem, Progress
 from ..rule import Rule
@@ -161,24 +161,40 @@ class _Run(NamedTuple):
     last: Progress  # what the runs so far come to
 
 
+def _cost_of_slacks(posed: Posed) -> Vector:
+    """A c with c'x = y's but for a constant, where y is in the dual cone.
+
+    That is bounded below, and keeps x from running off along a ray. Loose bounds get no
+    part of y, or x would run to them.
+    """
+    problem, scaling, cone, _ = posed
+    weights = jnp.where(problem.masked, -jnp.inf, 1 - problem.b / scaling.units.s / SPREAD)
+    y = jnp.where(problem.relaxation.is_soft, 0, cone._nearest_in_dual(weights))
+    return -multiply(problem.A, y * scaling.units.y, transpose=True)
+
+
 def _with_rays_confirmed(
     iterate: Callable[[Posed, Progress], Progress], posed: Posed, start: Progress
 ) -> Progress:
     """A ray proves a problem unbounded only if some point is feasible.
 
-    So it is followed by a run with no cost. The loop compiles the method just once.
+    So it is followed by a run that seeks one. The loop compiles the method just once.
     """
+    problem, other_cost = posed.problem, _cost_of_slacks(posed)
 
     def advance(run: _Run) -> _Run:
-        problem = posed.problem
-        c, smoothing = jax.tree.map(
-            lambda a: jnp.where(run.seeks_a_point, 0, a),
-            (problem.c, problem.relaxation.smoothing),
+        smoothing = jax.tree.map(
+            lambda a: jnp.where(run.seeks_a_point, 0, a), problem.relaxation.smoothing
         )
-        relaxation = problem.relaxation._replace(smoothing=smoothing)
-        problem = replace(problem, c=c, relaxation=relaxation)
-        rule = posed.rule._replace(rows_only=run.seeks_a_point)
-        last = iterate(posed._replace(problem=problem, rule=rule), run.start)
+        sought = replace(
+            problem,
+            c=jnp.where(run.seeks_a_point, other_cost, problem.c),
+            relaxation=problem.relaxation._replace(smoothing=smoothing),
+        )
+        rule = posed.rule._replace(
+            rows_only=run.seeks_a_point, x_units=posed.scaling.units.x
+        )
+        last = iterate(posed._replace(problem=sought, rule=rule), run.start)
         has_ray = ~run.seeks_a_point & (last.status == int(Status.UNBOUNDED))
         is_confirmed = run.seeks_a_point & (last.status == int(Status.SOLVED))
         cold = Progress(jax.tree.map(jnp.zeros_like, start.point), start.status, last.steps)

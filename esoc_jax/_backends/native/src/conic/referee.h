@@ -52,7 +52,8 @@ class Referee {
   Verdict Judge(const Iterate& lifted, Residuals residuals = Residuals::kUnknown) {
     Lower(lifted, trial_);
     const Errors errors = rule.Of(trial_.point);
-    const double error = rows_only_ ? errors.primal : Max(errors.primal, errors.dual);
+    const double error =
+        rows_only_ ? WithinReach(errors.primal, lifted) : Max(errors.primal, errors.dual);
     const bool passes = error <= tolerance_ && (rows_only_ || errors.gap <= tolerance_);
     // A row with small terms holds the rounding of the large ones, and then gets no better.
     const bool has_settled =
@@ -95,6 +96,12 @@ class Referee {
  private:
   static constexpr double kBetter = 0.25;  // the share of an error that progress leaves
 
+  // As in rule.py, a point that has run away gains nothing from its large terms.
+  double WithinReach(double error, const Iterate& lifted) const {
+    const double excess = Largest(lifted.x.Part(0, problem_.n)) / shared::REACH;
+    return excess > 1 ? excess * Max(error, kEpsilon) : error;
+  }
+
   void Lower(const Iterate& lifted, Answer& answer) const {
     const Array x = answer.point.x, y = answer.point.y, s = answer.point.s;
     const Units& units = answer.units;
@@ -106,6 +113,8 @@ class Referee {
     RestoreUnliftedSlacks(x, s);
     const double to_y = 1 / units.dual, to_s = 1 / units.primal;
     for (int i = 0; i < problem_.m; ++i) {
+      // Inside a cone, multipliers would only shift a slack that is feasible as it is.
+      if (rows_only_ && !problem_.relaxation.IsSoft(i)) y[i] = 0;
       const double v = y[i] * to_y / units.rows[i] - s[i] * to_s * units.rows[i];
       answer.v[i] = problem_.IsMasked(i) ? Min(v, -shared::NO_BOUND) : v;
     }
@@ -115,7 +124,7 @@ class Referee {
       s[i] = problem_.IsMasked(i) ? kInf : s[i] * units.primal / units.rows[i];
     }
     RestoreViolations(answer.point);
-    if (!problem_.task.is_single) return;
+    if (!problem_.task.is_single || rows_only_) return;
     for (int j = 0; j < problem_.n; ++j) x[j] = float(x[j]);
     for (int i = 0; i < problem_.m; ++i) {
       y[i] = float(y[i]);

@@ -18,12 +18,11 @@ class SecondOpinion {
       : form_(form),
         problem_(form.problem),
         units_(memory, Room(problem_.n), Room(problem_.m)),
-        given_(memory, Room(problem_.n), Room(problem_.m)),
-        no_cost_(memory, Room(problem_.n)) {}
+        given_(memory, Room(problem_.n), Room(problem_.m)) {}
 
   // Sets the lifted point, or the half of it that is a certificate. If Clarabel cannot be
   // reached the point is NaN.
-  Reply Ask(Goal goal, int effort, int max_steps, const Iterate& point) {
+  Reply Ask(int effort, int max_steps, const Iterate& point) {
     const ConicTask& task = problem_.task;
     form_.UsersUnits(units_);
     Question question = {task.n,
@@ -35,7 +34,7 @@ class SecondOpinion {
                          task.blocks,
                          problem_.P.View(),
                          problem_.A.View(),
-                         (goal == Goal::kSolution ? problem_.c : no_cost_).data,
+                         problem_.c.data,
                          problem_.b.data,
                          problem_.ScaledSlopes(units_.rows).data,
                          units_.rows.data,
@@ -74,7 +73,6 @@ class SecondOpinion {
   const Problem& problem_;
   Units units_;
   const Iterate given_;
-  const Array no_cost_;
 };
 
 }  // namespace

@@ -59,7 +59,7 @@ class Solver : public Worker {
 
     // A direction of descent proves a problem unbounded only if some point is feasible.
     for (int j = 0; j < task_.n; ++j) ray_[j] = certificates_.ray[j];
-    form_.DropObjective();
+    form_.ChargeForSlacks(referee_.best.units, referee_.best.point);
     referee_.Begin(tolerance, Goal::kFeasiblePoint);
     status = FromNothing(Goal::kFeasiblePoint);
     return status == Status::kSolved ? Status::kUnbounded : status;
@@ -75,7 +75,7 @@ class Solver : public Worker {
     Status status = Status::kOutOfSteps;
     if (task_.asks_clarabel != AsksClarabel::kOnly && StepsLeft(1)) {
       method_.Start();
-      status = Follow();
+      status = Follow(goal);
     }
     // Dense algebra pivots, so there Clarabel seldom knows better.
     const bool asks = task_.asks_clarabel == AsksClarabel::kOnly ||
@@ -83,15 +83,15 @@ class Solver : public Worker {
                        (problem_.structure || task_.A.is_sparse));
     for (int effort = 0; asks && effort < shared::CLARABEL_EFFORTS; ++effort) {
       if (status != Status::kOutOfSteps || !StepsLeft(1)) break;
-      status = FromClarabel(goal, effort);
+      status = FromClarabel(effort);
     }
     return status;
   }
 
   // Its claim says only what to test.
-  Status FromClarabel(Goal goal, int effort) {
+  Status FromClarabel(int effort) {
     const Iterate& point = method_.point;
-    const auto [claim, steps] = clarabel_.Ask(goal, effort, StepsLeft(INT32_MAX), point);
+    const auto [claim, steps] = clarabel_.Ask(effort, StepsLeft(INT32_MAX), point);
     steps_ += steps;
     if (!(Largest(point.x) + Largest(point.y) < kInf)) return Status::kOutOfSteps;
     if (claim == Status::kInfeasible)
@@ -140,11 +140,11 @@ class Solver : public Worker {
     if (IsDone()) return Status::kSolved;
     if (task_.asks_clarabel == AsksClarabel::kOnly) return Status::kOutOfSteps;
     method_.StartNear(guess_);
-    return Follow();
+    return Follow(Goal::kSolution);
   }
 
   // Takes interior point steps, and tries to finish with a polish from time to time.
-  Status Follow() {
+  Status Follow(Goal goal) {
     const Iterate& point = method_.point;
     certificates_.Begin();
     double polishes_at = kFirstPolish;
@@ -157,6 +157,10 @@ class Solver : public Worker {
         if (certificates_.FindRay(point)) return Status::kUnbounded;
       }
       const bool is_last = !has_moved || left == 1 || method_.Remaining() < kExhausted;
+      // Any feasible point will do, and there may be no solution for a polish to find.
+      if (goal == Goal::kFeasiblePoint && method_.Remaining() < kFirstPolish &&
+          referee_.Judge(point).passes)
+        return Status::kSolved;
       if (!is_last && method_.Remaining() > polishes_at) continue;
       polishes_at = method_.Remaining() * kNextPolish;
       polish_.StartAt(point, has_moved ? &earlier_ : nullptr);

@@ -137,11 +137,20 @@ class StandardForm {
       Relax(v[i], relaxation.smoothing[i], relaxation.limits[i], y[i], s[i]);
   }
 
-  // Leaves the problem of finding any feasible point.
-  void DropObjective() const {
-    Fill(c, 0);
-    Fill(relaxation.smoothing, 0);
+  // Leaves the problem of finding a feasible point, with the cost of _cost_of_slacks in
+  // in_jax.py. The arguments are working space, of the user's sizes.
+  void ChargeForSlacks(Units& users, const Iterate& point) {
+    const Array v = by_entry_, y = point.y;
+    UsersUnits(users);
+    for (int i = 0; i < problem.m; ++i)
+      v[i] = 1 - problem.b[i] * users.rows[i] / (shared::SPREAD * units.primal);
+    problem.Decompose(users.rows, v, y, point.s);
+    for (int i = 0; i < problem.m; ++i)
+      y[i] *= problem.relaxation.IsSoft(i) ? 0 : -users.rows[i] * units.dual;
+    Fill(problem.c, 0);
+    problem.A.AddTransposed(y, problem.c);
     Fill(problem.relaxation.smoothing, 0);
+    Restate();
   }
 
   // out = P x
