@@ -32,6 +32,8 @@ if HAS_GPU_COMPILER and not shutil.which("nvidia-smi"):
 os.environ["XLA_FLAGS"] = (
     f"--xla_cpu_parallel_codegen_split_count=1 {os.environ.get('XLA_FLAGS', '')}"
 )
+if jax.__version_info__ < (0, 11):  # there the older code generator is far quicker
+    os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
