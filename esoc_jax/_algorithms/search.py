@@ -44,6 +44,17 @@ def terms(c: Array, b: Array, weights: Array | None) -> tuple[Array, Array]:
     return jnp.where(above, 0, weights * (c - b)), jnp.where(above, 0, weights)
 
 
+def piece_at(
+    c: PerRow, excess: PerRow, weight: PerRow, r: PerRow, inside: Array, end: PerRow
+) -> Piece:
+    """For a c that other sums have found to lie below the root, unless it is zero.
+
+    The compiler may round the excess unlike those, and it must not put c above the root.
+    """
+    most = (r - c) * (1 - float(jnp.finfo(r.dtype).eps))
+    return Piece(c, jnp.where((c > 0) & (excess > most), most, excess), weight, inside, end)
+
+
 def try_every_breakpoint(evaluate: Evaluate, b: Sequence[PerRow], r: PerRow) -> Piece:
     """For a few columns, with no loop: keeps the last breakpoint where g < 0."""
     zero = jnp.zeros_like(r)
@@ -187,7 +198,7 @@ def in_lockstep(evaluate: Evaluate, r: PerRow) -> Piece:
     """Finds the piece with no decision that depends on more than one row."""
     zero = jnp.where(r < 0, r, 0)
     c, end = narrow(lambda c: (c - r) + evaluate(c)[0] < 0, zero, r, _WAYS)
-    return Piece(c, *evaluate(c), evaluate(r)[0] == 0, end)
+    return piece_at(c, *evaluate(c), r, evaluate(r)[0] == 0, end)
 
 
 def descend(evaluate: Evaluate, r: PerRow, start: PerRow) -> tuple[Piece, Bool[Array, "1"]]:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._base.shapes import Bool, PerRow, PerZ
-from .search import Evaluate, Piece
+from .search import Evaluate, Piece, piece_at
 
 SORTED_WIDTH = 32  # the longest row for a sorting network
 _NOISE = 3  # in eps: what rounding may do to g, as a share of its terms
@@ -43,10 +43,7 @@ def sort_and_walk(evaluate: Evaluate, b: Sequence[PerRow], r: PerRow) -> Piece:
         c = lax.select(g < zero, column, c)
     c = jnp.clip(c, 0, r)
     excess, weight = evaluate(c)
-    # This sum is rounded unlike the walk's, and must not put c above the root.
-    most = (r - c) * (1 - float(jnp.finfo(r.dtype).eps))
-    inside = (c == r) & (excess == 0)
-    return Piece(c, jnp.where((c > 0) & (excess > most), most, excess), weight, inside, r)
+    return piece_at(c, excess, weight, r, (c == r) & (excess == 0), r)
 
 
 def sort_and_bisect(evaluate: Evaluate, b: Sequence[PerRow], r: PerRow) -> Piece:
@@ -60,7 +57,7 @@ def sort_and_bisect(evaluate: Evaluate, b: Sequence[PerRow], r: PerRow) -> Piece
         c, end = lax.select(below, lax.max(c, trial), c), lax.select(below, end, trial)
         upper += [end] * (len(lower) - len(upper))
         left = [lax.select(below, *pair) for pair in zip(upper, lower, strict=True)]
-    return Piece(c, *evaluate(c), inside, end)
+    return piece_at(c, *evaluate(c), r, inside, end)
 
 
 def approach(evaluate: Evaluate, r: PerRow, steps: int) -> PerRow:

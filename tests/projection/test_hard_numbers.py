@@ -1,5 +1,7 @@
 """The numerical contract at ties, boundaries and extreme scales."""
 
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -18,6 +20,8 @@ from reference import (
 )
 
 import esoc_jax as esoc
+from esoc_jax._algorithms.search import in_lockstep
+from esoc_jax._algorithms.straight import sort_and_bisect, sort_and_walk
 
 pytestmark = pytest.mark.usefixtures("optimized")
 
@@ -189,3 +193,21 @@ def test_long_bfloat16_row(implementation):
 def test_the_search_of_a_fixed_length(p, sloped, dtype, lockstep, rng):
     slopes = (10 ** rng.uniform(-2, 2, p)).astype(dtype) if sloped else None
     assert_contract(*hard_rows(rng, p, 5, dtype), "xla", slopes)
+
+
+@pytest.mark.parametrize("search", [in_lockstep, sort_and_bisect, sort_and_walk])
+def test_a_search_whose_sums_the_compiler_rounds_differently(search):
+    """The root is near 1/2, just past a breakpoint. With no shortfall it would be lost."""
+    eps, calls = np.finfo(float).eps, itertools.count()
+    b = [jnp.zeros((40, 1)), 0.5 - eps / 4 * jnp.arange(1.0, 41)[:, None]]
+    r = jnp.ones((40, 1))
+
+    def evaluate(c):
+        excess = sum(jnp.maximum(c - each, 0) for each in b)
+        return excess * (1 + 2 * eps * next(calls) + eps), sum(
+            jnp.where(each <= c, r, 0) for each in b
+        )
+
+    piece = search(evaluate, r) if search is in_lockstep else search(evaluate, b, r)
+    assert (piece.shortfall(r) > 0).all()
+    assert_close(piece.c + piece.shortfall(r) / (1 + piece.weight), r / 2, 50 * eps)
