@@ -184,6 +184,12 @@ def rng():
     return np.random.default_rng(0)
 
 
+@pytest.fixture(scope="session")
+def nnx():
+    """Flax NNX reads JAX's internals, and so may not load with the newest JAX."""
+    return pytest.importorskip("flax.nnx", exc_type=ImportError)
+
+
 @pytest.fixture
 def lockstep(monkeypatch):
     """Has "xla" search as it does on the automatic mesh of a TPU."""

@@ -139,8 +139,10 @@ def exact_gradient(z, w):
     return np.array(gradients), np.array(conditions)
 
 
-def code_of(page):
-    return "\n".join(re.findall(r"^```python\n(.*?)^```", page.read_text(), re.M | re.S))
+def code_of(page, without=None):
+    """Its examples, but for those that hold this text."""
+    blocks = re.findall(r"^```python\n(.*?)^```", page.read_text(), re.M | re.S)
+    return "\n".join(each for each in blocks if not (without and without in each))
 
 
 def manual_function(page, name, **imported):

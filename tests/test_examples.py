@@ -23,6 +23,13 @@ def default_settings(standard_promotion):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_page(page):
+    exec(compile(code_of(page, without="nnx"), page.name, "exec"), {})
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if "nnx" in code_of(page)], ids=lambda page: page.name
+)
+def test_page_with_flax(page, nnx):
     exec(compile(code_of(page), page.name, "exec"), {})
 
 

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from flax import linen, nnx
+from flax import linen
 from reference import PROJECTED_B, B, assert_close, manual_function
 
 import esoc_jax as esoc
@@ -15,6 +15,7 @@ from esoc_jax.optax import keep_params_in
 
 pytestmark = pytest.mark.usefixtures("standard_promotion")
 CONE = cones.ExtendedSecondOrder(2, 2)
+FROZEN = cones.Product(cones.ExtendedSecondOrder(2, 2, [2.0, 1.0])).frozen()
 
 
 @pytest.fixture
@@ -147,15 +148,9 @@ def test_a_frozen_leaf_is_left_alone():
 
 
 def test_a_frozen_cone_is_a_plain_attribute():
-    frozen = cones.Product(cones.ExtendedSecondOrder(2, 2, [2.0, 1.0])).frozen()
-
     class InEquinox(eqx.Module):
         s: jax.Array
         cone: cones.Cone
-
-    class InNnx(nnx.Module):
-        def __init__(self, s, cone):
-            self.s, self.cone = nnx.Param(s), cone
 
     class InLinen(linen.Module):
         cone: cones.Cone
@@ -164,20 +159,26 @@ def test_a_frozen_cone_is_a_plain_attribute():
             return self.cone.project(s)
 
     s = jnp.concatenate(B)
-    assert (
-        len(jax.tree.leaves(InEquinox(s, frozen)))
-        == len(jax.tree.leaves(InNnx(s, frozen)))
-        == 1
-    )
+    assert len(jax.tree.leaves(InEquinox(s, FROZEN))) == 1
     results = (
-        eqx.filter_jit(lambda m: m.cone.project(m.s))(InEquinox(s, frozen)),
-        nnx.jit(lambda m: m.cone.project(m.s[...]))(InNnx(s, frozen)),
-        jax.jit(InLinen(frozen).apply)({}, s),
+        eqx.filter_jit(lambda m: m.cone.project(m.s))(InEquinox(s, FROZEN)),
+        jax.jit(InLinen(FROZEN).apply)({}, s),
     )
-    assert_close(results, [np.array([2.8, 7, 0.84, 1.12])] * 3)
+    assert_close(results, [np.array([2.8, 7, 0.84, 1.12])] * 2)
 
 
-def test_smoothing_revives_a_dead_layer(rng):
+def test_a_frozen_cone_in_flax_nnx(nnx):
+    class Holder(nnx.Module):
+        def __init__(self, s, cone):
+            self.s, self.cone = nnx.Param(s), cone
+
+    holder = Holder(jnp.concatenate(B), FROZEN)
+    assert len(jax.tree.leaves(holder)) == 1
+    projected = nnx.jit(lambda m: m.cone.project(m.s[...]))(holder)
+    assert_close(projected, np.array([2.8, 7, 0.84, 1.12]))
+
+
+def test_smoothing_revives_a_dead_flax_layer(rng, nnx):
     layer = nnx.Linear(16, 40, rngs=nnx.Rngs(0))
     inputs = rng.standard_normal((64, 16), np.float32)
 
@@ -207,7 +208,7 @@ def test_errors():
 
 
 @pytest.mark.parametrize("precision", [jnp.float32, jnp.bfloat16])
-def test_flax(precision, data):
+def test_flax(precision, data, nnx):
     class Model(nnx.Module):
         def __init__(self, rngs):
             self.hidden = nnx.Linear(3, 16, dtype=precision, rngs=rngs)
