@@ -23,6 +23,12 @@ from ._linear import Zero
 from ._options import Options
 
 
+def _regrouped(a: Array, count: int) -> Array:
+    """The last two axes as `count` rows. On an explicit mesh, no one reshape does that."""
+    batch, size = a.shape[:-2], a.shape[-2] * a.shape[-1]
+    return a.reshape(*batch, size).reshape(*batch, count, size // count)
+
+
 class _Arrangement:
     """Which group each factor is in, and where its entries lie.
 
@@ -68,15 +74,12 @@ class _Arrangement:
         start = 0
         for count, dim in zip(self.counts, self.dims.tolist(), strict=True):
             stop = start + count * dim // self.repeats
-            yield s[..., start:stop].reshape(*batch, count, dim)
+            yield _regrouped(s[..., start:stop], count)
             start = stop
 
     def join(self, parts: list[Array]) -> Array:
         batch = parts[0].shape[:-2]
-        periods = [
-            a.reshape(*batch, self.repeats, a.shape[-2] * a.shape[-1] // self.repeats)
-            for a in parts
-        ]
+        periods = [_regrouped(a, self.repeats) for a in parts]
         joined = _permute(jnp.concatenate(periods, axis=-1), np.argsort(self.order))
         return joined.reshape(*batch, self.dim)
 

@@ -157,6 +157,16 @@ def test_cones(kind, rng):
     check(value_and_gradient, None, [rng.standard_normal((24, cone.dim))], cpu_mesh(kind))
 
 
+def test_a_product_that_repeats_two_like_cones_and_another(rng):
+    curved = cones.ExtendedSecondOrder(2, 2)
+    cone = cones.Product(*[curved, curved, cones.Nonnegative(1)] * 3)
+
+    def both(_, s):
+        return cone.project(s, smoothing=0.1), cone.distance(s)
+
+    check(both, None, [rng.standard_normal((24, cone.dim))], cpu_mesh(AxisType.Explicit))
+
+
 @pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
 def test_smoothing_by_row(kind, rng):
     def value_and_gradient(_, z, w):
