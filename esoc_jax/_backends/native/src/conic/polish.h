@@ -108,14 +108,19 @@ class Polish {
            Largest(rhs_.x) <= noise * Max(x, Largest(point_.y));
   }
 
+  // With no interior, the interior point method can leave them huge. Those in JAX do not.
+  double NoiseOfMultipliers() const {
+    return shared::RESIDUAL_NOISE * kEpsilon * Largest(point_.y);
+  }
+
   // Along a smoothed row the residual may fall slowly or even rise, but it and the point
   // both move. In a stall one of them does not.
   bool HasStalled(double before, double after) const {
     if (!(2 * after >= before && after <= shared::KINK_GROWTH * before)) return false;
     AddMultiple(-1, rhs_.x, old_dual_);
     AddMultiple(-1, primal_, old_primal_);
-    if (Max(Largest(old_dual_), Largest(old_primal_)) <= shared::STUCK * before)
-      return true;
+    const double change = Max(Largest(old_dual_), Largest(old_primal_));
+    if (change <= Max(shared::STUCK * before, NoiseOfMultipliers())) return true;
     const auto is_still = [](Array step, Array at) {
       for (int i = 0; i < at.count; ++i) {
         if (Abs(step[i]) > Sqrt(kEpsilon) * Max(Abs(at[i]), 1.0)) return false;
@@ -185,7 +190,9 @@ class Polish {
   // takes through zero tells which row to drop. A step past the second would leave too few,
   // so the kink is found by bisection.
   double PastFirstKink(double size, double longest) {
-    const double grown = shared::KINK_GROWTH * size, bound = Max(grown, shared::PAST_KINK);
+    const double grown = shared::KINK_GROWTH * size;
+    const double noise = Min(longest * NoiseOfMultipliers(), shared::SLIGHT);
+    const double bound = Max(Max(grown, noise), shared::PAST_KINK);
     if (!(ResidualAt(longest) > Max(grown, shared::SLIGHT))) return longest;
     double low = 0, high = longest;
     for (double trial = high / 2; trial > Max(low, shared::SHORTEST_STEP) && trial < high;
