@@ -109,7 +109,9 @@ class Polish {
   }
 
   // With no interior, the interior point method can leave them huge. Those in JAX do not.
+  // Once a point has passed, they are left as they are: a thin wedge needs them so large.
   double NoiseOfMultipliers() const {
+    if (referee_.best.verdict.passes) return 0;
     return shared::RESIDUAL_NOISE * kEpsilon * Largest(point_.y);
   }
 
