@@ -42,11 +42,15 @@ def implementations() -> tuple[str, ...]:
         >>> "xla" in esoc.implementations()
         True
     """
-    device = jax.devices()[0]
-    platform = device.platform
-    if platform == "gpu":
-        platform = "cuda" if pallas.is_supported_gpu(device) else None
-    return tuple(name for name in _NAMES if _obstacle(name, platform) is None)
+    missing = unavailable()
+    return tuple(name for name in _NAMES if name not in missing)
+
+
+def unavailable() -> dict[str, str]:
+    """The names that JAX's default device cannot run, each with the reason."""
+    devices = jax.local_devices()
+    platform = "cuda" if devices[0].platform == "gpu" else devices[0].platform
+    return {name: why for name in _NAMES if (why := _obstacle(name, platform, devices))}
 
 
 def default_implementation(name: str | None) -> AbstractContextManager[None]:
@@ -106,7 +110,7 @@ def _gpu_kernel_is_safe(
     if jax.process_count() > 1 and context.device_count(ctx) > 1:
         return False
     devices = context.attached_devices(ctx, "cuda")
-    return pallas.suits_host(devices) and probe.passes(operation, types, devices)
+    return not pallas.obstacle_on_host(devices) and probe.passes(operation, types, devices)
 
 
 def _best(
@@ -133,7 +137,7 @@ def choose(
     """The kernel to lower. What an implementation has no kernel for is left to XLA."""
     automatic = axes_left_to_xla(platform, ctx)
     gpus = context.target_gpus(ctx) if platform == "cuda" else ()
-    is_recent = bool(gpus) and all(map(pallas.is_supported_gpu, gpus))
+    is_recent = bool(gpus) and all(map(pallas.is_ampere_or_later, gpus))
     kernel = partial(xla.run, operation, platform, is_ampere_or_later=is_recent)
     plain = Choice("xla", kernel, xla.has_loop(operation, platform))
     if math.prod(automatic) > 1 and not isinstance(operation, OnFactors):

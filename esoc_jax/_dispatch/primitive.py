@@ -162,7 +162,7 @@ def _lower(
     choice = choose(operation, types, platform, ctx)
     kernel = partial(flat_kernel, choice)
     if choice.name == "pallas" and platform == "cuda":
-        device = next(filter(pallas.is_supported_gpu, context.target_gpus(ctx)), None)
+        device = next(filter(pallas.is_ampere_or_later, context.target_gpus(ctx)), None)
         fallback = choice.fallback and partial(flat_kernel, choice.fallback)
         report = partial(probe.withdraw, operation, types)
         kernel = partial(attempt, kernel, device, fallback, report)

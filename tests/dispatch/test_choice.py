@@ -77,8 +77,7 @@ def gpu_kernel(monkeypatch):
         choice, "_best", lambda op, types, _, ctx: best(op, types, "cuda", ctx)
     )
     monkeypatch.setattr(context, "attached_devices", lambda ctx, _: attached(ctx, "cpu"))
-    monkeypatch.setattr(pallas, "suits_host", bool)
-    monkeypatch.setattr(pallas.kernels, "obstacle", lambda platform: None)
+    monkeypatch.setattr(pallas, "obstacle_on_host", lambda gpus: not gpus)
     monkeypatch.setattr(pallas, "serves", lambda *_: True)
     rows_seen = []
 

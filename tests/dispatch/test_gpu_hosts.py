@@ -2,6 +2,7 @@
 
 import warnings
 from contextlib import nullcontext
+from unittest import mock
 
 import jax
 import numpy as np
@@ -14,6 +15,7 @@ from reference import run_python
 
 import esoc_jax as esoc
 from esoc_jax._backends import pallas
+from esoc_jax._dispatch import context
 
 pytestmark = [
     pytest.mark.skipif(bool(pallas.obstacle("cuda")), reason="this JAX has no GPU kernel"),
@@ -43,6 +45,19 @@ def lowered(style="one device", operation=esoc.project, gradient=False):
 def test_hosts_that_mosaic_cannot_serve(gpus, is_fused, attach_gpus, passing_probe):
     attach_gpus(*gpus)
     assert ("mosaic_gpu" in lowered()) == is_fused == bool(passing_probe)
+
+
+@pytest.mark.parametrize(("capability", "is_fused"), [("8.9", False), ("9.0", True)])
+def test_jax_0_10_needs_hopper(capability, is_fused, attach_gpus, monkeypatch):
+    """For an older chip its compiler would abort the process."""
+    gpus = attach_gpus({"compute_capability": capability})
+    monkeypatch.setattr(context, "target_gpus", lambda _: gpus)
+    monkeypatch.setattr(jax, "__version_info__", (0, 10, 2))
+    monkeypatch.setattr(jax, "default_device", mock.MagicMock(value=None))
+    assert ("mosaic_gpu" in lowered()) == is_fused
+    refusal = pytest.raises(ValueError, match=r'pip install -U "jax\[cuda13]"')
+    with esoc.default_implementation("pallas"), nullcontext() if is_fused else refusal:
+        lowered()
 
 
 def test_the_probe_keeps_off_idle_devices(attach_gpus, passing_probe):

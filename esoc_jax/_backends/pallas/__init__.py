@@ -1,21 +1,14 @@
 """Fused kernels for GPU and TPU."""
 
-from .kernels import (
-    check_size,
-    is_supported_gpu,
-    obstacle,
-    run,
-    serves,
-    suits_gpu,
-    suits_host,
-)
+from .hosts import is_ampere_or_later, obstacle, obstacle_on_host
+from .kernels import check_size, run, serves, suits_gpu
 
 __all__ = [
     "check_size",
-    "is_supported_gpu",
+    "is_ampere_or_later",
     "obstacle",
+    "obstacle_on_host",
     "run",
     "serves",
     "suits_gpu",
-    "suits_host",
 ]

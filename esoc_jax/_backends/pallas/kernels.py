@@ -3,57 +3,16 @@
 `gpu/` and `tpu.py` are imported on first use, as Pallas is slow to import.
 """
 
-from collections.abc import Sequence
-
 import jax
 import jax.numpy as jnp
 
 from ..._algorithms.jacobian import slope_cotangent
 from ..._algorithms.operations import Operands, Operation, Results
-from ..._base.moved import warn_moved
 from ..slabs import Slabs
 
 MAX_WIDTH = 8192
 _MAX_MONOTONE_P = 32  # its work grows with p²
 _MAX_SLAB_WIDTH = 1024  # past this a block has too few rows to fill its reads
-_OLDEST_JAX_FOR_GPU = (0, 12, 1)
-_MAX_LOCAL_GPUS = 8  # on a later device Mosaic GPU's runtime aborts the process
-
-
-def obstacle(platform: str | None, gpus: Sequence[jax.Device] = ()) -> str | None:
-    if platform in ("cpu", "tpu"):
-        return None
-    if platform != "cuda":
-        return "it runs on NVIDIA GPUs, on TPUs, and in an interpreter on CPU."
-    if jax.__version_info__[:3] < _OLDEST_JAX_FOR_GPU:
-        return (
-            f"on GPU it needs JAX 0.12.1 or newer, and this is {jax.__version__}. Run "
-            "`pip install -U jax`."
-        )
-    if gpus and not any(map(is_supported_gpu, gpus)):
-        return (
-            f"it needs a GPU of compute capability 8.0 or more, and this is a "
-            f"{gpus[0].device_kind}. Pass implementation=None or 'xla'."
-        )
-    return None
-
-
-def is_supported_gpu(device: jax.Device) -> bool:
-    """NVIDIA's Ampere or later. Other vendors' capabilities are not numbers."""
-    if not hasattr(device, "compute_capability"):
-        warn_moved("Device.compute_capability", "GPUs take implementation='xla'")
-        return False
-    major = str(device.compute_capability).split(".")[0]
-    return major.isdigit() and int(major) >= 8
-
-
-def suits_host(devices: Sequence[jax.Device]) -> bool:
-    """Mosaic GPU assembles for the first model that it sees, and for no other."""
-    return (
-        len({device.device_kind for device in devices}) == 1
-        and all(map(is_supported_gpu, devices))
-        and all((device.local_hardware_id or 0) < _MAX_LOCAL_GPUS for device in devices)
-    )
 
 
 def _fits(operation: Operation, operands: Operands) -> bool:
@@ -85,8 +44,7 @@ def serves(operation: Operation, operands: Operands, platform: str | None) -> bo
 def suits_gpu(operation: Operation, operands: Operands) -> bool:
     """Wherever the kernel can run it is one launch, where XLA needs two or more."""
     return (
-        obstacle("cuda") is None
-        and serves(operation, operands, "cuda")
+        serves(operation, operands, "cuda")
         and operands.point[0].dtype != jnp.float64
         and _fits(operation, operands)
     )

@@ -164,13 +164,13 @@ def test_every_generation_of_chip(chip):
 
 
 def test_barriers_and_shuffles_are_convergent():
+    """LLVM knows that of its intrinsics, but not of inline assembly."""
     from jaxlib.mlir.dialects import llvm
 
     with mock.patch.object(llvm, "inline_asm", wraps=llvm.inline_asm) as assemble:
-        compiled(partial(esoc.project, **PALLAS), *points(3, 2999, 70))
-    marked = {a.args[2][:4] for a in assemble.call_args_list if a.kwargs["convergent"]}
-    others = {a.args[2][:4] for a in assemble.call_args_list if not a.kwargs["convergent"]}
-    assert marked == {"bar.", "shfl"} and not marked & others
+        (kernel,) = compiled(partial(esoc.project, **PALLAS), *points(3, 2999, 70)).kernels
+    assert "bar.sync" in kernel.ptx and "shfl.sync.bfly" in kernel.ptx
+    assert not any(re.search("bar|shfl", a.args[2]) for a in assemble.call_args_list)
 
 
 @pytest.mark.sweep

@@ -56,7 +56,7 @@ def test_pallas_lowers_to_its_kernels(platform, p, q, dtype):
         lower, partial(with_vjp, "pallas"), platform, (999, p), (999, q), dtype=dtype
     )
     if pallas.obstacle(platform):
-        with pytest.raises(ValueError, match="needs JAX 0.12"):
+        with pytest.raises(ValueError, match=r'pip install -U "jax\[cuda13]"'):
             run()
     else:
         text = run()

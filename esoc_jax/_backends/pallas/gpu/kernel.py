@@ -25,6 +25,9 @@ from .streams import Field, Place, Stream, listed
 from .team import Team
 
 _SHARED_BYTES = 48 * 1024 - Team.SCRATCH_BYTES  # arrays take turns rather than pass this
+# From 0.12.1 on, JAX refuses a kernel that may write to an input. Before, it cannot be told
+# otherwise, and neither copies the input nor lets a result share its buffer.
+_ONLY_READ = {"write": False} if hasattr(plgpu.RefType, "write") else {}
 
 
 def _rounds(plan: Plan, streams: Sequence[Stream]) -> Iterator[dict[int, int]]:
@@ -145,7 +148,8 @@ def run(operation: Operation, operands: Operands, result_types: Results) -> Resu
         writes.store(writes.windows(place, refs[len(arrays) : -1], shared), solved)
 
     def kernel(*refs: Any) -> None:
-        uses = [plgpu.RefType(write=i >= len(arrays)) for i in range(len(refs))]
+        uses = [plgpu.RefType(**_ONLY_READ)] * len(arrays)
+        uses += [plgpu.RefType()] * (len(refs) - len(arrays))
         plgpu.inline_mgpu(arg_types=uses)(emit)(*refs)
 
     written = iter(

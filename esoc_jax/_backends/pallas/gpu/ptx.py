@@ -12,6 +12,8 @@ from jax.extend.mlir import ir
 from jax.extend.mlir.dialects import arith, memref
 from jaxlib.mlir.dialects import llvm
 
+from .plan import WARP
+
 Space = Literal["global", "shared"]
 
 
@@ -99,12 +101,8 @@ def _assemble(
     operands: Sequence[ir.Value],
     initial: Sequence[ir.Value] = (),
     ordered: bool = False,
-    convergent: bool = False,
 ) -> list[ir.Value]:
-    """`initial` is what the results hold if the instruction is skipped.
-
-    The compiler may not put a `convergent` instruction under a new condition.
-    """
+    """`initial` is what the results hold if the instruction is skipped."""
     letters = {"i1": "b", "i16": "h", "i32": "r", "i64": "l", "f32": "f"}
     constraints = [f"={letters[str(kind)]}" for kind in results]
     constraints += [letters[str(each.type)] for each in operands]
@@ -118,11 +116,15 @@ def _assemble(
         text,
         ",".join(constraints),
         has_side_effects=ordered,
-        convergent=convergent,
     )
     if len(results) < 2:
         return [result] * len(results)
     return [llvm.extractvalue(kind, result, [i]) for i, kind in enumerate(results)]
+
+
+def _intrinsic(name: str, result: ir.Type | None, *operands: ir.Value) -> ir.Value:
+    """For what threads do together. LLVM puts none of these under a new condition."""
+    return llvm.call_intrinsic(result, f"llvm.nvvm.{name}", operands, [], [])
 
 
 def words(size: int) -> tuple[int, int]:
@@ -174,14 +176,13 @@ def store(
 
 def barrier() -> None:
     """Waits for the whole block, and orders its accesses to shared memory."""
-    _assemble("bar.sync 0;", [], [], ordered=True, convergent=True)
+    _intrinsic("barrier.cta.sync.aligned.all", None, Integer.of(0).value)
 
 
 def exchange(value: ir.Value, distance: int, lanes: Integer) -> ir.Value:
     """The value of the lane `distance` away. `lanes` has a bit for each that takes part."""
-    text = f"shfl.sync.bfly.b32 $0, $1, {distance}, 31, $2;"
-    operands = [value, lanes.value]
-    return _assemble(text, [value.type], operands, ordered=True, convergent=True)[0]
+    steering = Integer.of(distance).value, Integer.of(WARP - 1).value
+    return _intrinsic("shfl.sync.bfly.f32", value.type, lanes.value, value, *steering)
 
 
 def add_if(only_if: ir.Value, total: ir.Value, *factors: ir.Value) -> ir.Value:
