@@ -34,7 +34,7 @@ def serves(operation: Operation, operands: Operands, platform: str | None) -> bo
     elif operation.kind.startswith("monotone"):
         has_kernel = operation.p <= _MAX_MONOTONE_P
     else:
-        has_kernel = operation.kind not in ("slope_product", "elliptic", "elliptic_product")
+        has_kernel = operation.kind != "slope_product"
     if operation.kind not in ("project", "distance", "jacobian_product"):
         # Only those three insist on a size and a dtype.
         has_kernel &= _fits(operation, operands) and operands.point[0].dtype != jnp.float64

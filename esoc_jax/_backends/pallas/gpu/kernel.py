@@ -89,8 +89,10 @@ class _Side:
         return [(index, field) for index, field in numbered if field.width]
 
     def load(self, windows: dict[int, Any]) -> list[list[Registers]]:
-        zero = [ptx.constant(ir.F32Type.get(), 0.0)]  # stands for an empty w
-        rows = [[zero] * self.first_field[-1] for _ in range(self.plan.turns)]
+        fills = (field.fill for stream in self.streams for field in stream.fields)
+        # A field with no entries keeps these.
+        padding = [[ptx.constant(ir.F32Type.get(), float(fill))] for fill in fills]
+        rows = [list(padding) for _ in range(self.plan.turns)]
         fetched = {i: windows[i].fetch() for i in self.offsets}
 
         def read(i: int) -> None:

@@ -15,7 +15,7 @@ from ...._algorithms.jacobian import root_and_change
 from ...._algorithms.membership import contains_rows, default_tolerances
 from ...._algorithms.monotone import project_monotone_by_columns
 from ...._algorithms.monotone_jacobian import monotone_product_by_columns
-from ...._algorithms.operations import Bounds
+from ...._algorithms.operations import Bounds, Ellipse
 from .plan import Plan
 from .streams import Field, Stream, field_of, listed
 from .team import TeamLayout
@@ -26,6 +26,8 @@ _REGISTERS = {
     "slope_pullback": (2, 2),
     "smoothed": (4, 1),
     "smoothed_product": (5, 2),
+    "elliptic": (4, 3),
+    "elliptic_product": (6, 6),
     "bounded": (5, 1),
     "bounded_product": (4, 2),
     "monotone": (0, 6),
@@ -50,21 +52,24 @@ class Program:
         self.plan = Plan.choose(self.p, self.q, of_z, of_w)
         self.inputs, self.outputs = self._inputs(operands), self._outputs(results)
 
-    def _z(self, fill: float, beside: int = 0) -> Field:
-        p = self.p
+    def _z(self, fill: float) -> Field:
+        p, beside = self.p, self.q * self.is_packed
         return field_of(self.plan, 0, p, p + beside, fill, self.inner, self.is_ordered)
 
+    def _w(self, fill: float) -> Field:
+        start = self.p * self.is_packed
+        return field_of(self.plan, start, self.q, self.q + start, fill, self.inner)
+
     def _point(self, z_fill: float = 0) -> tuple[Stream, ...]:
-        p, q, is_packed = self.p, self.q, self.is_packed
-        z = self._z(z_fill, q * is_packed)
-        w = field_of(self.plan, p * is_packed, q, q + p * is_packed, 0, self.inner)
-        groups = [(z, w)] if is_packed else [(z,), (w,)]
+        z, w = self._z(z_fill), self._w(0)
+        groups = [(z, w)] if self.is_packed else [(z,), (w,)]
         return tuple(Stream(fields, self.dtype, self.inner) for fields in groups)
 
-    def _like_z(self, a: Array, fill: float) -> Any:
+    def _like(self, a: Array, field: Field) -> Any:
+        """A parameter, whose entries go to the threads that hold those of the field."""
         if a.shape == (1,):
             return self._per_row(a)._replace(shared_by_rows=True)
-        field, is_shared = self._z(fill, self.q * self.is_packed), a.ndim == 1
+        field, is_shared = field._replace(start=0), a.ndim == 1
         return Stream((field,), a.dtype, 1 if is_shared else self.inner, is_shared)
 
     def _per_row(self, tree: Any) -> Any:
@@ -78,15 +83,18 @@ class Program:
         parameters = self._per_row(operands.parameters)
         if bounds := operands.bounds:
             parameters = Bounds(
-                self._like_z(bounds.lower, -np.inf),
-                self._like_z(bounds.upper, np.inf),
+                self._like(bounds.lower, self._z(-np.inf)),
+                self._like(bounds.upper, self._z(np.inf)),
                 parameters.max_norm._replace(shared_by_rows=bounds.max_norm.ndim == 1),
             )
+        if operands.scales is not None:
+            scales = self._like(operands.scales, self._w(1))
+            parameters = Ellipse(scales, parameters.smoothing)
         residuals = operands.active_set
         point: Any = self._point(mask)
         return Operands(
             point,
-            None if operands.slopes is None else self._like_z(operands.slopes, 1),
+            None if operands.slopes is None else self._like(operands.slopes, self._z(1)),
             parameters,
             residuals and (self._point() if self.is_ordered else self._per_row(residuals)),
             operands.tangent and self._point(),
@@ -124,8 +132,8 @@ class Program:
             def take(streams: Any) -> Any:
                 if isinstance(streams, Stream):
                     return next(remaining)
-                taken = [next(remaining) for each in streams for _ in each.fields]
-                return getattr(streams, "_make", tuple)(taken)
+                taken = [next(remaining) for each in listed(streams) for _ in each.fields]
+                return type(streams)(*taken) if hasattr(streams, "_fields") else tuple(taken)
 
             operands = Operands._make(each and take(each) for each in self.inputs)
             return jax.tree.leaves(self._formula(operands))
