@@ -4,7 +4,6 @@ import gc
 import logging
 import os
 import random
-import shutil
 import subprocess
 from collections import defaultdict
 from contextlib import contextmanager, nullcontext
@@ -16,15 +15,15 @@ from unittest import mock
 import jax
 import numpy as np
 import pytest
-from emulator.compiler import IS_AVAILABLE as HAS_GPU_COMPILER
-from emulator.compiler import compile_kernel
+from emulator import stand_in
+from emulator.compiler import OBSTACLE as EMULATOR_OBSTACLE
 from problems.algebras import algebra
 
 import esoc_jax as esoc
-from esoc_jax._backends import pallas, xla
-from esoc_jax._dispatch import choice, context, probe
+from esoc_jax._dispatch import choice, context
+from esoc_jax._dispatch.probe import verdicts
 
-if HAS_GPU_COMPILER and not shutil.which("nvidia-smi"):
+if not EMULATOR_OBSTACLE:
     # Or the plugin would look for a driver, and give up. Subprocesses read the variable.
     os.environ["JAX_PLATFORMS"] = "cpu"
     jax.config.update("jax_platforms", "cpu")
@@ -153,6 +152,12 @@ def pytest_collection_modifyitems(config, items):
             item.add_marker("slow")
 
 
+def pytest_runtest_setup(item):
+    for mark in item.iter_markers("needs"):
+        if "emulator" in mark.args and EMULATOR_OBSTACLE:
+            pytest.skip(EMULATOR_OBSTACLE)
+
+
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_call():
     try:
@@ -199,11 +204,13 @@ def lockstep(monkeypatch):
 
 
 @pytest.fixture
-def as_on_a_gpu(monkeypatch):
+def as_on_a_gpu(on_cpu):
     """Has "xla" on the CPU take the steps that it takes on an accelerator."""
-    run = partial(xla.run, is_ampere_or_later=True)
-    monkeypatch.setattr(xla, "run", lambda op, _, operands, **__: run(op, "cuda", operands))
-    with _compiling_apart("as on a GPU"), esoc.default_implementation("xla"):
+    with (
+        stand_in.gpu_formulas(),
+        _compiling_apart("as on a GPU"),
+        esoc.default_implementation("xla"),
+    ):
         yield
 
 
@@ -237,31 +244,13 @@ def method(request, without_conic_kernel):
 
 
 @pytest.fixture
-def emulated_gpu(monkeypatch):
+def emulated_gpu(on_cpu):
     """Has "pallas" on the CPU mean the GPU's kernels, compiled and then emulated."""
-    if not HAS_GPU_COMPILER:
-        pytest.skip('needs `pip install ".[emulator]"`')
-    from esoc_jax._backends.pallas import gpu
-
-    compiled, launch, run, serves = {}, gpu.run, pallas.run, pallas.serves
-
-    def emulated(operation, operands, types):
-        def execute(operands):
-            key = operation, str(jax.tree.map(jax.typeof, operands))
-            if key not in compiled:
-                with jax.enable_x64(False):
-                    kernel = partial(launch, operation, result_types=types)
-                    compiled[key] = compile_kernel(kernel, operands)
-            assert compiled[key].kernels[0].spilled_bytes == 0
-            return compiled[key].run(operands, skew=1)[0]
-
-        return jax.pure_callback(execute, types, operands)
-
-    monkeypatch.setattr(gpu, "run", emulated)
-    monkeypatch.setattr(pallas, "run", lambda op, _, operands: run(op, "cuda", operands))
-    monkeypatch.setattr(pallas, "serves", lambda op, types, _: serves(op, types, "cuda"))
-    with _compiling_apart("emulated GPU"):
-        yield
+    if EMULATOR_OBSTACLE:
+        pytest.skip(EMULATOR_OBSTACLE)
+    with stand_in.gpu_kernels() as costs, _compiling_apart("emulated GPU"):
+        yield costs
+    assert not any(cost.spilled_bytes for cost in costs)
 
 
 @pytest.fixture
@@ -275,7 +264,7 @@ def attach_gpus(monkeypatch):
             for i, change in enumerate(changes)
         ]
         monkeypatch.setattr(context, "attached_devices", lambda *_: gpus)
-        monkeypatch.setattr(probe, "_verdicts", {})
+        monkeypatch.setattr(verdicts, "_verdicts", {})
         return gpus
 
     return attach
@@ -286,7 +275,7 @@ def passing_probe(attach_gpus, monkeypatch):
     """Lists the device of each check."""
     attach_gpus(*[{}] * 4)
     checked = []
-    monkeypatch.setattr(probe, "_compare", lambda _, device: checked.append(device))
+    monkeypatch.setattr(verdicts, "_compare", lambda _, device: checked.append(device))
     return checked
 
 

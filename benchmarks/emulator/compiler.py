@@ -8,10 +8,12 @@ import importlib.util
 import itertools
 import os
 import re
+import shutil
 import tempfile
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
+from types import SimpleNamespace
 from unittest import mock
 
 import jax
@@ -19,10 +21,11 @@ import numpy as np
 from jax.experimental.topologies import get_topology_desc
 from jax.extend.mlir import ir
 
+from esoc_jax._backends import pallas
+
 from .hlo import count_kernels
 from .machine import execute
 
-IS_AVAILABLE = importlib.util.find_spec("jax_cuda13_plugin") is not None
 # Compute capability, multiprocessors, and the shared memory of one, in KiB.
 CHIPS = {
     "T4": ((7, 5), 40, 64),
@@ -34,8 +37,22 @@ CHIPS = {
     "RTX5090": ((12, 0), 170, 100),
 }
 # Mosaic GPU assembles for whichever chip it saw first, so a process keeps to one.
-CHIP = os.environ.get("ESOC_CHIP", "A100")
+# JAX 0.10 cannot compile the kernels for an A100.
+CHIP = os.environ.get("ESOC_CHIP", "A100" if jax.__version_info__ >= (0, 11) else "H100")
 _serial_numbers = itertools.count()
+
+
+def _obstacle():
+    if importlib.util.find_spec("jax_cuda13_plugin") is None:
+        return 'needs `pip install ".[emulator]"`'
+    if shutil.which("nvidia-smi"):
+        return "Mosaic GPU assembles for one chip in a process, and this host has its own"
+    capability = "{}.{}".format(*CHIPS[CHIP][0])
+    chip = SimpleNamespace(compute_capability=capability, device_kind=CHIP)
+    return pallas.obstacle("cuda", [chip])
+
+
+OBSTACLE = _obstacle()  # why no kernel can be compiled and emulated here
 
 
 def described_gpus(count=1, chip=CHIP):
@@ -88,7 +105,7 @@ class Kernel:
             for tree in (arguments, results)
         )
         cost = execute(self.ptx, inputs, outputs, self.blocks, self.shared_bytes, skew)
-        return results, cost
+        return results, cost._replace(spilled_bytes=self.spilled_bytes)
 
 
 @dataclass

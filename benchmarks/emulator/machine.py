@@ -20,6 +20,7 @@ class Cost(NamedTuple):
     sectors: int  # of global memory
     conflicts: float  # passes over shared memory, divided by the fewest possible
     branches: dict[int, set[bool]]  # for each conditional one, which ways threads went
+    spilled_bytes: int = 0  # as the assembler reports
 
 
 def execute(text, inputs, outputs, blocks, shared_bytes=0, skew=0.0):

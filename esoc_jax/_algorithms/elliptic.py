@@ -174,6 +174,11 @@ def _find_root(rows: EllipticRows) -> EllipticRoot:
             high,
         )
 
+    def advance_or_end(carry: tuple[Array, _Bracket]) -> tuple[Array, _Bracket]:
+        """The count alone ends the loop, for the reason that `hybrid` gives."""
+        count, bracket = advance(carry)
+        return jnp.where(layout.largest(bracket.trial) >= 0, count, cap), bracket
+
     zero = 0 * rows.scale
     is_apex = zero > 0
     if rows.tau is None:
@@ -187,11 +192,7 @@ def _find_root(rows: EllipticRows) -> EllipticRoot:
         _Bracket(jnp.where(is_apex, -1, zero), zero, zero - 1, zero + most),
     )
     if layout.has_loops:
-        _, end = lax.while_loop(
-            lambda carry: (carry[0] < cap) & (layout.largest(carry[1].trial) >= 0),
-            advance,
-            start,
-        )
+        _, end = lax.while_loop(lambda carry: carry[0] < cap, advance_or_end, start)
     else:
         _, end = lax.fori_loop(0, _STRAIGHT_STEPS, lambda _, carry: advance(carry), start)
         layout.leave_open(end.trial >= 0)

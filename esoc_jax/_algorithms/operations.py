@@ -10,7 +10,7 @@ from jax import Array
 from jax.core import ShapedArray
 
 from .._base.numerics import working_dtype
-from .._base.shapes import Pair, PerRow, PerW, PerZ
+from .._base.shapes import Packed, Pair, PerRow, PerW, PerZ
 
 # (z, w), or the one packed array [z, w].
 Point = tuple[Array, ...]
@@ -24,6 +24,7 @@ Kind = Literal[
     "bounded",
     "elliptic",
     "factors",
+    "factors_weighted",
     "factors_step",  # an optimizer's, from the point, as the tangent proposes
     # These are linear in the tangent.
     "jacobian_product",
@@ -96,12 +97,16 @@ class Bounds(NamedTuple):
     max_norm: PerRow
 
 
+class Metric(NamedTuple):
+    weights: Packed  # a vector if all rows share them
+
+
 class Operands(NamedTuple):
     """Arrays with one batch shape. Slopes and bounds that all rows share are vectors."""
 
     point: Point
     slopes: PerZ | None = None
-    parameters: PerRow | Bounds | Ellipse | None = None  # an array is the smoothing
+    parameters: PerRow | Bounds | Ellipse | Metric | None = None  # an array is τ
     # For the linear kinds: the residuals, or the monotone projection.
     active_set: Any = None
     tangent: Any = None  # a Point, or for "slope_product" (da,)
@@ -110,7 +115,7 @@ class Operands(NamedTuple):
     def smoothing(self) -> PerRow | None:
         if isinstance(self.parameters, Ellipse):
             return self.parameters.smoothing
-        return None if isinstance(self.parameters, Bounds) else self.parameters
+        return None if isinstance(self.parameters, Bounds | Metric) else self.parameters
 
     @property
     def scales(self) -> PerW | None:
@@ -120,14 +125,20 @@ class Operands(NamedTuple):
     def bounds(self) -> Bounds | None:
         return self.parameters if isinstance(self.parameters, Bounds) else None
 
+    @property
+    def weights(self) -> Packed | None:
+        return self.parameters.weights if isinstance(self.parameters, Metric) else None
+
     def with_rows(self, change: Callable[["Operands"], "Operands"]) -> "Operands":
         """Changes all the arrays but those that rows share."""
-        slopes, bounds, scales = jax.tree.map(
-            lambda a: None if a.ndim == 1 else a, (self.slopes, self.bounds, self.scales)
+        slopes, parameters = jax.tree.map(
+            lambda a: None if a.ndim == 1 else a, (self.slopes, self.parameters)
         )
-        parameters = bounds or self.smoothing
-        if self.scales is not None:
-            parameters = Ellipse(scales, self.smoothing)
+        if self.smoothing is not None:  # which is never shared, not even by a single row
+            is_alone = self.scales is None
+            parameters = (
+                self.smoothing if is_alone else Ellipse(parameters.scales, self.smoothing)
+            )
         changed = change(self._replace(slopes=slopes, parameters=parameters))
         return jax.tree.map(lambda old, new: old if new is None else new, self, changed)
 

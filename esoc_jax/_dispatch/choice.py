@@ -147,12 +147,10 @@ def choose(
 
     if operation.implementation is not None:
         _require(operation.implementation, platform, gpus)
-    if isinstance(operation, OnFactors) and platform != "cpu":
-        return plain
     name = operation.implementation or _best(operation, types, platform, ctx)
-    if isinstance(operation, OnFactors):
+    if name == "native" and isinstance(operation, OnFactors):
         whole = Choice(name, partial(native.run_on_factors, operation), True)
-        return whole if name == "native" else plain
+        return whole if native.serves_factors(operation) else plain
     if name == "native" and native.serves(operation, types):
         return Choice(name, partial(native.run, operation), True)
     is_refused = platform == "tpu" and automatic  # by Mosaic, which XLA cannot partition

@@ -2,7 +2,7 @@
 
 import re
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -45,7 +45,8 @@ def optimality_errors(z: ArrayLike, w: ArrayLike, x: Array, u: Array) -> dict[st
     """How far (x, u) is from meeting each condition, in eps ‖w‖, worked in float64."""
     wide = [np.asarray(a, np.float64) for a in (z, w, x, u)]
     p, (start, end) = x.shape[-1], (np.concatenate(a, -1) for a in (wide[:2], wide[2:]))
-    total, least = (partial(f, axis=-1, keepdims=True) for f in (np.sum, np.min))
+    total: Any = partial(np.sum, axis=-1, keepdims=True)
+    least: Any = partial(np.min, axis=-1, keepdims=True)
     y, v = np.split(end - start, [p], -1)
     violations = {
         "in the cone": _norm(wide[3]) - least(wide[2]),

@@ -9,11 +9,14 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from .._algorithms.factors import FactorTable
 from .._arguments.alignment import align, whole_rows
 from .._arguments.axes import from_last, from_the_end, to_last
 from .._arguments.checks import as_real_array, floating_dtype, is_traced
-from .._base.numerics import norm, widen
+from .._base.numerics import norm, widen, working_dtype
 from .._base.shapes import Bool, Float, Packed
+from .._dispatch import resolve
+from .._functions.factors import project_factors
 from .._functions.membership import Tolerance, as_tolerance, tolerances
 from ._blocks import MONOTONE_KINDS, Blocks, dual_blocks
 from ._constant import Constant
@@ -175,6 +178,10 @@ class Cone(Value):
     def _implementations(self) -> set[str | None]:
         """Those that its parts ask for."""
         return set().union(*(child._implementations() for child in self._held_values()))
+
+    def _implementation(self) -> str | None:
+        """For a cone whose parts agree."""
+        return next(iter(self._implementations()), resolve(None))
 
     def _project(self, s: Packed, dual: bool) -> Packed:
         if type(self).project is Cone.project:
@@ -379,7 +386,12 @@ def _project(cone: Cone, s: Array, axis: int) -> Array:
 @partial(jax.jit, static_argnums=3)
 def _project_with(cone: Cone, s: Array, options: Options, axis: int) -> Array:
     vectors, options, axis = options.attached(s, axis)
-    return from_last(cone._along(axis)._project_with(vectors, options, False), axis)
+    rows = cone._factor_rows(False)
+    if rows is None or options.smoothing is not None or axis != -1:
+        return from_last(cone._along(axis)._project_with(vectors, options, False), axis)
+    slopes = cone._row_slopes(working_dtype(s.dtype))
+    table, name = FactorTable(rows), cone._implementation()
+    return project_factors(table, name, vectors, slopes, options.weights)
 
 
 @partial(jax.jit, static_argnums=2)

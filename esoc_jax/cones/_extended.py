@@ -2,7 +2,6 @@
 
 import copy
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
@@ -11,7 +10,9 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from .._algorithms import Kind, Operands, Operation, Part
+from .._algorithms.layout import Layout
 from .._algorithms.operations import Ellipse
+from .._algorithms.weights import balanced_roots, roots_of
 from .._arguments.alignment import align, whole_rows
 from .._arguments.checks import (
     as_count,
@@ -22,16 +23,15 @@ from .._arguments.checks import (
     without_wrapping,
 )
 from .._arguments.scales import attach_scales, check_scales
-from .._base.numerics import widen
 from .._base.shapes import Bool, Float, Packed, PerRow
 from .._dispatch import check_implementation, resolve
 from .._functions.derivative import distance_with_scales, run_differentiably
 from .._functions.membership import Tolerance, is_member
+from .._functions.weighted import project_stretched
 from ._base import Cone, Rows
 from ._blocks import BlockKind, Blocks, one_block
 from ._options import Options
 from ._value import as_written
-from ._weights import balanced_roots, roots_of, through_stretched
 
 
 class PairCone(Cone):
@@ -130,48 +130,31 @@ class ExtendedSecondOrder(PairCone):
         check_slopes(self.slopes, dtype)
         check_scales(self.scales, dtype)
 
-    def _operands(self, s: Packed) -> Operands:
+    def _operands(self, s: Packed, tau: PerRow | None = None) -> Operands:
         slopes = None if self.slopes is None else jnp.asarray(self.slopes)
         at = Operands(*attach_slopes((s,), slopes, self.p))
-        return (
-            at
-            if self.scales is None
-            else attach_scales(at, jnp.asarray(self.scales), self.q)
-        )
+        if self.scales is not None:
+            at = attach_scales(at, jnp.asarray(self.scales), self.q)
+        if tau is None:
+            return at
+        point, tau = align((at.point, tau))
+        parameters = tau if at.scales is None else Ellipse(at.scales, tau)
+        return at._replace(point=point, parameters=parameters)
 
     def _project(self, s: Packed, dual: bool) -> Packed:
-        return self._project_smoothed(s, None, dual)
-
-    def _project_smoothed(self, s: Packed, tau: PerRow | None, dual: bool) -> Packed:
-        at = self._operands(s)
-        kind: Kind = "project" if tau is None else "smoothed"
-        if tau is not None:
-            point, tau = align((at.point, tau))
-            parameters = tau if at.scales is None else Ellipse(at.scales, tau)
-            at = at._replace(point=point, parameters=parameters)
-        part: Part = "dual" if dual else "primal"
-        operation = self._operation(kind if at.scales is None else "elliptic", part)
-        return getattr(run_differentiably(operation, at), part)[0]
+        return self._project_with(s, Options(None, None), dual)
 
     def _project_with(self, s: Packed, options: Options, dual: bool) -> Packed:
-        """Times the roots of the weights, this is a plain projection with scales."""
         weights, tau = options
-        if weights is None:
-            return self._project_smoothed(s, tau, dual)
-        # Against a barrier, the weights' common factor counts too.
-        roots = balanced_roots(weights) if tau is None else roots_of(weights)
-        of_x, of_u = jnp.split(1 / roots if dual else roots, [self.p], axis=-1)
-        at = self._operands(s)
-        stretched = copy.copy(self)
-        stretched.slopes = (
-            of_x if at.slopes is None else jnp.multiply(*align((of_x, at.slopes)))
-        )
-        stretched.scales = (
-            1 / of_u if at.scales is None else jnp.divide(*align((at.scales, of_u)))
-        )
-        s, roots = align((widen(at.point[0]), roots))
-        project = partial(stretched._project_smoothed, tau=tau, dual=dual)
-        return through_stretched(project, s, roots).astype(at.point[0].dtype)
+        at = self._operands(s, tau)
+        part: Part = "dual" if dual else "primal"
+        if weights is not None:
+            # Against a barrier, the weights' common factor counts too.
+            roots = balanced_roots(Layout(), weights) if tau is None else roots_of(weights)
+            return project_stretched(self._operation("elliptic", part), at, roots)
+        kind: Kind = "project" if tau is None else "smoothed"
+        operation = self._operation(kind if at.scales is None else "elliptic", part)
+        return getattr(run_differentiably(operation, at), part)[0]
 
     def _distance_of(self, s: Packed) -> Float[Array, "*batch"]:
         operation, at = self._operation("distance", "none"), self._operands(s)

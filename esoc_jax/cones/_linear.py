@@ -4,6 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._algorithms.weights import are_valid
 from .._arguments.checks import as_count
 from .._base.numerics import nan_unless, spread, widen
 from .._functions.membership import Tolerance, tolerances
@@ -11,7 +12,6 @@ from ._base import Cone, Rows
 from ._blocks import BlockKind, Blocks, one_block
 from ._options import Options
 from ._ramp import smoothed_ramp
-from ._weights import are_valid
 
 
 class Entrywise(Cone):

@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._algorithms.factors import BlockKind, FactorTable
+from .._algorithms.factors import BlockKind, FactorTable, take
 from .._base.numerics import spread, working_dtype
 from .._base.shapes import Packed
 from .._dispatch import resolve
 from .._functions.export import register_static
-from .._functions.factors import project_factors, take
+from .._functions.factors import project_factors
 from .._functions.membership import Tolerance
 from ._base import Cone, Rows, check_cone
 from ._blocks import Blocks

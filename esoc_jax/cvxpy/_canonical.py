@@ -136,7 +136,8 @@ class _Reader:
         j, i = np.divmod(entries.rows, max(shape[0], 1))
         by_rows, targets = np.unique(i * shape[1] + j, return_inverse=True)
         values = self.vector(entries._replace(rows=targets), len(by_rows))
-        return AffineMatrix(values, *np.divmod(by_rows, shape[1]), shape)
+        rows, columns = np.divmod(by_rows, shape[1])
+        return AffineMatrix(values, rows, columns, shape)
 
 
 def _primal_places(program: Any, reductions: Any) -> dict[int, np.ndarray]:

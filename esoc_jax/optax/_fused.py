@@ -14,7 +14,7 @@ from .._arguments.checks import attach_slopes
 from .._backends.native import BLOCK
 from .._base.numerics import working_dtype
 from .._base.shapes import Packed
-from .._dispatch import resolve, run
+from .._dispatch import run
 from .._functions.factors import project_factors
 from ..cones import Cone
 from ._lattice import Lattice
@@ -70,7 +70,7 @@ def fused_step(cone: Cone, lattice: Lattice, change: Packed) -> Packed | None:
     table = FactorTable(rows)
     if (table.widths[table.is_extended] > BLOCK).any():
         return None
-    name = next(iter(cone._implementations()), resolve(None))
+    name = cone._implementation()
     operation = OnFactors(
         "factors_step", "primal", table.dim, name, table=table, formula=_formula
     )

@@ -6,7 +6,7 @@ import numpy as np
 import optax
 import pytest
 from combinations import plain
-from emulator.compiler import IS_AVAILABLE, compile_for_gpu
+from emulator.compiler import compile_for_gpu
 from reference import assert_close
 
 import esoc_jax as esoc
@@ -191,7 +191,7 @@ def test_one_call_and_no_temporary():
     assert program.memory_analysis().temp_size_in_bytes < s.nbytes / 10
 
 
-@pytest.mark.skipif(not IS_AVAILABLE, reason='needs `pip install ".[emulator]"`')
+@pytest.mark.needs("emulator")
 def test_more_sizes_add_no_kernel_on_a_gpu():
     with esoc.default_implementation("pallas"):
         few, many = (

@@ -91,7 +91,7 @@ def gpu_kernel(monkeypatch):
 
     jax.clear_caches()
     yield install
-    probe._verdicts.clear()
+    probe.verdicts._verdicts.clear()
     jax.clear_caches()
 
 

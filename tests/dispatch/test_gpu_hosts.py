@@ -7,7 +7,7 @@ from unittest import mock
 import jax
 import numpy as np
 import pytest
-from emulator.compiler import IS_AVAILABLE, compile_traced, described_gpus
+from emulator.compiler import compile_traced, described_gpus
 from jax.experimental import checkify
 from jax.extend.core import jaxprs_in_params
 from problems.meshes import Spread, gradient_of
@@ -78,7 +78,7 @@ def test_the_probe_in_a_thread_that_outlives_the_main_one():
 import threading, jax, numpy as np
 from esoc_jax._algorithms import Operands, Operation
 from esoc_jax._dispatch import probe
-probe._fused = probe._plain
+probe.verdicts._fused = probe.one_cone.plain
 def late(devices=jax.devices("cpu")):
     threading.main_thread().join()
     point = np.ones(3, "f4"), np.ones(2, "f4")
@@ -129,7 +129,7 @@ def test_nothing_ambient_changes_a_threads_program(setting, monkeypatch):
     assert set(programs) == expected and len(expected) == 2
 
 
-@pytest.mark.skipif(not IS_AVAILABLE, reason='needs `pip install ".[emulator]"`')
+@pytest.mark.needs("emulator")
 @pytest.mark.sweep
 @pytest.mark.parametrize("stage", ["Program", "translate"])
 @pytest.mark.parametrize("style", ["one device", "automatic", "explicit", "shard_map"])

@@ -1,6 +1,6 @@
 """The C++ kernel for CPUs."""
 
-from .factor_table import BLOCK, run_on_factors
+from .factor_table import BLOCK, run_on_factors, serves_factors
 from .library import CONIC_TARGET, is_ready_or_warn, load, obstacle, run, serves, set_host
 
 __all__ = [
@@ -12,5 +12,6 @@ __all__ = [
     "obstacle",
     "run",
     "serves",
+    "serves_factors",
     "set_host",
 ]

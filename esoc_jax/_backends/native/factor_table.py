@@ -15,29 +15,11 @@ _SIZES_AN_OCTAVE = 4  # of families, if a block has too few rows to fill a vecto
 _KINDS = ("factors", "factors_product", "factors_step")  # as FactorsOperation in task.h
 
 
-def _in_pieces(table: FactorTable) -> FactorTable:
-    """Cuts long factors that act on each entry alone, so that sections can hold them."""
-    counts = np.where(table.is_extended, 1, -(-table.p // BLOCK))
-    rows = np.repeat(table.rows, counts, axis=0)
-    rows[:, 1] = BLOCK
-    rows[np.cumsum(counts) - 1, 1] = table.p - (counts - 1) * BLOCK
-    return FactorTable(rows)
-
-
-def _section_firsts(table: FactorTable) -> list[int]:
-    """Each section takes as many factors as fit, and at least one."""
-    ends, firsts = table.starts + table.widths, [0]
-    while firsts[-1] < len(ends):
-        fitting = np.searchsorted(ends, table.starts[firsts[-1]] + BLOCK, side="right")
-        firsts.append(max(int(fitting), firsts[-1] + 1))
-    return firsts
-
-
 @functools.lru_cache(maxsize=64)
 def _layout(table: FactorTable) -> tuple[int, dict[str, np.ndarray]]:
     """The rows of a block, and the tables."""
-    table = _in_pieces(table)
-    block_rows, firsts = max(BLOCK // table.dim, 1), _section_firsts(table)
+    table = table.in_pieces(BLOCK)
+    block_rows, firsts = max(BLOCK // table.dim, 1), table.section_firsts(BLOCK)
     section_of = np.repeat(np.arange(len(firsts) - 1), np.diff(firsts))
     sizes = np.stack([table.p, table.q]) * table.is_extended
     if block_rows >= TILE:
@@ -65,6 +47,10 @@ def _layout(table: FactorTable) -> tuple[int, dict[str, np.ndarray]]:
     return block_rows, {
         k: np.stack(a, axis=1).astype(np.int32).ravel() for k, a in tables.items()
     }
+
+
+def serves_factors(operation: OnFactors) -> bool:
+    return operation.kind in _KINDS
 
 
 def run_on_factors(operation: OnFactors, operands: Operands) -> Results:

@@ -5,17 +5,24 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
+from ..._algorithms.factors import OnFactors
 from ..._algorithms.jacobian import slope_cotangent
 from ..._algorithms.operations import Operands, Operation, Results
 from ..slabs import Slabs
 
 MAX_WIDTH = 8192
+_MAX_DIM = 2**31 - 1  # of a product, whose columns are numbered in 32 bits
 _MAX_MONOTONE_P = 32  # its work grows with p²
 _MAX_SLAB_WIDTH = 1024  # past this a block has too few rows to fill its reads
 
 
 def _fits(operation: Operation, operands: Operands) -> bool:
+    if isinstance(operation, OnFactors):
+        table = operation.table
+        widest = np.maximum(table.p, table.q)[table.is_extended].max(initial=0)
+        return bool(widest <= MAX_WIDTH) and table.dim <= _MAX_DIM
     return max(operation.p, operation.q(operands.point)) <= MAX_WIDTH
 
 
@@ -31,6 +38,10 @@ def check_size(operation: Operation, operands: Operands) -> None:
 def serves(operation: Operation, operands: Operands, platform: str | None) -> bool:
     if platform != "cuda":
         has_kernel = operation.kind in ("project", "distance")
+    elif isinstance(operation, OnFactors):
+        # XLA fuses what acts on each entry alone with its neighbours, as it does the sum
+        # and the rounding around an optimizer's projection.
+        has_kernel = operation.kind != "factors_step" and any(operation.table.is_extended)
     elif operation.kind.startswith("monotone"):
         has_kernel = operation.p <= _MAX_MONOTONE_P
     else:
@@ -72,6 +83,10 @@ def _on_gpu(operation: Operation, operands: Operands) -> Results:
     from . import gpu
 
     point = operands.point
+    if isinstance(operation, OnFactors):
+        rows = Slabs.of(operation, point, reads_slabs=False)
+        types = rows.result_types(operation, point)
+        return rows.restore(gpu.run_on_factors(operation, rows.arrange(operands), types))
     slabs = Slabs.of(operation, point, operation.p + operation.q(point) <= _MAX_SLAB_WIDTH)
     types = slabs.result_types(operation, point)
     if operation.kind != "slope_pullback":

@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from emulator.compiler import CHIPS, IS_AVAILABLE, compile_for_gpu
+from emulator.compiler import CHIPS, compile_for_gpu
 from gpu_counts import training_programs
 from problems.points import points
 from reference import assert_close, exact_distance, hard_rows, mixed_points, worst_error
@@ -25,7 +25,7 @@ import esoc_jax as esoc
 from esoc_jax import cones
 
 pytestmark = [
-    pytest.mark.skipif(not IS_AVAILABLE, reason='needs `pip install ".[emulator]"`'),
+    pytest.mark.needs("emulator"),
     pytest.mark.usefixtures("optimized", "on_cpu"),
 ]
 PALLAS = {"implementation": "pallas"}

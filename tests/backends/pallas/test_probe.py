@@ -6,35 +6,25 @@ from unittest import mock
 import jax
 import numpy as np
 import pytest
-from emulator.compiler import IS_AVAILABLE, compile_kernel
+from emulator.stand_in import emulated_launches
 
 from esoc_jax._algorithms import Operation
-from esoc_jax._backends import pallas, xla
-from esoc_jax._dispatch import probe
+from esoc_jax._algorithms.factors import FactorTable, OnFactors
+from esoc_jax._backends import xla
+from esoc_jax._dispatch.probe import verdicts
+from esoc_jax._dispatch.probe.specimen import Specimen
 
 pytestmark = [
-    pytest.mark.skipif(not IS_AVAILABLE, reason='needs `pip install ".[emulator]"`'),
+    pytest.mark.needs("emulator"),
     pytest.mark.usefixtures("optimized", "on_cpu"),
 ]
 
 
 @pytest.fixture
-def costs(monkeypatch):
+def costs():
     """Has the probe execute its kernel in the emulator, and lists what that counted."""
-    counted = []
-
-    def in_the_emulator(operation, operands):
-        def kernel(_, arrays, types):
-            results, cost = compiled.kernels[0].run(arrays, types)
-            counted.append(cost)
-            return results
-
-        compiled = compile_kernel(partial(pallas.run, operation, "cuda"), operands)
-        with mock.patch("esoc_jax._backends.pallas.gpu.run", kernel):
-            return pallas.run(operation, "cuda", operands)
-
-    monkeypatch.setattr(probe, "_fused", in_the_emulator)
-    return counted
+    with emulated_launches() as counted:
+        yield counted
 
 
 def compare(
@@ -42,10 +32,8 @@ def compare(
 ):
     widths = (p + q,) if kind.startswith("monotone") else (p, q)
     operation = Operation(kind, part, p, None, residuals, int(inner > 1))
-    kernel = probe._Kernel(
-        operation, widths, jax.numpy.dtype(dtype), slope_axes, inner, shared
-    )
-    probe._compare(kernel, jax.devices("cpu")[0])
+    kernel = Specimen(operation, widths, jax.numpy.dtype(dtype), slope_axes, inner, shared)
+    verdicts._compare(kernel, jax.devices("cpu")[0])
 
 
 @pytest.mark.sweep
@@ -72,9 +60,9 @@ def compare(
 def test_it_passes_and_takes_every_branch_both_ways(
     kind, part, residuals, p, q, inner, dtype, slope_axes, costs
 ):
-    compare(
-        kind, part, p, q, dtype, slope_axes or kind == "slope_pullback", residuals, inner
-    )
+    slope_axes = slope_axes or kind == "slope_pullback"
+    tau = (0,) * kind.startswith("smoothed")
+    compare(kind, part, p, q, dtype, slope_axes, residuals, inner, tau)
     (cost,) = costs
     assert all(ways == {False, True} for ways in cost.branches.values())
     assert len(cost.branches) >= 3 or kind not in ("project", "distance") or p <= 6
@@ -100,6 +88,60 @@ def test_it_passes_with_bounds(kind, p, q, inner, shared, dtype, slope_axes, cos
     shared = tuple(p if each == "p" else each for each in shared)
     compare(kind, "primal", p, q, dtype, slope_axes, kind == "bounded", inner, shared)
     assert all(ways == {False, True} for ways in costs[0].branches.values())
+
+
+@pytest.mark.sweep
+@pytest.mark.parametrize(
+    ("p", "q", "inner"), [(1, 2, 1), (11, 5, 7), (3, 0, 1), (901, 70, 1)]
+)
+@pytest.mark.parametrize(
+    ("kind", "part"),
+    [("elliptic", "both"), ("elliptic", "dual"), ("elliptic_product", "primal")],
+)
+@pytest.mark.parametrize("shared", [("q",), (0,), ("q", 0)])
+@pytest.mark.parametrize(("dtype", "slope_axes"), [("float32", 0), ("bfloat16", 2)])
+def test_it_passes_with_scales(kind, part, p, q, inner, shared, dtype, slope_axes, costs):
+    shared = tuple(q if each == "q" else each for each in shared)
+    compare(kind, part, p, q, dtype, slope_axes, part == "both", inner, shared)
+    # With no w, the first pass is the last.
+    assert q == 0 or all(ways == {False, True} for ways in costs[0].branches.values())
+
+
+# The kind, p and q of each factor, and whether it has slopes.
+TABLES = {
+    "rows": [(0, 2, 0, 0), (2, 1, 2, 1), (3, 9, 6, 0), (6, 11, 0, 0), (2, 3, 0, 1)],
+    "sections": [(2 + i % 2, 1 + i % 23, i % 17, i % 3 == 0) for i in range(400)],
+    "wide": [(1, 3, 0, 0), (3, 5000, 70, 1), (2, 2000, 3, 0), (2, 1, 2, 0)],
+}
+
+
+def compare_product(kind, name, dtype="float32", slope_axes=1, shares_weights=False):
+    table = FactorTable(np.array(TABLES[name]))
+    operation = OnFactors(kind, "primal", table.dim, None, table=table, formula=None)
+    shared = (table.dim * shares_weights,) * (kind == "factors_weighted")
+    kernel = Specimen(
+        operation, (table.dim,), jax.numpy.dtype(dtype), slope_axes, 1, shared
+    )
+    verdicts._compare(kernel, jax.devices("cpu")[0])
+
+
+@pytest.mark.sweep
+@pytest.mark.parametrize("kind", ["factors", "factors_product", "factors_weighted"])
+@pytest.mark.parametrize("name", TABLES)
+@pytest.mark.parametrize("dtype", ["float32", "bfloat16", "float16"])
+@pytest.mark.parametrize("slope_axes", [1, 2])
+def test_it_passes_for_a_product(kind, name, dtype, slope_axes, costs):
+    compare_product(kind, name, dtype, slope_axes, shares_weights=slope_axes == 1)
+    assert len(costs) == 1
+
+
+def test_it_notices_a_factor_that_is_left_out(costs, monkeypatch):
+    from esoc_jax._backends.pallas.gpu.families import FamilyCode
+
+    items = FamilyCode.items
+    monkeypatch.setattr(FamilyCode, "items", lambda *a: items(*a).at_least(1) - 1)
+    with pytest.raises(ArithmeticError, match="disagree"):
+        compare_product("factors", "rows")
 
 
 def test_it_reaches_the_code_for_each_row_of_a_thread(costs):
@@ -128,5 +170,5 @@ def test_an_approximate_square_root_rejects_no_kernel(skew, monkeypatch):
         ):
             return jax.jit(partial(xla.run_with_loops, operation))(operands)
 
-    monkeypatch.setattr(probe, "_fused", with_skew)
+    monkeypatch.setattr(verdicts, "_fused", with_skew)
     compare("project", "primal", 3, 1, "bfloat16", residuals=True)

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from emulator.compiler import IS_AVAILABLE, compile_traced, described_gpus
+from emulator.compiler import compile_traced, described_gpus
 from problems.meshes import COLLECTIVE, Spread
 from reference import assert_close, worst_error
 from sklearn.datasets import load_digits
@@ -17,7 +17,7 @@ from sklearn.datasets import load_digits
 import esoc_jax as esoc
 
 pytestmark = [
-    pytest.mark.skipif(not IS_AVAILABLE, reason='needs `pip install ".[emulator]"`'),
+    pytest.mark.needs("emulator"),
     pytest.mark.usefixtures("optimized", "on_cpu", "passing_probe"),
 ]
 P, Q, ROWS = 10, 6, 1796

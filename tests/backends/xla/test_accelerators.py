@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import pytest
 from combinations import test_hostile_rows as hostile
-from emulator.compiler import IS_AVAILABLE, compile_for_gpu
+from emulator.compiler import compile_for_gpu
 from emulator.hlo import launched
 from problems.points import points
 from reference import assert_close, assert_contract, exact_distance, hard_rows
@@ -98,7 +98,7 @@ def test_ordinary_rows_need_no_loop(p, sloped, rng):
     assert not jax.jit(open_rows)(*points(2**22 // p, p, 5), slopes).any()
 
 
-@pytest.mark.skipif(not IS_AVAILABLE, reason='needs `pip install ".[emulator]"`')
+@pytest.mark.needs("emulator")
 @pytest.mark.usefixtures("optimized")
 @pytest.mark.parametrize(
     ("chip", "p", "q", "most"),

@@ -1,5 +1,6 @@
-"""The kernel for NVIDIA GPUs, in Mosaic GPU."""
+"""The kernels for NVIDIA GPUs, in Mosaic GPU."""
 
 from .kernel import run
+from .products import run_on_factors
 
-__all__ = ["run"]
+__all__ = ["run", "run_on_factors"]

@@ -7,6 +7,7 @@ remedies. Neighbouring teams can take rows that lie apart, which costs nothing. 
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -66,11 +67,17 @@ def _has_conflicts(plan: Plan, stream: Stream) -> bool:
     return is_spread and stream.is_staged and stream.row_bytes > 0
 
 
+def best_swizzle(excess: Callable[[Swizzle], float], tolerated: float) -> Swizzle:
+    if excess(Swizzle()) <= tolerated:
+        return Swizzle()
+    return min([Swizzle(), *_SWIZZLES], key=excess)
+
+
 @functools.cache
 def swizzle_for(plan: Plan, stream: Stream) -> Swizzle:
-    if not _has_conflicts(plan, stream) or _excess(plan, stream, Swizzle()) <= _TOLERATED:
+    if not _has_conflicts(plan, stream):
         return Swizzle()
-    return min([Swizzle(), *_SWIZZLES], key=lambda each: _excess(plan, stream, each))
+    return best_swizzle(functools.partial(_excess, plan, stream), _TOLERATED)
 
 
 def with_spacing(plan: Plan, streams: list[Stream]) -> Plan:

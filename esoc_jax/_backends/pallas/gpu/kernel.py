@@ -1,4 +1,4 @@
-"""One launch: load a block of rows, let each team solve its own, and write them once.
+"""One launch for one cone: a block loads its rows, teams solve them, and it writes them.
 
 Shared memory only carries rows between the copying threads and the teams. Every use of it
 is `_through_shared_memory`: all threads write, a barrier, all threads read, a barrier.
@@ -9,15 +9,14 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
-from jax.experimental.pallas import mosaic_gpu as plgpu
 from jax.extend.mlir import ir
 
 from ...._algorithms import Operands, Operation, Results
 from . import ptx
 from .banks import with_spacing
 from .direct import Direct
-from .plan import WARPGROUP, Plan, ceil_div
+from .launch import Thread, launch
+from .plan import Plan, ceil_div
 from .program import Program
 from .registers import Registers, translate
 from .staging import Window, staging_bytes
@@ -25,9 +24,6 @@ from .streams import Field, Place, Stream, listed
 from .team import Team
 
 _SHARED_BYTES = 48 * 1024 - Team.SCRATCH_BYTES  # arrays take turns rather than pass this
-# From 0.12.1 on, JAX refuses a kernel that may write to an input. Before, it cannot be told
-# otherwise, and neither copies the input nor lets a result share its buffer.
-_ONLY_READ = {"write": False} if hasattr(plgpu.RefType, "write") else {}
 
 
 def _rounds(plan: Plan, streams: Sequence[Stream]) -> Iterator[dict[int, int]]:
@@ -37,11 +33,11 @@ def _rounds(plan: Plan, streams: Sequence[Stream]) -> Iterator[dict[int, int]]:
     for i, stream in enumerate(streams):
         if not (stream.is_staged and stream.row_bytes):
             continue
-        if offsets and used + staging_bytes(plan, stream) > _SHARED_BYTES:
+        if offsets and used + staging_bytes(stream.block_bytes(plan)) > _SHARED_BYTES:
             yield offsets
             offsets, used = {}, 0
         offsets[i] = used
-        used += staging_bytes(plan, stream)
+        used += staging_bytes(stream.block_bytes(plan))
     if offsets:
         yield offsets
 
@@ -66,23 +62,26 @@ class _Side:
     def __init__(self, plan: Plan, streams: Sequence[Stream]) -> None:
         self.plan, self.streams, self.rounds = plan, streams, list(_rounds(plan, streams))
         self.offsets = {i: at for each in self.rounds for i, at in each.items()}
-        ends = (at + staging_bytes(plan, streams[i]) for i, at in self.offsets.items())
+        ends = (
+            at + staging_bytes(streams[i].block_bytes(plan))
+            for i, at in self.offsets.items()
+        )
         self.shared_bytes = max(ends, default=0)
         self.first_field = [0, *itertools.accumulate(len(each.fields) for each in streams)]
 
     def windows(
-        self, place: Place, refs: Sequence[ir.Value], shared: ptx.Integer
+        self, place: Place, arrays: Sequence[ptx.Integer], shared: ptx.Integer
     ) -> dict[int, Any]:
         """A `Window` or a `Direct` for each stream that is not empty."""
 
-        def window(i: int, ref: ir.Value) -> Window | Direct:
-            stream, array = self.streams[i], ptx.Integer.address_of(ref, "global")
+        def window(i: int, array: ptx.Integer) -> Window | Direct:
+            stream = self.streams[i]
             if stream.is_staged:
                 return Window(place, stream, array, shared + self.offsets[i])
             return Direct(place, stream, array)
 
         present = (i for i, stream in enumerate(self.streams) if stream.row_bytes)
-        return {i: window(i, ref) for i, ref in zip(present, refs, strict=True)}
+        return {i: window(i, a) for i, a in zip(present, arrays, strict=True)}
 
     def _fields(self, i: int) -> list[tuple[int, Field]]:
         numbered = enumerate(self.streams[i].fields, self.first_field[i])
@@ -93,7 +92,7 @@ class _Side:
         # A field with no entries keeps these.
         padding = [[ptx.constant(ir.F32Type.get(), float(fill))] for fill in fills]
         rows = [list(padding) for _ in range(self.plan.turns)]
-        fetched = {i: windows[i].fetch() for i in self.offsets}
+        fetched = {i: windows[i].copy.fetch() for i in self.offsets}
 
         def read(i: int) -> None:
             moved = self.streams[i].moved_as(self.plan)
@@ -104,7 +103,9 @@ class _Side:
 
         for i in sorted(windows.keys() - self.offsets):
             read(i)
-        _through_shared_memory(self.rounds, lambda i: windows[i].stage(fetched[i]), read)
+        _through_shared_memory(
+            self.rounds, lambda i: windows[i].copy.stage(fetched[i]), read
+        )
         return rows
 
     def store(self, windows: dict[int, Any], rows: list[list[Registers]]) -> None:
@@ -117,15 +118,7 @@ class _Side:
 
         for i in sorted(windows.keys() - self.offsets):
             write(i)
-        _through_shared_memory(self.rounds, write, lambda i: windows[i].flush())
-
-
-def _in_its_own_buffer(a: jax.Array) -> jax.Array:
-    """XLA would hand the kernel a slice as a pointer into its parent, perhaps misaligned.
-
-    Each array has a barrier of its own, as that pass can see through one around a tuple.
-    """
-    return jax.lax.optimization_barrier(a)
+        _through_shared_memory(self.rounds, write, lambda i: windows[i].copy.flush())
 
 
 def run(operation: Operation, operands: Operands, result_types: Results) -> Results:
@@ -138,40 +131,21 @@ def run(operation: Operation, operands: Operands, result_types: Results) -> Resu
     rows, jaxpr = len(operands.point[0]) * program.inner, program.trace()
     reads, writes = _Side(plan, inputs), _Side(plan, outputs)
     staged_bytes = max(reads.shared_bytes, writes.shared_bytes)
-    arrays = [_in_its_own_buffer(a) for a in jax.tree.leaves(operands) if a.size]
     types, structure = jax.tree.flatten(result_types)
 
-    def emit(_: object, *refs: ir.Value) -> None:
-        place = Place(plan, rows, *map(ptx.Integer.special, ("ctaid.x", "tid.x")))
-        shared = ptx.Integer.address_of(refs[-1], "shared")
-        team = Team(plan, place.thread, shared + staged_bytes)
-        loaded = reads.load(reads.windows(place, refs[: len(arrays)], shared))
+    def emit(thread: Thread) -> None:
+        place = Place(plan, rows, thread.block, thread.number)
+        team = Team(plan.team, thread.number, thread.shared + staged_bytes)
+        loaded = reads.load(reads.windows(place, thread.inputs, thread.shared))
         solved = [translate(team, jaxpr, *row) for row in loaded]
-        writes.store(writes.windows(place, refs[len(arrays) : -1], shared), solved)
+        writes.store(writes.windows(place, thread.outputs, thread.shared), solved)
 
-    def kernel(*refs: Any) -> None:
-        uses = [plgpu.RefType(**_ONLY_READ)] * len(arrays)
-        uses += [plgpu.RefType()] * (len(refs) - len(arrays))
-        plgpu.inline_mgpu(arg_types=uses)(emit)(*refs)
-
-    written = iter(
-        plgpu.kernel(
-            kernel,
-            out_type=[jax.ShapeDtypeStruct(a.shape, a.dtype) for a in types if a.size],
-            scratch_types=[
-                plgpu.SMEM(((staged_bytes + Team.SCRATCH_BYTES) // 4,), jnp.int32)
-            ],
-            grid=(ceil_div(rows, plan.rows),),
-            grid_names=("blocks",),
-            num_threads=plan.threads // WARPGROUP,
-            thread_name="warpgroups",
-            compiler_params=plgpu.CompilerParams(
-                lowering_semantics=plgpu.LoweringSemantics.Lane
-            ),
-        )(*arrays)
-    )
-    results = (
-        _in_its_own_buffer(next(written)) if a.size else jnp.zeros(a.shape, a.dtype)
-        for a in types
+    results = launch(
+        emit,
+        jax.tree.leaves(operands),
+        types,
+        blocks=ceil_div(rows, plan.rows),
+        threads=plan.threads,
+        shared_bytes=staged_bytes + Team.SCRATCH_BYTES,
     )
     return jax.tree.unflatten(structure, results)

@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.sharding import AbstractMesh, use_abstract_mesh
 
 from ...._algorithms import Operands, Operation, Results
 from ...._algorithms.formulas import compute
@@ -17,6 +16,7 @@ from ...._algorithms.monotone import project_monotone_by_columns
 from ...._algorithms.monotone_jacobian import monotone_product_by_columns
 from ...._algorithms.operations import Bounds, Ellipse
 from .plan import Plan
+from .registers import trace
 from .streams import Field, Stream, field_of, listed
 from .team import TeamLayout
 
@@ -133,7 +133,9 @@ class Program:
                 if isinstance(streams, Stream):
                     return next(remaining)
                 taken = [next(remaining) for each in listed(streams) for _ in each.fields]
-                return type(streams)(*taken) if hasattr(streams, "_fields") else tuple(taken)
+                return (
+                    type(streams)(*taken) if hasattr(streams, "_fields") else tuple(taken)
+                )
 
             operands = Operands._make(each and take(each) for each in self.inputs)
             return jax.tree.leaves(self._formula(operands))
@@ -142,6 +144,4 @@ class Program:
             a.registers(self.plan) for each in listed(self.inputs) for a in each.fields
         )
         types = [jax.ShapeDtypeStruct((max(count, 1),), jnp.float32) for count in counts]
-        # Registers lie on no mesh, whatever the caller's arrays do.
-        with use_abstract_mesh(AbstractMesh((), ())):
-            return jax.make_jaxpr(on_fields)(*types)
+        return trace(on_fields, *types)

@@ -58,7 +58,7 @@ class Integer:
     def __sub__(self, other: "Integer | int") -> "Integer":
         return Integer(arith.subi(self.value, self._like(other)))
 
-    def __mul__(self, other: int) -> "Integer":
+    def __mul__(self, other: "Integer | int") -> "Integer":
         return Integer(arith.muli(self.value, self._like(other)))
 
     def __floordiv__(self, other: int) -> "Integer":

@@ -5,11 +5,13 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
+import jax
 import numpy as np
 from jax.extend import core
 from jax.extend.mlir import ir
 from jax.extend.mlir.dialects import arith, scf
 from jax.extend.mlir.dialects import math as math_ops
+from jax.sharding import AbstractMesh, use_abstract_mesh
 
 from . import ptx
 from .team import Team, over_team_p, sum_where_p
@@ -68,6 +70,12 @@ def _regroup(values: Sequence[ir.Value], like: Sequence[Registers]) -> list[Regi
 
 def _flat(groups: Sequence[Registers]) -> Registers:
     return [value for group in groups for value in group]
+
+
+def trace(function: Callable[..., object], *types: object) -> Any:
+    # Registers lie on no mesh, whatever the caller's arrays do.
+    with use_abstract_mesh(AbstractMesh((), ())):
+        return jax.make_jaxpr(function)(*types)
 
 
 def translate(team: Team, program: Any, *arguments: Registers) -> list[Registers]:

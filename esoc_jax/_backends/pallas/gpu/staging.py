@@ -11,17 +11,17 @@ from jax.extend.mlir import ir
 from jax.extend.mlir.dialects import arith
 
 from . import ptx
-from .banks import LINE, PIECE, swizzle_for
-from .plan import Plan, ceil_div
+from .banks import LINE, PIECE, Swizzle, swizzle_for
+from .plan import ceil_div
 from .ptx import Integer
 from .registers import Registers
 from .streams import Field, Place, Stream, decode, encode, fill_word
 
-_SECTOR = 32  # bytes
+SECTOR = 32  # bytes
 
 
-def staging_bytes(plan: Plan, stream: Stream) -> int:
-    return ceil_div(stream.block_bytes(plan) + _SECTOR, LINE) * LINE
+def staging_bytes(length: int) -> int:
+    return ceil_div(length + SECTOR, LINE) * LINE
 
 
 class _Move(NamedTuple):
@@ -33,37 +33,36 @@ class _Move(NamedTuple):
     only_if: ir.Value | None
 
 
-class Window:
-    """A block's rows of one stream, and their copy in shared memory.
+class Copy(NamedTuple):
+    """A run of bytes, which a whole block moves between global and shared memory.
 
-    The copy starts on a sector's boundary, so the first row is `lead` bytes in.
+    Both addresses are those of a sector's boundary, and the run starts `lead` bytes in.
     """
 
-    def __init__(self, place: Place, stream: Stream, array: Integer, copy: Integer) -> None:
-        self.place, self.stream, self.copy = place, stream, copy
-        plan, step = place.plan, stream.block_bytes(place.plan)
-        block = Integer.of(0) if stream.shared_by_rows else place.block
-        rows = 1 if stream.shared_by_rows else place.rows
-        self.count = Integer.of(1) if stream.shared_by_rows else place.block_rows()
-        self.swizzle = swizzle_for(plan, stream)
-        self.is_aligned = stream.shared_by_rows or step % _SECTOR == 0
-        self.ends_aligned = self.is_aligned and rows * stream.row_bytes % PIECE == 0
-        self.lead = Integer.of(0) if self.is_aligned else block * (step % _SECTOR) % _SECTOR
-        self.array = array + block.wide() * step - self.lead.wide()
+    thread: Integer
+    threads: int
+    in_global: Integer
+    in_shared: Integer
+    lead: Integer
+    length: Integer
+    longest: int  # of all blocks' lengths
+    size: int  # of an entry
+    swizzle: Swizzle
+    starts_aligned: bool = False  # in every block
+    ends_aligned: bool = False
 
     def _moves(self) -> Iterator[_Move]:
         """Whole pieces, then the entries before the first and after the last."""
-        plan, thread, size = self.place.plan, self.place.thread, self.stream.dtype.itemsize
-        end = self.lead + self.count * self.stream.row_bytes
+        thread, size, end = self.thread, self.size, self.lead + self.length
         first, last = (self.lead + (PIECE - 1)) // PIECE * PIECE, end // PIECE * PIECE
         position = thread * PIECE
-        longest = self.stream.block_bytes(plan) + (0 if self.is_aligned else _SECTOR)
-        for offset in range(0, longest, plan.threads * PIECE):
+        reach = self.longest + (0 if self.starts_aligned else SECTOR)
+        for offset in range(0, reach, self.threads * PIECE):
             inside = position + offset < last
-            if offset == 0 and not self.is_aligned:
+            if offset == 0 and not self.starts_aligned:
                 inside = arith.andi(inside, first < position + 1)
             yield _Move(position, offset, PIECE, inside)
-        if not self.is_aligned:
+        if not self.starts_aligned:
             position = self.lead + thread * size
             yield _Move(position, 0, size, position < first.at_most(end))
         if not self.ends_aligned:
@@ -73,34 +72,62 @@ class Window:
     def fetch(self) -> list[Registers]:
         """Reads global memory. It does not touch shared memory."""
         return [
-            ptx.load("global", self.array + at.wide(), offset, size, only_if)
+            ptx.load("global", self.in_global + at.wide(), offset, size, only_if)
             for at, offset, size, only_if in self._moves()
         ]
 
-    def _in_copy(self, position: Integer, offset: int) -> tuple[Integer, int]:
-        """An address and an offset, which holds the whole periods of the swizzle."""
+    def place(self, position: Integer, offset: int) -> tuple[Integer, int]:
+        """A shared address and an offset, which holds the whole periods of the swizzle."""
         if not self.swizzle.mask:
-            return self.copy + position, offset
+            return self.in_shared + position, offset
         within = offset % (1 << (self.swizzle.mask << self.swizzle.shift).bit_length())
-        return self.copy + self.swizzle(position + within), offset - within
+        return self.in_shared + self.swizzle(position + within), offset - within
 
     def stage(self, fetched: Sequence[Registers]) -> None:
         """Writes shared memory: each byte by one thread."""
         for (at, offset, size, only_if), values in zip(self._moves(), fetched, strict=True):
-            ptx.store("shared", *self._in_copy(at, offset), size, values, only_if)
+            ptx.store("shared", *self.place(at, offset), size, values, only_if)
 
     def flush(self) -> None:
         """Reads shared memory, and writes global memory."""
         for at, offset, size, only_if in self._moves():
-            values = ptx.load("shared", *self._in_copy(at, offset), size, only_if)
-            ptx.store("global", self.array + at.wide(), offset, size, values, only_if)
+            values = ptx.load("shared", *self.place(at, offset), size, only_if)
+            ptx.store("global", self.in_global + at.wide(), offset, size, values, only_if)
+
+
+class Window:
+    """A block's rows of one stream, and their copy in shared memory."""
+
+    def __init__(
+        self, place: Place, stream: Stream, array: Integer, shared: Integer
+    ) -> None:
+        self.place, self.stream = place, stream
+        plan, step = place.plan, stream.block_bytes(place.plan)
+        block = Integer.of(0) if stream.shared_by_rows else place.block
+        rows = 1 if stream.shared_by_rows else place.rows
+        self.count = Integer.of(1) if stream.shared_by_rows else place.block_rows()
+        is_aligned = stream.shared_by_rows or step % SECTOR == 0
+        lead = Integer.of(0) if is_aligned else block * (step % SECTOR) % SECTOR
+        self.copy = Copy(
+            place.thread,
+            plan.threads,
+            array + block.wide() * step - lead.wide(),
+            shared,
+            lead,
+            length=self.count * stream.row_bytes,
+            longest=step,
+            size=stream.dtype.itemsize,
+            swizzle=swizzle_for(plan, stream),
+            starts_aligned=is_aligned,
+            ends_aligned=is_aligned and rows * stream.row_bytes % PIECE == 0,
+        )
 
     def _runs(self, row: Integer, field: Field, writing: bool) -> Iterator[_Move]:
         size = self.stream.dtype.itemsize
         column = self.place.first_column(field)
-        position = self.lead + row * self.stream.row_bytes + column * size
+        position = self.copy.lead + row * self.stream.row_bytes + column * size
         for passed, only_if in self.place.runs(field, writing):
-            at = self._in_copy(position, (field.start + passed) * size)
+            at = self.copy.place(position, (field.start + passed) * size)
             yield _Move(*at, field.run * size, only_if)
 
     def read(self, turn: int, field: Field) -> Registers:

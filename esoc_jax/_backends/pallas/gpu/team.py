@@ -19,7 +19,7 @@ from ...._algorithms.search import Evaluate, Piece, descend, hybrid, try_every_b
 from ...._base.numerics import columns, combine_pairwise, slope_in_range
 from ...._base.shapes import PerRow, PerZ, Scalar
 from . import ptx
-from .plan import WARP, Plan
+from .plan import WARP
 
 _MAX_COLUMNS_TRIED = 6
 _LEAST_TEAM_FOR_CASE_2 = (
@@ -111,8 +111,8 @@ class Team:
 
     SCRATCH_BYTES = 32  # a number for each warp of the largest team
 
-    def __init__(self, plan: Plan, thread: ptx.Integer, scratch: ptx.Integer) -> None:
-        self.size, self.thread, self.scratch = plan.team, thread, scratch
+    def __init__(self, size: int, thread: ptx.Integer, scratch: ptx.Integer) -> None:
+        self.size, self.thread, self.scratch = size, thread, scratch
         self.lanes = ptx.Integer.of(-1)
         if self.size < WARP:
             first_lane = thread % WARP // self.size * self.size

@@ -70,7 +70,8 @@ def _posed(lifted: Lifted, margin: float) -> tuple[sp.csr_array, Numbers, list[o
     )
     rows = np.flatnonzero(bounds < _NO_BOUND)
     factors = 1 / np.maximum(bounds[rows] / _LOOSE, 1)
-    equations, inequalities = np.diff(np.searchsorted(rows, [0, lifted.equations, linear]))
+    edges = np.searchsorted(rows, [0, lifted.equations, linear])
+    equations, inequalities = np.diff(edges).tolist()
     if margin:
         rows = np.append(rows[:equations], rows)
         factors = np.append(-factors[:equations], factors)
@@ -81,8 +82,8 @@ def _posed(lifted: Lifted, margin: float) -> tuple[sp.csr_array, Numbers, list[o
             margin * (abs(constants) + 1) * ((rows < linear) | np.isin(rows, heads))
         )
     cones = [
-        clarabel.ZeroConeT(int(equations)),
-        clarabel.NonnegativeConeT(int(inequalities)),
+        clarabel.ZeroConeT(equations),
+        clarabel.NonnegativeConeT(inequalities),
         *map(clarabel.SecondOrderConeT, sizes[h[heads] < _NO_BOUND].tolist()),
     ]
     combinations = sp.csr_array(

@@ -4,8 +4,10 @@ from collections.abc import Callable
 
 import jax.numpy as jnp
 from jax import lax
+from jax.typing import ArrayLike
 
 from .._base.shapes import Packed
+from .layout import Layout
 
 
 def are_valid(weights: Packed) -> Packed:
@@ -17,11 +19,18 @@ def roots_of(weights: Packed) -> Packed:
     return jnp.sqrt(jnp.where(are_valid(weights), weights, -1))
 
 
-def balanced_roots(weights: Packed) -> Packed:
-    """A common factor changes no answer, so they are centred on 1."""
-    roots = roots_of(weights)
+def balanced_roots(
+    layout: Layout, weights: Packed, is_real: ArrayLike | None = None
+) -> Packed:
+    """A common factor changes no answer, so they are centred on 1. Padding gets 1."""
+
+    def padded(a: Packed, fill: float) -> Packed:
+        return a if is_real is None else jnp.where(is_real, a, fill)
+
+    roots = roots_of(padded(weights, 1))
     fixed = jnp.sqrt(lax.stop_gradient(roots))
-    return roots / (fixed.max(axis=-1, keepdims=True) * fixed.min(axis=-1, keepdims=True))
+    centre = layout.max(padded(fixed, 0)) * layout.min(padded(fixed, jnp.inf))
+    return padded(roots / centre, 1)
 
 
 def through_stretched(
