@@ -31,7 +31,6 @@ def digits() -> tuple[np.ndarray, np.ndarray]:
     return (pixels - pixels.mean(axis=0)) / 16, labels
 
 
-@jax.default_matmul_precision("highest")  # a GPU would round products to 10 bits
 def train(samples: Any, signs: Any, radius: Any, **options: Any) -> ConicSolution:
     n, d = samples.shape
     features = jnp.concatenate([samples, jnp.ones_like(samples[:, :1])], axis=1)

@@ -16,6 +16,7 @@ from jax import Array
 from jax.extend import core
 from jax.extend.core.primitives import custom_jvp_call_p, custom_vjp_call_p
 
+from ._precision import at_highest_precision
 from ._varying import Axes, axes_in, axes_of, retyped, varying
 
 _NO_DERIVATIVE = NotImplementedError, TypeError, ValueError  # what JAX then raises
@@ -201,6 +202,7 @@ class Traced(eqx.Module):
         if not axes <= axes_of(argument):
             example = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), argument)
             return cls.of(function, varying(example, axes | axes_of(argument)), *bound)
+        closed = at_highest_precision(closed)
         program = Program(closed, results, len(jax.tree.leaves(argument)))
         return cls(list(closed.consts), jax.tree.leaves(bound), program)
 
