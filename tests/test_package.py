@@ -13,7 +13,7 @@ from esoc_jax import __main__ as main_job
 from esoc_jax import default_implementation, implementations
 from esoc_jax._backends import native
 from esoc_jax._backends.native import library
-from esoc_jax._selfcheck import trial
+from esoc_jax._selfcheck import survey, timing, trial
 
 
 def test_import_is_light_and_quiet():
@@ -99,7 +99,7 @@ def test_the_main_job_fails_on_a_wrong_answer(monkeypatch):
     assert trial.optimality_errors(*B, x + np.array([0, 1e-9]), u)["orthogonal"] > 1e5
 
 
-def test_the_survey_reports_each_failure_and_goes_on(monkeypatch, capsys):
+def test_the_survey_reports_each_failure_and_goes_on(monkeypatch, capsys, on_cpu):
     project = trial.project
 
     def faulty(z, w, implementation):
@@ -109,15 +109,48 @@ def test_the_survey_reports_each_failure_and_goes_on(monkeypatch, capsys):
         return project(z, flawed, implementation=implementation)
 
     monkeypatch.setattr(trial, "project", faulty)
-    monkeypatch.setattr(main_job, "_WIDTHS", [(3, 2)])
-    monkeypatch.setattr(main_job, "_NUMBERS", 1000)
+    monkeypatch.setattr(survey, "_WIDTHS", [(3, 2)])
+    monkeypatch.setattr(survey, "_NUMBERS", 1000)
     assert main_job.main(["--all"]) == 1
     report, progress = capsys.readouterr()
-    verdicts = [line.split("|")[-2].strip() for line in report.splitlines()[4:]]
+    table = [line for line in report.splitlines() if line.startswith("|")]
+    verdicts = [line.split("|")[-2].strip() for line in table[2:]]
     expected = {
         "xla": ["ok", "WRONG"],
         "native": ["ok", "ok"],
         "pallas": [repr(RuntimeError("no such\ninstruction"))] * 2,
     }
-    assert verdicts == [each for name in implementations() for each in expected[name]]
+    by_name = [each for name in implementations() for each in expected[name]]
+    assert verdicts == ["ok", "ok", *by_name]
     assert len(progress.splitlines()) == len(verdicts)
+
+
+@pytest.mark.parametrize(
+    ("gpus", "version", "words"),
+    [
+        ([{}], (0, 10, 2), 'run `pip install -U "jax[cuda13]"`'),
+        ([{}], (0, 11, 2), 'The default is "xla" in float64'),
+        ([{"compute_capability": "7.5", "device_kind": "T4"}], (0, 12, 1), "this is a T4"),
+        ([{}, {"device_kind": "A10"}], (0, 12, 1), "several models"),
+        ([{}] * 9, (0, 12, 1), "numbered 8 or higher"),
+    ],
+)
+def test_the_survey_says_what_is_left_out(gpus, version, words, attach_gpus, monkeypatch):
+    gpus = attach_gpus(*(each | {"platform": "gpu"} for each in gpus))
+    monkeypatch.setattr(jax, "local_devices", lambda: gpus)
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    monkeypatch.setattr(jax, "__version_info__", version)
+    *unavailable, last = survey.left_out()
+    assert (
+        words in last and '"native" cannot run here: it runs on CPU only' in unavailable[0]
+    )
+    with default_implementation("xla"):
+        assert "ESOC_IMPLEMENTATION is 'xla'" in list(survey.left_out())[-1]
+
+
+def test_an_accelerator_is_timed_over_many_calls(monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    rival, wait = mock.Mock(), mock.Mock()
+    monkeypatch.setattr(jax, "block_until_ready", wait)
+    timing.best_times({"": rival}, seconds=0, least=2)
+    assert wait.call_count == 2 and rival.call_count >= 40

@@ -103,6 +103,20 @@ class Choice(NamedTuple):
     fallback: "Choice | None" = None  # for a kernel that the user did not ask for
 
 
+def why_not_fused() -> str | None:
+    """What keeps the GPU's kernel from being the default of this whole process."""
+    if jax.default_backend() != "gpu":
+        return 'JAX sees no GPU. For one of NVIDIA\'s, run `pip install -U "jax[cuda13]"`.'
+    if (name := resolve(None)) not in (None, "pallas"):
+        return f"{VARIABLE} is {name!r}. Unset it."
+    if jax.process_count() > 1:
+        return (
+            "several processes must compile one program, so none may decide alone. If "
+            f"every host passes this check, set {VARIABLE}=pallas on all of them."
+        )
+    return pallas.obstacle_on_host(jax.local_devices())
+
+
 def _gpu_kernel_is_safe(
     operation: Operation, types: Operands, ctx: context.Context
 ) -> bool:

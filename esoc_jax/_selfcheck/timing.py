@@ -13,6 +13,7 @@ from jax import Array
 
 Name = TypeVar("Name", bound=Hashable)
 Result = TypeVar("Result")
+_CALLS_IN_A_ROW = 30
 _M_TRIM_THRESHOLD, _M_MMAP_MAX, _M_ARENA_MAX = -1, -4, -8  # from glibc's malloc.h
 
 
@@ -38,15 +39,30 @@ def timed(function: Callable[[], Result]) -> tuple[Result, float]:
     return result, time.perf_counter() - start
 
 
+def _in_a_row(function: Callable[[], object], calls: int) -> float:
+    """The time of each call, when only the last is waited for."""
+
+    def all_of_them() -> object:
+        for _ in range(calls - 1):
+            function()
+        return function()
+
+    return timed(all_of_them)[1] / calls
+
+
 def best_times(
     rivals: Mapping[Name, Callable[[], object]], seconds: float = 1.0, least: int = 3
 ) -> dict[Name, float]:
-    """Rivals take turns: at least `least` rounds, and more until `seconds` have passed."""
+    """Rivals take turns: at least `least` rounds, and more until `seconds` have passed.
+
+    On an accelerator a turn is many calls in a row, as waiting for one would time the wait.
+    """
+    calls = 1 if jax.default_backend() == "cpu" else _CALLS_IN_A_ROW
     best = dict.fromkeys(rivals, float("inf"))
     deadline, rounds = time.perf_counter() + seconds, 0
     while rounds < least or time.perf_counter() < deadline:
         for name, rival in rivals.items():
-            best[name] = min(best[name], timed(rival)[1])
+            best[name] = min(best[name], _in_a_row(rival, calls))
         rounds += 1
     return best
 

@@ -5,6 +5,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
@@ -79,7 +80,10 @@ def _what_ran(lowered: jax.stages.Lowered) -> str:
     return " and ".join(names)
 
 
-def try_out(n: int, p: int, q: int, implementation: str | None, backward: bool) -> Trial:
+def try_out(
+    n: int, p: int, q: int, implementation: str | None, backward: bool, copies: int = 1
+) -> Trial:
+    """The batch repeats n rows so many times, and their last copy is checked."""
     forward = partial(project, implementation=implementation)
 
     def ours(point: Pair, cotangent: Pair | None) -> tuple[Pair, Pair | None]:
@@ -93,12 +97,12 @@ def try_out(n: int, p: int, q: int, implementation: str | None, backward: bool) 
 
     z, w = mixed_points(n, p, q)
     cotangent = (z.copy(), (w + _across(w)).astype(w.dtype)) if backward else None
-    arguments = jax.device_put(((z, w), cotangent))
+    arguments = jax.tree.map(lambda a: jnp.tile(a, (copies, 1)), ((z, w), cotangent))
     lowered = jax.jit(ours).lower(*arguments)
     run = partial(lowered.compile(), *arguments)
     times = best_times({ours: run, copy: partial(jax.jit(elementwise), *arguments)}, 0.5)
 
-    value, pulled = run()
+    value, pulled = jax.tree.map(lambda a: a[-n:], run())
     errors = optimality_errors(z, w, *value)
     if backward:
         errors["derivative"] = _pullback_error(z, w, value, pulled)
