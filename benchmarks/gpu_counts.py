@@ -10,7 +10,8 @@ second table is of whole programs in both implementations, on that chip and on a
 cells give kernels launched, trips to the host, traffic, and seconds of compiling. Traffic
 is the bytes of every kernel's operands and results, over those of a copy of z and w. Loops
 make as many passes as they do on the mixed data. The compiler's notes about a missing
-nvdisasm do no harm. A third table counts the kernels and loops of `solve_conic`.
+nvdisasm do no harm. A third table is of scales, products and Adam. A fourth counts the
+kernels and loops of `solve_conic`.
 """
 
 import argparse
@@ -24,16 +25,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from _table import Row, print_table
+from emulator import stand_in
 from emulator.compiler import CHIP, compile_for_gpu
 from emulator.hlo import launched, loops_around
 from jax import lax
 from problems.points import points
+from problems.products import MIXES, packed_points, step_of
 
 import esoc_jax as esoc
 from esoc_jax import cones
 from esoc_jax._backends import xla
 from esoc_jax._dispatch import primitive
 from esoc_jax._selfcheck.timing import timed
+from esoc_jax.optax import projected_adam
 from esoc_jax.solvers import solve_conic
 
 WIDTHS = (
@@ -160,6 +164,61 @@ def training_programs(p: int, q: int) -> dict[str, Entry]:
     }
 
 
+def _with_scales(p: int, q: int) -> Entry:
+    scales = np.linspace(0.5, 2, q, dtype=np.float32)
+    return partial(esoc.project, scales=scales), *points(2**20 // (p + q), p, q)
+
+
+def _on_product(name: str) -> Entry:
+    cone = cones.Product(*MIXES[name]())
+    return cone.project, packed_points(name, cone, 2**20)
+
+
+BESIDE_THE_PLAIN_CONE: dict[str, Callable[[], Entry]] = {
+    **{
+        f"scales at {pq}": partial(_with_scales, *pq)
+        for pq in [(1, 2), (21, 11), (100, 50)]
+    },
+    **{name: partial(_on_product, name) for name in MIXES},
+}
+ADAMS_CONES = {
+    "one cone": cones.ExtendedSecondOrder(21, 11),
+    "contacts": cones.Product(*MIXES["contacts"]()),
+}
+
+
+def adam_step(cone: cones.Cone, rows: int) -> Entry:
+    optimizer = projected_adam(cone, 1e-2)
+    params = np.random.default_rng(0).standard_normal((rows, cone.dim), np.float32)
+    return partial(step_of, optimizer), params, optimizer.init(params), params
+
+
+def beside_the_plain_cone() -> Iterator[Row]:
+    """Kernels and traffic of each program, and the instructions of its fused kernels."""
+    entries = {name: make() for name, make in BESIDE_THE_PLAIN_CONE.items()}
+    entries |= {f"Adam, {k}": adam_step(a, 2**20 // a.dim) for k, a in ADAMS_CONES.items()}
+    for name, (function, *arguments) in entries.items():
+        is_step = name.startswith("Adam")
+        point = arguments[:1] if is_step else arguments
+        numbers, row = sum(a.size for a in point), {"program": name}
+        programs = {"value": (function, *arguments), "with its VJP": None}
+        if not is_step:
+            cotangent = tuple(arguments) if len(arguments) > 1 else arguments[0]
+            programs["with its VJP"] = with_vjp(function), arguments, cotangent
+        for column, entry in programs.items():
+            row[column] = _counts(entry, numbers) if entry else ""
+        yield row
+
+
+def _counts(entry: Entry, numbers: int) -> str:
+    function, *arguments = entry
+    moved = launched(compile_for_gpu(*entry).hlo)
+    with stand_in.gpu_kernels() as costs:
+        jax.block_until_ready(jax.jit(lambda *a: function(*a))(*arguments))
+    executed = sum(cost.instructions for cost in costs) / numbers
+    return f"{len(moved)}, {sum(moved) / (8 * numbers):.2f}, {executed:.0f}"
+
+
 def loop_passes(function: Callable[..., Any], *arguments: Any) -> list[int]:
     """How often each outermost loop of an accelerator's "xla" runs, counted on the CPU."""
     calls: list[Any] = []
@@ -228,7 +287,7 @@ def newton_steps() -> Iterator[Row]:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--table", choices=["instructions", "programs", "solver"])
+    parser.add_argument("--table", choices=["instructions", "programs", "beside", "solver"])
     parser.add_argument("--only", nargs="+", help="the names of some rows")
     parser.add_argument("--widths", nargs="+", type=lambda a: tuple(map(int, a.split(","))))
     options = parser.parse_args()
@@ -239,5 +298,8 @@ if __name__ == "__main__":
             print_table(instructions(options.widths or WIDTHS, options.only))
     if options.table in (None, "programs"):
         print_table(launches(options.widths or PROGRAM_WIDTHS, options.only))
+    if options.table in (None, "beside"):
+        with esoc.default_implementation("pallas"):
+            print_table(beside_the_plain_cone())
     if options.table in (None, "solver"):
         print_table(newton_steps())

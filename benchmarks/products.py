@@ -16,28 +16,12 @@ import numpy as np
 from _compiling import compiled
 from _table import Row, print_table
 from problems.points import points
+from problems.products import MIXES, packed_points
 from training import NUMBERS, backward, forward, optimizer_step, ratio
 
 import esoc_jax as esoc
 from esoc_jax import cones
 from esoc_jax._selfcheck.timing import copy, device_name, make_copies_fair
-
-
-def random_factors(count: int, seed: int) -> list[cones.Cone]:
-    rng = np.random.default_rng(seed)
-
-    def factor(kind: int, p: int, q: int) -> cones.Cone:
-        extended = cones.ExtendedSecondOrder(p, q)
-        sloped = cones.ExtendedSecondOrder(p, q, rng.uniform(0.5, 2, p))
-        kinds = cones.Zero(p), cones.Nonnegative(p), cones.SecondOrder(q + 1)
-        return (*kinds, extended, extended.dual, sloped)[kind]
-
-    return [factor(*map(int, a)) for a in rng.integers([0, 1, 1], [6, 9, 12], (count, 3))]
-
-
-def second_order_cones(count: int, largest: int) -> list[cones.Cone]:
-    sizes = np.random.default_rng(0).integers(2, largest + 1, count)
-    return [cones.SecondOrder(int(size)) for size in sizes]
 
 
 def by_segment_sum(sizes: list[int]) -> Callable[[Any], Any]:
@@ -56,22 +40,10 @@ def by_segment_sum(sizes: list[int]) -> Callable[[Any], Any]:
     return jax.vmap(project)
 
 
-def mixes() -> dict[str, list[cones.Cone]]:
-    return {
-        "3 factors": [cones.Zero(2), cones.Nonnegative(5), cones.ExtendedSecondOrder(5, 4)],
-        "contacts": [cones.Nonnegative(4), *[cones.SecondOrder(3)] * 8],
-        "10 at random": random_factors(10, 0),
-        "40 at random": random_factors(40, 1),
-        "200 cones, 60 sizes": second_order_cones(200, 62),
-        "one vector, 10⁵ cones": second_order_cones(100_000, 62),
-    }
-
-
 def products() -> Iterator[Row]:
-    for name, factors in mixes().items():
-        cone = cones.Product(*factors)
-        rows = 1 if name.startswith("one vector") else NUMBERS // cone.dim
-        s = np.random.default_rng(0).standard_normal((rows, cone.dim), np.float32)
+    for name, make in MIXES.items():
+        cone = cones.Product(*(factors := make()))
+        s = packed_points(name, cone, NUMBERS)
         both, _, arguments = backward(cone.project, s)
         row = {
             "product": name,

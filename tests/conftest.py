@@ -1,25 +1,30 @@
 """The suite runs with x64 on, strict promotion, and four CPU devices."""
 
 import gc
+import itertools
 import logging
 import os
 import random
 import subprocess
+import warnings
 from collections import defaultdict
-from contextlib import contextmanager, nullcontext
+from contextlib import ExitStack, contextmanager, nullcontext
 from functools import partial
 from pathlib import Path
 from types import SimpleNamespace
 from unittest import mock
 
+import host
 import jax
 import numpy as np
 import pytest
 from emulator import stand_in
 from emulator.compiler import OBSTACLE as EMULATOR_OBSTACLE
+from host import parameters_of
 from problems.algebras import algebra
 
 import esoc_jax as esoc
+from esoc_jax._backends import native
 from esoc_jax._dispatch import choice, context
 from esoc_jax._dispatch.probe import verdicts
 
@@ -27,6 +32,7 @@ if not EMULATOR_OBSTACLE:
     # Or the plugin would look for a driver, and give up. Subprocesses read the variable.
     os.environ["JAX_PLATFORMS"] = "cpu"
     jax.config.update("jax_platforms", "cpu")
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # workers share the card
 # The workers keep every core busy, so compiling a program in parts only adds work.
 os.environ["XLA_FLAGS"] = (
     f"--xla_cpu_parallel_codegen_split_count=1 {os.environ.get('XLA_FLAGS', '')}"
@@ -36,10 +42,10 @@ if jax.__version_info__ < (0, 11):  # there the older code generator is far quic
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
-jax.config.update("jax_default_matmul_precision", "highest")
 jax.config.update("jax_num_cpu_devices", 4)
-# Most tests are about what is computed, and not how LLVM's optimizations round it.
-jax.config.update("jax_disable_most_optimizations", True)
+# Most tests are about what is computed, and not how LLVM's optimizations round it. On a
+# GPU, they are about the code that users get.
+jax.config.update("jax_disable_most_optimizations", not host.has_gpu())
 gc.set_threshold(100_000, 20, 100)  # tracing makes many objects, and few cycles
 # Only the interpreter runs this, and the sweeps sample it.
 _ON_NO_CHIP = {"implementation": "pallas", "dtype": "float64"}
@@ -56,25 +62,21 @@ def _compiling_apart(name):
 def _left_out(cases, seed):
     """All but a sample in which each value of each parameter appears."""
     cases = random.Random(seed).sample(cases, len(cases))
-    cases.sort(key=lambda case: not _is_native(case))  # the default wins ties
-    values = {c: {(k, repr(v)) for k, v in _parameters(c).items()} for c in cases}
+    cases.sort(key=lambda case: not _is_default(case))  # the default wins ties
+    values = {c: {(k, repr(v)) for k, v in parameters_of(c).items()} for c in cases}
     unseen = set().union(*values.values())
     while unseen:
         unseen -= values.pop(max(values, key=lambda case: len(values[case] & unseen)))
     return values
 
 
-def _parameters(case):
-    return case.callspec.params if hasattr(case, "callspec") else {}
-
-
-def _is_native(case):
-    return _parameters(case).get("implementation") == "native"
+def _is_default(case):
+    return parameters_of(case).get("implementation") == host.default_implementation()
 
 
 def _is_slow(case):
     """Whether a mark `costly` names a value of one of its parameters, or none at all."""
-    values = set(map(repr, _parameters(case).values()))
+    values = set(map(repr, parameters_of(case).values()))
     return any(
         not mark.args or values.intersection(map(repr, mark.args))
         for mark in case.iter_markers("costly")
@@ -95,10 +97,10 @@ def _keep_one_case_each(items, seed, share):
     cases = defaultdict(list)
     for item in items:
         if not item.get_closest_marker("exhaustive"):
-            cases[item.function, _is_native(item)].append(item)
-    for (function, is_native), group in cases.items():
+            cases[item.function, _is_default(item)].append(item)
+    for (function, is_default), group in cases.items():
         rng = random.Random(seed + function.__name__)
-        is_kept = is_native or rng.random() < share
+        is_kept = is_default or rng.random() < share
         for case in rng.sample(group, len(group) - is_kept):
             case.add_marker("exhaustive")
 
@@ -108,6 +110,11 @@ def pytest_addoption(parser):
         "--one-case",
         action="store_true",
         help="run one seeded case of each test, and one more on the native kernel",
+    )
+    parser.addoption(
+        "--gpu",
+        action="store_true",
+        help="run what says something about a GPU: on a real one, or else emulated",
     )
     parser.addoption("--one-case-seed", help="by default, the commit's hash")
     parser.addoption(
@@ -120,10 +127,32 @@ def pytest_addoption(parser):
 
 def pytest_configure(config):
     """The workers, and later runs, share what XLA has compiled."""
+    with warnings.catch_warnings(action="ignore"):
+        native.is_ready_or_warn()  # which warns once in a process
+    host.tests_a_gpu = config.getoption("--gpu") or host.has_gpu()
+    if host.tests_a_gpu and not host.has_gpu():
+        if EMULATOR_OBSTACLE:
+            raise pytest.UsageError(
+                f"JAX sees no GPU, and the emulator {EMULATOR_OBSTACLE}"
+            )
+        standing_in = ExitStack()
+        config.add_cleanup(standing_in.close)
+        standing_in.enter_context(stand_in.whole_gpu())
     if cache := getattr(config, "cache", None):
         jax.config.update("jax_compilation_cache_dir", str(cache.mkdir("xla")))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
         jax.config.update("jax_persistent_cache_enable_xla_caches", "none")
+
+
+def pytest_generate_tests(metafunc):
+    """`implementation` takes every name that can run, unless a test says otherwise."""
+    marks = metafunc.definition.iter_markers("parametrize")
+    is_given = any("implementation" in mark.args[0] for mark in marks)
+    if "implementation" in metafunc.fixturenames and not is_given:
+        names = list(esoc.implementations())
+        if metafunc.definition.get_closest_marker("no_tpu_kernel") and not host.tests_a_gpu:
+            names = [name for name in names if name != "pallas"]  # it would mean "xla"
+        metafunc.parametrize("implementation", names, indirect=True)
 
 
 def pytest_terminal_summary(terminalreporter, config):
@@ -133,39 +162,49 @@ def pytest_terminal_summary(terminalreporter, config):
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(config, items):
-    sweeps = defaultdict(list)
+    sweeps, is_for_gpu = defaultdict(list), config.getoption("--gpu")
+    if is_for_gpu:
+        config.hook.pytest_deselected(items=list(filter(host.is_for_a_cpu, items)))
+        items[:] = itertools.filterfalse(host.is_for_a_cpu, items)
     for item in items:
+        if item.get_closest_marker("only_for_a_gpu") and not is_for_gpu:
+            item.add_marker("exhaustive")
         if item.get_closest_marker("exhaustive"):
             continue
         marker = item.get_closest_marker("sweep")
-        if marker and not (marker.kwargs.get("all_native") and _is_native(item)):
-            sweeps[item.function].append(item)
-        elif _parameters(item).items() >= _ON_NO_CHIP.items():
+        is_on_no_chip = parameters_of(item).items() >= _ON_NO_CHIP.items()
+        if is_on_no_chip and (is_for_gpu or not marker):
             item.add_marker("exhaustive")
+        elif marker and not (marker.kwargs.get("all_native") and _is_default(item)):
+            sweeps[item.function].append(item)
     for function, cases in sweeps.items():
         for case in _left_out(cases, function.__name__):
             case.add_marker("exhaustive")
     if config.getoption("--one-case"):
         _keep_one_case_each(items, _seed(config), config.getoption("--share"))
     for item in filter(_is_slow, items):
-        if not item.get_closest_marker("exhaustive"):
+        if not item.get_closest_marker("exhaustive") and not is_for_gpu:
             item.add_marker("slow")
 
 
 def pytest_runtest_setup(item):
-    for mark in item.iter_markers("needs"):
-        if "emulator" in mark.args and EMULATOR_OBSTACLE:
-            pytest.skip(EMULATOR_OBSTACLE)
+    for obstacle in filter(None, map(host.obstacle_to, sorted(host.needs_of(item)))):
+        pytest.skip(obstacle)
 
 
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_call():
     try:
         return (yield)
-    except TypeError as error:
-        if jax.default_backend() != "cpu" and "has no float64" in str(error):
-            pytest.skip("the Pallas kernel has no float64 on accelerators")
+    except Exception as error:
+        host.skip_if_the_host_explains(error)
         raise
+
+
+@pytest.fixture(autouse=True)
+def on_cpu_if_it_must_be(request):
+    if host.has_gpu() and host.is_for_a_cpu(request.node):
+        request.getfixturevalue("on_cpu")
 
 
 @pytest.fixture
@@ -174,7 +213,7 @@ def on_cpu():
         yield
 
 
-@pytest.fixture(params=esoc.implementations())
+@pytest.fixture
 def implementation(request):
     return request.param
 
@@ -204,7 +243,7 @@ def lockstep(monkeypatch):
 
 
 @pytest.fixture
-def as_on_a_gpu(on_cpu):
+def as_on_a_gpu():
     """Has "xla" on the CPU take the steps that it takes on an accelerator."""
     with (
         stand_in.gpu_formulas(),
@@ -244,12 +283,15 @@ def method(request, without_conic_kernel):
 
 
 @pytest.fixture
-def emulated_gpu(on_cpu):
+def emulated_gpu():
     """Has "pallas" on the CPU mean the GPU's kernels, compiled and then emulated."""
+    if host.tests_a_gpu:  # they run already
+        yield
+        return
     if EMULATOR_OBSTACLE:
         pytest.skip(EMULATOR_OBSTACLE)
     with stand_in.gpu_kernels() as costs, _compiling_apart("emulated GPU"):
-        yield costs
+        yield
     assert not any(cost.spilled_bytes for cost in costs)
 
 
@@ -299,7 +341,7 @@ def optimized():
     jax.config.update("jax_disable_most_optimizations", False)
     with _compiling_apart("optimized"):
         yield
-    jax.config.update("jax_disable_most_optimizations", True)
+    jax.config.update("jax_disable_most_optimizations", not host.has_gpu())
 
 
 @pytest.fixture(scope="module", autouse=True)

@@ -1,12 +1,20 @@
-"""Arithmetic in 300 bits, by MPFR."""
+"""Arithmetic in 300 bits: by MPFR, or by the slower mpmath on a host that lacks it."""
 
-import gmpy2
 import numpy as np
-from gmpy2 import fsum, hypot, mpfr, sqrt
+
+try:
+    import gmpy2
+    from gmpy2 import fsum, hypot, mpfr, sqrt
+
+    gmpy2.set_context(gmpy2.context(precision=300, trap_divzero=True))
+except ModuleNotFoundError:
+    import mpmath
+    from mpmath import fsum, hypot, sqrt
+    from mpmath import mpf as mpfr
+
+    mpmath.mp.prec = 300
 
 __all__ = ["fsum", "hypot", "inverse", "mpfr", "norm", "precise", "sqrt"]
-
-gmpy2.set_context(gmpy2.context(precision=300, trap_divzero=True))
 
 
 def precise(array):

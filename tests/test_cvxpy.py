@@ -2,17 +2,20 @@
 
 import pickle
 
-import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from problems.models import MODELS, draw, nonnegative_least_squares
 from reference import assert_close
 
-from esoc_jax.cvxpy import CvxpyLayer
 from esoc_jax.solvers import Status
+
+cp = pytest.importorskip("cvxpy")
+
+from problems.models import MODELS, draw, nonnegative_least_squares  # noqa: E402
+
+from esoc_jax.cvxpy import CvxpyLayer  # noqa: E402
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore:The problem has an expression with dimension"),

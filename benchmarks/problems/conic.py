@@ -4,7 +4,6 @@ from contextlib import contextmanager
 from typing import Any, NamedTuple
 from unittest import mock
 
-import cvxpy as cp
 import jax
 import lineax as lx
 import numpy as np
@@ -46,6 +45,8 @@ class Problem(NamedTuple):
 
 def constraints(cone: cones.Cone, s: Any) -> list[Any]:
     """`s` in one of the library's cones, from its definition."""
+    import cvxpy as cp
+
     if isinstance(cone, cones.Zero):
         return [s == 0]
     if isinstance(cone, cones.Nonnegative):
@@ -70,6 +71,8 @@ def product_constraints(factors: list[cones.Cone], s: Any) -> list[Any]:
 
 
 def solve_with_clarabel(problem: Problem) -> tuple[str, float]:
+    import cvxpy as cp
+
     P, c, A, b, factors = problem
     x = cp.Variable(len(c))
     cost = c @ x + (cp.quad_form(x, P, assume_PSD=True) / 2 if P.any() else 0)

@@ -3,7 +3,6 @@
 from contextlib import nullcontext
 from functools import partial
 
-import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import lineax as lx
@@ -13,7 +12,6 @@ from jax.sharding import PartitionSpec as P
 
 import esoc_jax as esoc
 from esoc_jax import cones
-from esoc_jax.cvxpy import CvxpyLayer
 from esoc_jax.solvers import solve_complementarity, solve_conic
 
 COLLECTIVE = r" ((?:all-gather|all-reduce|all-to-all|collective-\w+|reduce-scatter))[(-]"
@@ -79,6 +77,10 @@ def _relaxed(z, w):
 
 
 def _modelled(z, w):
+    import cvxpy as cp
+
+    from esoc_jax.cvxpy import CvxpyLayer
+
     x, target = cp.Variable(z.shape[1] + w.shape[1]), cp.Parameter(z.shape[1] + w.shape[1])
     rules = [x[: z.shape[1]] >= cp.norm(x[z.shape[1] :])]
     problem = cp.Problem(cp.Minimize(cp.sum_squares(x - target)), rules)

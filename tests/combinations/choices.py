@@ -6,6 +6,7 @@ from collections import Counter
 from functools import cache
 from typing import NamedTuple
 
+import host
 from combinations.operations import OPERATIONS
 
 import esoc_jax as esoc
@@ -22,6 +23,7 @@ SHAPES = {
 OPTIONS = ("slopes", "smoothing", "bounds", "scales", "weights")
 MAPPED = {"vmap m": "m", "vmap n": "n", "nested vmap": "nm"}  # outermost first
 MESHES = ("automatic", "explicit", "explicit, split rows", "half explicit", "shard_map")
+DEFAULT = host.default_implementation()
 ORDERS = {"value": 0, "jvp": 1, "vjp": 1, "hessian": 2}
 
 
@@ -53,7 +55,7 @@ CHOICES = Case(
     tuple(ORDERS),
     ("point", *OPTIONS),
     ("mnr", "mrn", "rmn"),
-    ("eager", "jit", *MAPPED, *MESHES),
+    ("eager", "jit", *MAPPED, *MESHES * (not host.tests_a_gpu)),  # a mesh is of CPUs
     tuple(SHAPES),
     ("float16", "bfloat16", "float32", "float64"),
     esoc.implementations(),
@@ -83,6 +85,8 @@ def repaired(case):
         case = case._replace(layout="rmn")  # a vector has no axis -2
     if case.shape == "no batch" and case.transformation in MAPPED:
         case = case._replace(transformation="jit")
+    if host.tests_a_gpu and case.dtype == "float64":  # which the fused kernel refuses
+        case = case._replace(implementation="xla")
     return case
 
 
@@ -101,7 +105,7 @@ def every_case(operation):
 def cost(case):
     """Roughly, of compiling it."""
     options = sum(getattr(case, name) != "absent" for name in OPTIONS)
-    size = 1 + options + 2 * (case.implementation != "native") + (case.argument != "point")
+    size = 1 + options + 2 * (case.implementation != DEFAULT) + (case.argument != "point")
     return size * 2 ** ORDERS[case.derivative]
 
 
@@ -112,7 +116,7 @@ def meetings(case, strength):
 def _cheaper(case):
     """Cases that differ from it in one choice, and in what must follow from that."""
     for name, choices in CHOICES._asdict().items():
-        plain = "native" if name == "implementation" and "native" in choices else choices[0]
+        plain = DEFAULT if name == "implementation" else choices[0]
         if cost(other := repaired(case._replace(**{name: plain}))) < cost(case):
             yield other
 

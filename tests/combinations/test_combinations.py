@@ -6,13 +6,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from combinations.choices import Case, covering, every_case
+from combinations.choices import CHOICES, DEFAULT, Case, covering, every_case
 from combinations.operations import OPERATIONS, STEP
 from combinations.program import Program
 
 import esoc_jax as esoc
 
-pytestmark = pytest.mark.usefixtures("on_cpu")
 FINITE_DIFFERENCES = 1e-5  # their own error
 
 
@@ -101,7 +100,7 @@ def check_each(check, cases):
 
 # These need three choices or more at once.
 _PLAIN = Case(
-    "", *["absent"] * 5, "value", "point", "mnr", "jit", "all equal", "float32", "native"
+    "", *["absent"] * 5, "value", "point", "mnr", "jit", "all equal", "float32", DEFAULT
 )
 DELICATE = [
     _PLAIN._replace(
@@ -131,7 +130,11 @@ DELICATE = [
 ]
 
 
-@pytest.mark.parametrize("case", covering(2) + DELICATE, ids=str)
+@pytest.mark.parametrize(
+    "case",
+    covering(2) + [a for a in DELICATE if a.transformation in CHOICES.transformation],
+    ids=str,
+)
 def test_every_pair_of_choices(case):
     check_types(case)
     check_numbers(case)

@@ -109,7 +109,10 @@ def test_a_steep_entry_within_rounding_of_the_root(p, implementation, rng):
 
 
 @pytest.mark.sweep
-@pytest.mark.parametrize("name", ["native", "xla", "lockstep"])
+@pytest.mark.parametrize(
+    "name",
+    ["native", "xla", "lockstep", pytest.param("pallas", marks=pytest.mark.only_for_a_gpu)],
+)
 @pytest.mark.parametrize(("kind", "p"), [("slopes", 3), ("slopes", 20), ("ties", 2000)])
 def test_the_smoothed_search(kind, p, name, rng, request):
     if name == "lockstep":
@@ -139,10 +142,10 @@ def test_a_steep_piece_after_a_flat_one(implementation):
 
 
 @pytest.mark.costly("xla")
-@pytest.mark.parametrize("name", ["native", "xla"])
-def test_a_long_pool_keeps_its_digits(name, rng):
+@pytest.mark.no_tpu_kernel
+def test_a_long_pool_keeps_its_digits(implementation, rng):
     p = 8191
-    cone = cones.MonotoneExtendedSecondOrder(p, 1, implementation=name)
+    cone = cones.MonotoneExtendedSecondOrder(p, 1, implementation=implementation)
     s, ds = np.float32(np.linspace(1, 2, p + 1)), np.float32(rng.uniform(1, 2, p + 1))
     _, change = jax.jvp(cone.project, (s,), (ds,))
     assert_close(change, np.float64(ds).mean(), 8 * 2.0**-23)
@@ -183,9 +186,9 @@ def test_a_gradient_that_half_precision_cannot_hold(name):
 
 
 @pytest.mark.costly("xla")
-@pytest.mark.parametrize("name", ["native", "xla"])
+@pytest.mark.no_tpu_kernel
 @pytest.mark.parametrize("p", [1, 12])
-def test_small_smoothed_derivatives_keep_their_digits(name, p):
+def test_small_smoothed_derivatives_keep_their_digits(implementation, p):
     """With w = 0, x - τ = φ(z - τ), whose slope is φ² / (φ² + μ). So is y's, at τ - z."""
     z, tau = np.float32(np.outer([-1e4, -10, -0.1, 0.1, 10, 1e4], np.ones(p))), 2.0**-10
     d, mu = np.float64(z) - tau, tau**2 / p
@@ -194,7 +197,7 @@ def test_small_smoothed_derivatives_keep_their_digits(name, p):
 
     def both(z):
         w = jnp.zeros((6, 1), z.dtype)
-        options = {"smoothing": tau, "implementation": name}
+        options = {"smoothing": tau, "implementation": implementation}
         (x, _), (y, _) = esoc.decompose(z, w, **options)
         return x, -y, -esoc.project_dual(-z, w, **options)[0]
 

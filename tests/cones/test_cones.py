@@ -2,7 +2,6 @@
 
 from functools import partial
 
-import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -101,6 +100,8 @@ def test_values(cone):
 @pytest.mark.parametrize("factors", BUILT_IN, ids=str)
 @pytest.mark.parametrize("dual", [False, True])
 def test_cvxpy(factors, dual, rng):
+    import cvxpy as cp
+
     cone = join(factors).dual if dual else join(factors)
     x, s = cp.Variable(cone.dim), cp.Parameter(cone.dim)
     members = product_constraints([k.dual if dual else k for k in factors], x)

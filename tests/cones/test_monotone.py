@@ -10,15 +10,11 @@ from jax.extend.core import subjaxprs
 from precise import norm, precise
 from reference import assert_close, finite_jacobian, mixed_points
 
-import esoc_jax as esoc
 from esoc_jax._algorithms import Operation
 from esoc_jax._algorithms.monotone import project_monotone
 from esoc_jax.cones import MonotoneExtendedSecondOrder
 
-
-@pytest.fixture(params=[name for name in esoc.implementations() if name != "pallas"])
-def implementation(request):
-    return request.param
+pytestmark = pytest.mark.no_tpu_kernel
 
 
 @pytest.fixture

@@ -6,7 +6,6 @@ import numpy as np
 import optax
 import pytest
 from combinations import plain
-from emulator.compiler import compile_for_gpu
 from reference import assert_close
 
 import esoc_jax as esoc
@@ -174,12 +173,9 @@ def test_the_optimizers_step(name, implementation, rng):
     assert cone.contains(params + updates).all()
 
 
-def many_sizes(largest):
-    return Product(*map(SecondOrder, range(18, largest)))
-
-
+@pytest.mark.needs("native")
 def test_one_call_and_no_temporary():
-    cone = many_sizes(90)
+    cone = Product(*map(SecondOrder, range(18, 90)))
     s = np.ones((50, cone.dim), np.float32)
 
     def both(s, ds):
@@ -189,13 +185,3 @@ def test_one_call_and_no_temporary():
     program = jax.jit(both).lower(s, s).compile()
     assert program.as_text().count("custom-call(") == 2
     assert program.memory_analysis().temp_size_in_bytes < s.nbytes / 10
-
-
-@pytest.mark.needs("emulator")
-def test_more_sizes_add_no_kernel_on_a_gpu():
-    with esoc.default_implementation("pallas"):
-        few, many = (
-            compile_for_gpu(k.project, np.ones((64, k.dim), "f4")).launches
-            for k in map(many_sizes, (21, 34))
-        )
-    assert many == few <= 3

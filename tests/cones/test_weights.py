@@ -1,6 +1,5 @@
 """Projections in a weighted norm, and the Adam that is built on them."""
 
-import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -23,6 +22,8 @@ FACTORS = [
 
 
 def optimum(factors, weights, target):
+    import cvxpy as cp
+
     x = cp.Variable(len(target))
     cost = cp.Minimize(cp.sum_squares(cp.multiply(weights**0.5, x - target)))
     cp.Problem(cost, product_constraints(factors, x)).solve(

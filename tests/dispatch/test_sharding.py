@@ -23,11 +23,6 @@ COLLECTIVE = re.compile("all-(gather|reduce|to-all)|collective-|reduce-scatter")
 ROWS = P(("a", "b"))
 
 
-@pytest.fixture(params=["xla", "native", "pallas"])
-def implementation(request):
-    return request.param
-
-
 def cpu_mesh(*kinds):
     devices = np.reshape(jax.devices("cpu"), (2, 2))
     return Mesh(devices, ("a", "b"), axis_types=kinds * (2 // len(kinds)))

@@ -2,7 +2,6 @@
 
 from functools import partial
 
-import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,14 +11,9 @@ from reference import SHAPES, assert_close, finite_jacobian, hard_rows, mixed_po
 
 import esoc_jax as esoc
 
+pytestmark = pytest.mark.no_tpu_kernel
 Z, W, INF = np.array([0.0, 7.0]), np.array([3.0, 4.0]), np.inf
 NAMES = ("z", "w", "lower", "upper", "max_norm", "slopes")
-
-
-@pytest.fixture(params=[name for name in esoc.implementations() if name != "pallas"])
-def implementation(request):
-    """Only a GPU has a Pallas kernel for this, and `test_on_a_gpu` runs it."""
-    return request.param
 
 
 def exact(z, w, lower, upper, max_norm, a):
@@ -134,6 +128,8 @@ def by_name(*arrays, **options):
 
 
 def test_against_cvxpy(rng):
+    import cvxpy as cp
+
     z, w, lower, upper, max_norm, slopes = problem = random_problem(rng, 40, 4, 3)
     x, u = cp.Variable(z.shape), cp.Variable(w.shape)
     norms = cp.norm(u, axis=1)

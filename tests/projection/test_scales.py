@@ -2,7 +2,6 @@
 
 import pickle
 
-import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,13 +14,14 @@ import esoc_jax as esoc
 from esoc_jax import cones
 from esoc_jax.solvers import solve_complementarity, solve_conic
 
+pytestmark = pytest.mark.no_tpu_kernel
 W = np.array([3.0, 4.0])
 
 
-@pytest.fixture(params=["native", "xla"])
-def implementation(request):
-    with esoc.default_implementation(request.param):
-        yield request.param
+@pytest.fixture
+def implementation(implementation):
+    with esoc.default_implementation(implementation):
+        yield implementation
 
 
 def test_known_answers(implementation):
@@ -95,7 +95,18 @@ def test_on_accelerators(setting, request, rng):
     assert in_bulk(rng, 3, 4, 6) <= 64
 
 
+@pytest.mark.sweep
+@pytest.mark.usefixtures("emulated_gpu", "optimized")
+@pytest.mark.parametrize(("p", "q"), [(1, 2), (11, 33), (170, 5)])
+def test_on_a_gpu(p, q, rng):
+    with esoc.default_implementation("pallas"):
+        test_hard_rows(p, q, np.dtype("f4"), "pallas", rng)
+        assert in_bulk(rng, p, q, 6) <= 64
+
+
 def test_against_cvxpy(rng):
+    import cvxpy as cp
+
     (z, w), a, d = mixed_points(rng, 20, 3, 2), np.array([0.5, 1, 2]), np.array([3, 0.2])
     x, u = cp.Variable(z.shape), cp.Variable(w.shape)
     norms = cp.norm(u @ np.diag(d), axis=1)

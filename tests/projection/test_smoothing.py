@@ -2,7 +2,6 @@
 
 from functools import partial
 
-import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,11 +11,13 @@ from reference import B, assert_close, finite_jacobian, mixed_points
 
 import esoc_jax as esoc
 
+pytestmark = pytest.mark.no_tpu_kernel
 
-@pytest.fixture(params=[name for name in esoc.implementations() if name != "pallas"])
-def implementation(request):
-    with esoc.default_implementation(request.param):
-        yield request.param
+
+@pytest.fixture
+def implementation(implementation):
+    with esoc.default_implementation(implementation):
+        yield implementation
 
 
 def exact(z, w, a, tau):
@@ -83,6 +84,8 @@ def test_high_precision(p, q, sloped, dtype, implementation, rng):
 
 
 def test_cvxpy(implementation, rng):
+    import cvxpy as cp
+
     (z, w), a = mixed_points(rng, 4, 3, 2), np.array([0.5, 1, 2])
     answer = esoc.project(z, w, slopes=a, smoothing=0.7)
     for row in range(4):

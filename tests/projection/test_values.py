@@ -1,7 +1,6 @@
 """Values against known answers, high precision, the closed form and CVXPY."""
 
 import chex
-import cvxpy as cp
 import numpy as np
 import pytest
 from known_answers import CASES
@@ -36,6 +35,8 @@ def test_closed_form_of_the_second_order_cone(implementation, rng):
 @pytest.mark.parametrize("dual", [False, True])
 @pytest.mark.parametrize("sloped", [False, True])
 def test_cvxpy(dual, sloped, implementation, rng):
+    import cvxpy as cp
+
     z, w = mixed_points(rng, 8, 5, 3)
     z -= 0.5 * dual
     a = rng.uniform(0.5, 2, 5) if sloped else np.ones(5)

@@ -7,12 +7,12 @@ METHODS = *_QUICK, "clarabel, no kernel", "newton", "splitting"
 
 
 def on_methods(*always, but=None):
-    """Those in JAX compile for seconds, so they run only if they are named."""
+    """Those in JAX compile for seconds. They run if they are named, or with `--gpu`."""
     return pytest.mark.parametrize(
         "method",
         [
             pytest.param(
-                name, marks=() if name in _QUICK + always else pytest.mark.exhaustive
+                name, marks=() if name in _QUICK + always else pytest.mark.only_for_a_gpu
             )
             for name in METHODS
             if not (but and name.startswith(but))

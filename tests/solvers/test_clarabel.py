@@ -16,7 +16,7 @@ from esoc_jax.solvers import Status, solve_conic
 from esoc_jax.solvers._common import RUNNING
 from esoc_jax.solvers._conic.methods.clarabel import call, face
 
-pytestmark = pytest.mark.usefixtures("on_cpu")
+pytestmark = pytest.mark.needs("native", "clarabel")
 
 
 def test_the_kernel_and_jax_give_the_same_verdicts(without_conic_kernel):

@@ -26,7 +26,6 @@ def nearest_point(target, **options):
 
 
 @pytest.mark.costly("newton")
-@pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 @pytest.mark.parametrize("seed", SEEDS)
 @on_methods("newton", but="splitting")
 def test_seeded_problems(seed, method, request):
@@ -39,7 +38,6 @@ def test_seeded_problems(seed, method, request):
     assert int(solution.status) == status
     assert float(solution.objective) == pytest.approx(optimum, rel=1e-7)
     if kind in ("regular", "degenerate"):
-        assert solve_with_clarabel(problem)[1] == pytest.approx(optimum, rel=1e-6)
         # The kernel goes on to rounding. The methods in JAX promise only the tolerance.
         is_in_jax = method == "newton" or "no kernel" in request.node.name
         bound = 1e-6 if is_in_jax else 1e-9
@@ -49,6 +47,13 @@ def test_seeded_problems(seed, method, request):
         assert b @ y < 0 and np.all(np.abs(y @ A) <= 1e-6 * (np.abs(y) @ np.abs(A)))
     if status == Status.UNBOUNDED:
         assert c @ x < 0 and cone.distance(-A @ x) <= 1e-6 * np.linalg.norm(A @ x)
+
+
+@pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
+def test_the_planted_optima_are_those_of_cvxpy():
+    for problem, kind, _, optimum in map(seeded_problem, SEEDS):
+        if kind in ("regular", "degenerate"):
+            assert solve_with_clarabel(problem)[1] == pytest.approx(optimum, rel=1e-6)
 
 
 @pytest.mark.parametrize("seed", [0, 1, 2, 21, 23])

@@ -30,7 +30,6 @@ from esoc_jax.solvers._conic.arguments import as_problem
 from esoc_jax.solvers._conic.methods.table import as_request, choose
 from esoc_jax.solvers._staging import Target
 
-pytestmark = pytest.mark.usefixtures("on_cpu")
 CPU, ROWS = Target("cpu"), Rows(2, 5, 6, 3)
 
 

@@ -3,7 +3,6 @@
 import itertools
 import re
 
-import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,7 +14,6 @@ from reference import assert_close, mixed_points
 
 import esoc_jax as esoc
 from esoc_jax import cones
-from esoc_jax.cvxpy import CvxpyLayer
 from esoc_jax.solvers import Status, solve_complementarity, solve_conic
 from esoc_jax.solvers._conic.methods.in_jax import widened
 from esoc_jax.solvers._conic.methods.newton.search import Centre, newton_step, search_from
@@ -206,6 +204,10 @@ def test_a_newton_step_projects_only_in_its_line_search(p, loops):
 @pytest.mark.costly
 def test_every_rewriting_on_an_explicit_mesh(rng):
     """A scatter that is mapped over such an axis needs care."""
+    import cvxpy as cp
+
+    from esoc_jax.cvxpy import CvxpyLayer
+
     x, theta = cp.Variable(2), cp.Parameter(3)
     rules = [cp.norm(x) <= 1, x[0] + theta[0] * x[1] >= theta.sum()]
     cost = cp.sum_squares(x) + (rng.standard_normal((2, 3)) @ theta) @ x

@@ -2,7 +2,6 @@
 
 from functools import partial
 
-import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -61,6 +60,8 @@ def solve_each(factors, problems, method=None, **batched):
 
 
 def soft_optimum(factors, data, penalty):
+    import cvxpy as cp
+
     (P, c, A, b), x, e = data, cp.Variable(N), cp.Variable(len(penalty))
     is_hard = np.isinf(penalty)
     cost = cp.quad_form(x, P, assume_PSD=True) / 2 + c @ x

@@ -5,7 +5,6 @@ from contextlib import contextmanager
 from functools import partial
 from unittest import mock
 
-import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -32,7 +31,7 @@ from esoc_jax.solvers import Status, solve_conic
 from esoc_jax.solvers._conic.methods import host
 from esoc_jax.solvers._conic.methods.clarabel import call
 
-pytestmark = pytest.mark.usefixtures("on_cpu")
+pytestmark = pytest.mark.needs("native")
 MODEL = Control(6, 3, 15)
 
 
@@ -53,6 +52,8 @@ def plan(costs, state, start=None, model=MODEL):
 
 
 def test_a_control_problem_against_cvxpy_and_finite_differences():
+    import cvxpy as cp
+
     costs, state = (a[0] for a in MODEL.instances(1))
     x, s = cp.Variable(MODEL.n), np.array(MODEL.b(state))
     constraints = product_constraints(list(MODEL.cone()._factors()), s - MODEL.A() @ x)
@@ -196,6 +197,7 @@ def test_a_large_traced_p_is_checked():
     assert jax.vmap(status)(np.array([0, 0.01])).tolist() == [0, Status.NOT_CONVEX]
 
 
+@pytest.mark.needs("clarabel")
 def test_what_sparse_algebra_leaves_undecided_goes_to_clarabel_and_then_to_dense_algebra():
     """No method can resolve this cone. Many more equations make the problem sparse."""
     _, c, A, b, cone, _ = two_squares(1e8)
@@ -212,6 +214,7 @@ def test_what_sparse_algebra_leaves_undecided_goes_to_clarabel_and_then_to_dense
     assert chosen.steps == dense.steps and (chosen.x == dense.x).all()
 
 
+@pytest.mark.needs("clarabel")
 def test_a_failure_in_python_is_logged_and_the_solver_goes_on(caplog):
     data = sp.eye_array(777), -np.ones(777), -sp.eye_array(777), np.zeros(777)
     with mock.patch("scipy.sparse.linalg.spilu", side_effect=MemoryError):

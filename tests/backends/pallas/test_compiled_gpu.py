@@ -16,7 +16,14 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from emulator.compiler import CHIPS, compile_for_gpu
-from gpu_counts import training_programs
+from emulator.hlo import launched
+from gpu_counts import (
+    ADAMS_CONES,
+    BESIDE_THE_PLAIN_CONE,
+    adam_step,
+    training_programs,
+    with_vjp,
+)
 from problems.points import points
 from reference import assert_close, exact_distance, hard_rows, mixed_points, worst_error
 from sklearn.datasets import load_digits
@@ -216,36 +223,28 @@ def test_the_kernels_of_a_training_step(name):
     assert not any(kernel.spilled_bytes for kernel in program.kernels)
 
 
-def _gradient_through_a_join(s):
-    weights = jnp.arange(2.0 * 1025 * 5, dtype=s.dtype).reshape(-1, 5)
-    return jax.grad(
-        lambda z: (
-            jnp.concatenate([z[:1], esoc.project(z[1:], z[1:])[0], z]) ** 2 * weights
-        ).sum()
-    )(s)
+@pytest.mark.costly("10 at random", "200 cones, 60 sizes", "one vector, 10⁵ cones")
+@pytest.mark.parametrize("name", BESIDE_THE_PLAIN_CONE)
+def test_no_cliff_beside_the_plain_cone(name):
+    function, *arguments = BESIDE_THE_PLAIN_CONE[name]()
+    cotangent = tuple(arguments) if len(arguments) > 1 else arguments[0]
+    with jax.enable_x64(False), esoc.default_implementation("pallas"):
+        value = compile_for_gpu(function, *arguments)
+        both = compile_for_gpu(with_vjp(function), arguments, cotangent)
+    gathers = name == "40 at random"  # slopes of several shapes, in one small kernel
+    assert (value.launches, both.launches) == (1 + gathers, 2 + gathers)
+    assert sum(launched(value.hlo)) <= 1.25 * 2 * sum(a.nbytes for a in arguments)
+    assert not both.loops and not any(kernel.spilled_bytes for kernel in both.kernels)
 
 
-def _in_a_scan(s):
-    return jax.lax.scan(lambda _, z: (None, esoc.project(z[1:], z[1:])), None, s)[1]
-
-
-SLICED = {
-    "rows": (lambda z: esoc.project(z[1:], z[1:, :3]), (1025, 5)),
-    "a vector": (lambda s: esoc.project(s[:3], s[3:]), (67,)),
-    "a product": (cones.Product(cones.Zero(3), cones.SecondOrder(64)).project, (67,)),
-    "an update": (lambda z: z.at[1:].set(esoc.project(2 * z[1:], z[1:] + 1)[0]), (1025, 5)),
-    "a gradient": (_gradient_through_a_join, (1025, 5)),
-    "a scan": (_in_a_scan, (3, 65, 5)),
-}
-
-
-@pytest.mark.parametrize("name", SLICED)
-def test_no_kernel_gets_a_pointer_into_a_larger_array(name):
-    """XLA would wrap such a call, with the slices, in a fusion."""
-    function, shape = SLICED[name]
-    with esoc.default_implementation("pallas"):
-        hlo = compile_for_gpu(function, np.ones(shape, np.float32)).hlo
-    assert "mosaic_gpu" in hlo and not re.search("dynamic.slice.fusion", hlo)
+@pytest.mark.usefixtures("standard_promotion")
+@pytest.mark.parametrize("name", ADAMS_CONES)
+def test_a_step_of_adam_never_waits_on_the_host(name):
+    function, *arguments = adam_step(ADAMS_CONES[name], rows=512)
+    with jax.enable_x64(False), esoc.default_implementation("pallas"):
+        step = compile_for_gpu(function, *arguments)
+    assert not step.loops and step.launches <= 6
+    assert len(step.kernels) == 2  # the projection, and another that mends its rounding
 
 
 def test_an_older_gpu_is_refused():

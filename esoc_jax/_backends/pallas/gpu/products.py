@@ -26,6 +26,8 @@ from .staging import SECTOR, Copy, staging_bytes
 from .team import Team
 from .tiles import Tiling, swizzle_of, tiling_of
 
+_REGISTERS = {"factors": 3, "factors_product": 3, "factors_weighted": 6}  # for each entry
+
 
 def _for_each(
     first: Integer, end: Integer, step: int, body: Callable[[Integer], None]
@@ -133,7 +135,7 @@ class _Kernel:
 
 def run_on_factors(operation: OnFactors, operands: Operands, types: Results) -> Results:
     """The arrays have the shape (rows, dim). Slopes and weights may be vectors."""
-    tiling = tiling_of(operation.table)
+    tiling = tiling_of(operation.table, _REGISTERS[operation.kind])
     kernel = _Kernel(tiling, operands)
     (result,) = launch(
         kernel.emit,

@@ -19,7 +19,6 @@ TILE = 32 * WARPGROUP  # numbers: 16 KB of the point, and as much of a tangent o
 # neighbouring threads on different banks.
 _PIECE = 7
 _MAX_FAMILIES = 8  # more would leave each with too few members of a tile to fill a warp
-_REGISTERS = 3  # that a thread needs for each entry
 _TOLERATED_PASSES = 4  # shared memory is then still twice as quick as global memory
 
 Numbers = Int[np.ndarray, " _"]
@@ -75,16 +74,17 @@ def _in_families(table: FactorTable) -> list[Numbers]:
     return families
 
 
-def _team(p: int, q: int, members_of_a_tile: int) -> int:
+def _team(p: int, q: int, registers: int, members_of_a_tile: int) -> int:
     """Larger than its registers require, if lanes of the warp would otherwise be idle."""
-    team = Plan.choose(p, q, _REGISTERS, _REGISTERS).team
+    team = Plan.choose(p, q, registers, registers).team
     while 2 * team * members_of_a_tile <= WARP and team < max(p, q):
         team *= 2
     return team
 
 
 @functools.lru_cache(maxsize=64)
-def tiling_of(table: FactorTable) -> Tiling:
+def tiling_of(table: FactorTable, registers: int) -> Tiling:
+    """A thread needs so many registers for each entry that it holds."""
     table = table.in_pieces(_PIECE)
     rows, firsts = max(TILE // table.dim, 1), table.section_firsts(TILE)
     rows -= rows % next(each for each in (WARPGROUP, WARP, 1) if each <= rows)
@@ -106,7 +106,7 @@ def tiling_of(table: FactorTable) -> Tiling:
             is_extended,
             is_sloped=bool(table.is_sloped[members].any()),
             is_staged=bool(table.widths[members[0]] <= TILE),
-            team=_team(p.max(), q.max(), of_a_tile) if is_extended else 1,
+            team=_team(p.max(), q.max(), registers, of_a_tile) if is_extended else 1,
         )
 
     families, widths = list(map(family, _in_families(table))), np.diff(edges)

@@ -3,9 +3,8 @@
 It is given no callback, as it would swallow a KeyboardInterrupt that is raised in one.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import clarabel
 import numpy as np
 import scipy.sparse as sp
 
@@ -44,7 +43,9 @@ _EFFORTS = (  # CLARABEL_EFFORTS of them
 )
 
 
-def _settings(effort: _Effort, max_steps: int) -> clarabel.DefaultSettings:
+def _settings(effort: _Effort, max_steps: int) -> Any:
+    import clarabel
+
     settings = clarabel.DefaultSettings()
     settings.verbose = False
     settings.max_iter = min(max_steps, _MAX_STEPS)
@@ -59,6 +60,8 @@ def _posed(lifted: Lifted, margin: float) -> tuple[sp.csr_array, Numbers, list[o
 
     A margin widens the feasible set, and makes two inequalities of each equation.
     """
+    import clarabel
+
     h, linear, heads, sizes = lifted.h, lifted.linear, lifted.heads, lifted.cone_sizes
     # A row is as loose as its bound, and a cone as its head's.
     bounds = np.concatenate(
@@ -96,6 +99,8 @@ def solve(
     lifted: Lifted, effort: int, max_steps: int, dtype: np.dtype
 ) -> tuple[tuple[Numbers, ...], int, int]:
     """A `Progress` with b - Ax in the place of s. `dtype` is that of the data."""
+    import clarabel  # the other methods must run on a host that lacks it
+
     P = sp.triu(lifted.P, format="csc")
     # Rounding leaves a singular P indefinite, and may empty a set that has no interior.
     if dtype == np.float32:
