@@ -28,10 +28,11 @@ def with_margin(P: Any, xp: ModuleType) -> Any:
     `xp` is NumPy or `jax.numpy`. This has no Cholesky factor if P is clearly indefinite.
     """
     rounding = INDEFINITE_IN_EPS * float(np.finfo(P.dtype).eps)
-    least = rounding * xp.max(abs(P))
-    sizes = xp.sqrt(xp.where(least > 0, xp.maximum(abs(xp.diag(P)), least), 1))
-    shift = max(LEAST_INDEFINITE, rounding) * xp.eye(len(P), dtype=P.dtype)
-    return P / sizes[:, None] / sizes[None] + shift
+    least = rounding * xp.max(abs(P), axis=(-2, -1), keepdims=True)
+    diagonal = abs(xp.diagonal(P, 0, -2, -1))[..., None]
+    sizes = xp.sqrt(xp.where(least > 0, xp.maximum(diagonal, least), 1))
+    shift = max(LEAST_INDEFINITE, rounding) * xp.eye(P.shape[-1], dtype=P.dtype)
+    return P / sizes / sizes.mT + xp.broadcast_to(shift, P.shape)
 
 
 def is_convex(P: Matrix | None) -> Bool[Array, ""]:
