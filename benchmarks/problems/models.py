@@ -118,8 +118,13 @@ def draw(parameter, rng, batch=()):
     value, has = rng.standard_normal((*batch, *parameter.shape)), parameter.attributes
     if has["nonneg"] or has["nonpos"]:
         return rng.uniform(0.5, 1.5, value.shape) * (1 if has["nonneg"] else -1)
-    if has["PSD"]:
-        return value @ value.mT / parameter.shape[0] + np.eye(parameter.shape[0])
+    if has["PSD"] or has["NSD"]:
+        definite = value @ value.mT / parameter.shape[0] + np.eye(parameter.shape[0])
+        return definite if has["PSD"] else -definite
+    if has["sparsity"]:
+        pattern = np.zeros(parameter.shape)
+        pattern[parameter.sparse_idx] = 1
+        return value * pattern
     if has["symmetric"]:
         return value + value.mT
     return value * np.eye(parameter.shape[0]) if has["diag"] else value

@@ -13,29 +13,36 @@ from jax.experimental.sparse import BCOO
 from ..solvers._conic.rewriting.enlarged import RowMap
 
 
-class Terms(NamedTuple):
-    """Each adds a coefficient times an entry of one parameter to an entry of the result."""
-
-    targets: np.ndarray  # in order
-    sources: np.ndarray
-    coefficients: np.ndarray
-
-    def sums(self, parameter: Array, size: int) -> Array:
-        terms = parameter.ravel()[self.sources] * self.coefficients.astype(parameter.dtype)
-        return RowMap(self.targets, size)(terms)
+def joined(numbers: Sequence[Array], owners: Sequence[int]) -> Array:
+    return jnp.concatenate([numbers[owner] for owner in owners])
 
 
 class AffineVector(NamedTuple):
-    """Parameters that it does not depend on are not touched, so a batch may share it."""
+    """Each term adds a coefficient times a parameter's number to an entry.
+
+    Parameters that it does not depend on are not touched, so a batch may share it.
+    """
 
     constant: np.ndarray
-    terms: dict[int, Terms]  # by the parameter's position
+    owners: list[int]  # the positions of the parameters that it depends on
+    targets: np.ndarray  # in order
+    sources: np.ndarray  # among the owners' numbers, laid end to end
+    coefficients: np.ndarray
+    # 1 or -1 for an entry that the parameters' signs keep on that side of zero, though it
+    # may be zero. Else 0.
+    sides: np.ndarray
 
-    def at(self, parameters: Sequence[Array], dtype: np.dtype) -> Any:
+    def at(self, numbers: Sequence[Array], dtype: np.dtype) -> Any:
         value: Any = self.constant.astype(dtype)
-        for position, terms in self.terms.items():
-            value = value + terms.sums(parameters[position], len(self.constant))
-        return value
+        if not self.owners:
+            return value
+        terms = joined(numbers, self.owners)[self.sources] * self.coefficients.astype(dtype)
+        value = value + RowMap(self.targets, len(value))(terms)
+        if not self.sides.any():
+            return value
+        # A value may pass its sign by a rounding, and the model would not be convex.
+        excess = jnp.where(self.sides.astype(dtype) * value < 0, value, 0)
+        return value - jax.lax.stop_gradient(excess)
 
 
 class AffineMatrix(NamedTuple):
@@ -44,9 +51,8 @@ class AffineMatrix(NamedTuple):
     columns: np.ndarray
     shape: tuple[int, int]
 
-    def at(self, parameters: Sequence[Array], dtype: np.dtype) -> Any:
-        values = self.values.at(parameters, dtype)
-        if not self.values.terms:
+    def holding(self, values: Any) -> Any:
+        if isinstance(values, np.ndarray):
             return sp.coo_array((values, (self.rows, self.columns)), self.shape)
         indices = np.column_stack([self.rows, self.columns]).astype(np.int32)
         with jax.ensure_compile_time_eval():

@@ -1,10 +1,10 @@
-"""Reads a model's cone program. All that relies on CVXPY's internals is here.
+"""Reads a model's cone program from CVXPY.
 
-CVXPY reduces a DPP problem to a `ParamConeProg`. Its tensors `P`, `q` and `A` have a column
-for each entry of the reduced parameters, and a last one for constants. Their rows are the
-entries, in column-major order, of P, of [c, offset] and of [-A, b]. The reductions replace
-leaves that have attributes. Their maps of derivatives are linear, and only move entries.
-So arrays of indices, sent through those, show where each entry goes.
+CVXPY reduces a DPP problem to a `ParamConeProg`. Its tensors `q` and `A` have a column for
+each entry of the parameters, and a last one for constants. Their rows are the entries, in
+column-major order, of [c, offset] and of [-A, b]. The reductions replace variables that
+have attributes. Their maps of derivatives are linear, and only move entries. So an array of
+indices, sent through those, shows where each entry goes.
 """
 
 from collections.abc import Sequence
@@ -14,10 +14,12 @@ from typing import Any, NamedTuple
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
-from cvxpy.utilities.scopes import quad_form_dpp_scope
 
 from ..cones import Cone, Nonnegative, Product, SecondOrder, Zero
-from ._affine import AffineMatrix, AffineVector, Terms
+from ._affine import AffineMatrix, AffineVector
+from ._model import Model, restated
+from ._parameters import Parameter
+from ._quadratic import Form, linearized
 
 _OTHER_CONES = {
     "exp": "an exponential cone, as exp, log, entr and logistic do",
@@ -25,7 +27,13 @@ _OTHER_CONES = {
     "p3d": "a power cone",
     "pnd": "a power cone",
 }
-_ENTRYWISE = cp.constraints.Equality, cp.constraints.Inequality, cp.Zero, cp.NonNeg
+_ENTRYWISE = (
+    cp.constraints.Equality,
+    cp.constraints.Inequality,
+    cp.Zero,
+    cp.NonNeg,
+    cp.NonPos,
+)
 
 
 class Output(NamedTuple):
@@ -37,7 +45,7 @@ class Output(NamedTuple):
 class Canonical:
     """The model's objective is `sign * (x'Px / 2 + c'x + offset)`."""
 
-    P: AffineMatrix | None
+    P: AffineMatrix
     c: AffineVector
     offset: AffineVector
     A: AffineMatrix
@@ -46,25 +54,8 @@ class Canonical:
     sign: int
     outputs: list[Output]
     rows: dict[int, np.ndarray]  # of the model's own constraints, by their ids
-
-
-def _check(problem: Any) -> None:
-    if problem.is_mixed_integer():
-        raise ValueError(
-            "problem has an integer or boolean variable, and so no derivative. Relax it to "
-            "a continuous one with bounds."
-        )
-    if any(leaf.is_complex() for leaf in problem.variables() + problem.parameters()):
-        raise ValueError(
-            "problem has a complex variable or parameter. Give its real and imaginary "
-            "parts one each."
-        )
-    if not problem.is_dpp(quad_form_dpp="qp"):
-        rules = "DPP" if problem.is_dcp() else "DCP, and so not DPP"
-        raise ValueError(
-            f"problem is not {rules}. It must be convex by CVXPY's rules, and multiply no "
-            "parameter by another. Pass such a product as a parameter of its own."
-        )
+    parameters: list[Parameter]
+    is_added: np.ndarray  # for each entry of x, whether it stands for none of the model's
 
 
 def _cone_of(dims: Any) -> Cone:
@@ -103,41 +94,58 @@ class _Entries(NamedTuple):
 
 
 class _Reader:
-    """Turns tensors into functions of the user's parameters."""
+    """Turns tensors into functions of the parameters' numbers."""
 
-    def __init__(self, program: Any, reductions: Any, parameters: Sequence[Any]) -> None:
-        self.starts = np.cumsum([0, *(each.size for each in parameters)])
-        entries = {
-            each.id: np.arange(start, start + each.size).reshape(each.shape)
-            for each, start in zip(parameters, self.starts, strict=False)
-        }
-        for reduction in reductions:
-            entries = reduction.param_forward(entries)
-        # For each column, the entry of the user's parameters laid end to end.
-        self.sources = np.full(program.total_param_size + 1, self.starts[-1])
-        for each in program.parameters:
-            first = program.param_id_to_col[each.id]
-            self.sources[first : first + each.size] = _as_array(entries[each.id]).ravel("F")
+    def __init__(self, program: Any, model: Model) -> None:
+        self.sizes = np.array([each.size for each in model.own], np.int64)
+        # For each column, its parameter and its place among that one's numbers.
+        self.owners, self.places = np.full((2, program.total_param_size + 1), -1)
+        self.signs = np.zeros(len(self.owners))
+        for owner, each in enumerate(model.own):
+            if (first := program.param_id_to_col.get(each.id)) is not None:
+                columns = slice(first, first + each.size)
+                self.owners[columns] = owner
+                self.places[columns] = np.arange(each.size).reshape(each.shape).ravel("F")
+                self.signs[columns] = each.is_nonneg() - each.is_nonpos()
 
     def vector(self, entries: _Entries, size: int) -> AffineVector:
-        targets, columns, data = entries
-        order = np.argsort(targets, kind="stable")
-        targets, sources, data = targets[order], self.sources[columns[order]], data[order]
-        owners = np.searchsorted(self.starts, sources, "right") - 1
-        is_constant = sources == self.starts[-1]
-        terms = {}
-        for owner in np.unique(owners[~is_constant]).tolist():
-            own = owners == owner
-            terms[owner] = Terms(targets[own], sources[own] - self.starts[owner], data[own])
-        constant = np.bincount(targets[is_constant], data[is_constant], size)
-        return AffineVector(constant.astype(float), terms)
+        order = np.argsort(entries.rows, kind="stable")
+        targets, columns, data = (a[order] for a in entries)
+        moves = self.owners[columns] >= 0
+        constant = np.bincount(targets[~moves], data[~moves], size).astype(float)
+        targets, columns, data = targets[moves], columns[moves], data[moves]
+        owners, ranks = np.unique(self.owners[columns], return_inverse=True)
+        starts = np.cumsum(self.sizes[owners]) - self.sizes[owners]
+        votes = np.bincount(targets, self.signs[columns] * np.sign(data), size)
+        have_one_side = abs(votes) == np.bincount(targets, minlength=size)
+        sides = np.sign(votes) * (have_one_side & (constant == 0))
+        sources = starts[ranks] + self.places[columns]
+        return AffineVector(constant, owners.tolist(), targets, sources, data, sides)
 
-    def matrix(self, entries: _Entries, shape: tuple[int, int]) -> AffineMatrix:
-        j, i = np.divmod(entries.rows, max(shape[0], 1))
-        by_rows, targets = np.unique(i * shape[1] + j, return_inverse=True)
-        values = self.vector(entries._replace(rows=targets), len(by_rows))
+    def matrix(
+        self, rows: np.ndarray, columns: np.ndarray, terms: _Entries, shape: tuple[int, int]
+    ) -> AffineMatrix:
+        """Each of the terms belongs to the entry at its row and column."""
+        by_rows, targets = np.unique(rows * shape[1] + columns, return_inverse=True)
+        values = self.vector(terms._replace(rows=targets), len(by_rows))
         rows, columns = np.divmod(by_rows, shape[1])
         return AffineMatrix(values, rows, columns, shape)
+
+
+def _terms_of_p(
+    forms: Sequence[Form], places: dict[int, np.ndarray], cost: Any
+) -> tuple[np.ndarray, np.ndarray, _Entries]:
+    """Each form's terms, times its stand-in's row in the tensor of the cost."""
+    parts = [(np.zeros(0, np.int64),) * 3 + (np.zeros(0),)]
+    for form in forms:
+        x, stand_in = (places[each.id].ravel("F") for each in (form.x, form.stand_in))
+        parts.append(
+            (x[form.rows], x[form.columns], stand_in[form.entries], 2 * form.weights)
+        )
+    rows, columns, stand_ins, weights = map(np.concatenate, zip(*parts, strict=True))
+    picks = (weights, (np.arange(len(weights)), stand_ins))
+    terms = _Entries.of(sp.csr_array(picks, (len(weights), cost.shape[0])) @ cost)
+    return rows[terms.rows], columns[terms.rows], terms
 
 
 def _primal_places(program: Any, reductions: Any) -> dict[int, np.ndarray]:
@@ -148,15 +156,17 @@ def _primal_places(program: Any, reductions: Any) -> dict[int, np.ndarray]:
     return {key: (_as_array(each) - 1) % (n + 1) for key, each in counted.items()}
 
 
-def _rows_of_constraints(problem: Any, program: Any, chain: Any) -> dict[int, np.ndarray]:
+def _rows_of_constraints(
+    ids: dict[int, int], program: Any, chain: Any
+) -> dict[int, np.ndarray]:
     ends = np.cumsum([each.size for each in program.constraints])
     rows = {
         each.id: np.arange(end - each.size, end)
         for each, end in zip(program.constraints, ends, strict=True)
     }
     final = chain.compose_constr_id_map()
-    ids = {each.id: final.get(each.id, each.id) for each in problem.constraints}
-    return {own: rows[last] for own, last in ids.items() if last in rows}
+    # CVXPY drops a constraint of size zero.
+    return {own: rows.get(final.get(a, a), np.arange(0)) for own, a in ids.items()}
 
 
 def _dual_places(problem: Any, rows: dict[int, np.ndarray]) -> dict[int, np.ndarray]:
@@ -193,27 +203,39 @@ def canonical(
     problem: Any, parameters: Sequence[Any], variables: Sequence[Any], **options: Any
 ) -> Canonical:
     """`options` are those of `get_problem_data`."""
-    _check(problem)
-    copy = cp.Problem(problem.objective, problem.constraints)  # the user's keeps its cache
-    with quad_form_dpp_scope():
-        data, chain, _ = copy.get_problem_data(cp.CLARABEL, enforce_dpp=True, **options)
+    model = restated(problem, parameters)
+    linear, forms, ids = linearized(model)
+    data, chain, _ = linear.get_problem_data(cp.CLARABEL, enforce_dpp=True, **options)
     program = data[cp.settings.PARAM_PROB]
-    cone = _cone_of(program.cone_dims)
-    n, m, reader = program.x.size, cone.dim, _Reader(program, chain.reductions, parameters)
+    cone, reader = _cone_of(program.cone_dims), _Reader(program, model)
+    places, cost = _primal_places(program, chain.reductions), sp.csr_array(program.q)
+    places |= {a.id: np.zeros(a.shape, int) for a in problem.variables() if not a.size}
 
-    P = None if program.P is None else reader.matrix(_Entries.of(program.P), (n, n))
-    c, offset = _Entries.of(program.q).split(n)
-    negated, b = _Entries.of(program.A if m else np.zeros((1, 1))).split(m * n)
-    rows = _rows_of_constraints(problem, program, chain)
-    places = _primal_places(program, chain.reductions), _dual_places(problem, rows)
+    # The stand-ins are left out of x. One past the end stays so.
+    is_kept = np.ones(program.x.size + 1, bool)
+    for form in forms:
+        is_kept[places[form.stand_in.id]] = False
+    index, m = np.cumsum(is_kept) - 1, cone.dim
+    n, own = int(index[-1]), {a.id: index[places[a.id]] for a in problem.variables()}
+    is_added = np.ones(n + 1, bool)
+    for each in own.values():
+        is_added[each] = False
+
+    of_rows, of_columns, P = _terms_of_p(forms, places, cost)
+    c, offset = _Entries.of(cost[is_kept]).split(n)
+    negated, b = _Entries.of(program.A if m else np.zeros((1, 1))).split(m * program.x.size)
+    columns, rows = np.divmod(negated.rows, max(m, 1))
+    own_rows = _rows_of_constraints(ids, program, chain)
     return Canonical(
-        P,
+        reader.matrix(index[of_rows], index[of_columns], P, (n, n)),
         reader.vector(c, n),
         reader.vector(offset, 1),
-        reader.matrix(negated._replace(data=-negated.data), (m, n)),
+        reader.matrix(rows, index[columns], negated._replace(data=-negated.data), (m, n)),
         reader.vector(b, m),
         cone,
         -1 if isinstance(problem.objective, cp.Maximize) else 1,
-        _outputs(variables, *places),
-        rows,
+        _outputs(variables, own, _dual_places(problem, own_rows)),
+        own_rows,
+        model.parameters,
+        is_added[:-1],
     )

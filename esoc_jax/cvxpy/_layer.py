@@ -1,21 +1,22 @@
 """A CVXPY model as a function of its parameters."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property, partial
 from typing import Any
 
 import cvxpy as cp
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from .._arguments.checks import as_real_array, floating_dtype, is_traced
-from .._base.numerics import nan_unless, working_dtype
-from ..solvers import ConicSolution, solve_conic
-from ._canonical import Canonical, canonical
+from .._arguments.checks import floating_dtype, is_traced
+from .._base.numerics import working_dtype
+from ..solvers import ConicSolution
+from ._canonical import canonical
 from ._options import checked, known
+from ._parameters import Value
+from ._program import Call, solve_batch
 
 
 class CvxpyLayer:
@@ -32,7 +33,7 @@ class CvxpyLayer:
         solver: Ignored, as the solver is always `solve_conic`.
         gp: Must be false. Geometric programs need the exponential cone.
         verbose: Whether CVXPY reports on its reduction.
-        canon_backend: CVXPY's back end for that.
+        canon_backend: CVXPY's back end for that. The default is `"COO"`.
         solver_args: Defaults for the options of `solve`. The settings of cvxpylayers' own
             solvers, such as `eps`, are accepted and have no effect.
         **options: The same defaults, as keywords.
@@ -65,8 +66,9 @@ class CvxpyLayer:
                 "layer does not take. Use cvxpylayers for it."
             )
         _check_lists(problem, parameters, variables)
-        self._shapes = [(each.name(), each.shape) for each in parameters]
         self._defaults = known(solver_args, options)
+        if canon_backend in (None, "DIFFENGINE"):  # that one makes no tensors to read
+            canon_backend = "COO"
         self._form = canonical(
             problem, parameters, variables, verbose=verbose, canon_backend=canon_backend
         )
@@ -78,8 +80,11 @@ class CvxpyLayer:
         solver_args: Mapping[str, Any] | None = None,
         **options: Any,
     ) -> tuple[Array, ...]:
-        """The variables alone. The arguments are those of `solve`."""
-        return self.solve(*params, **known(solver_args, options))[0]
+        """The variables alone, which are NaN for a problem that is not solved.
+
+        The arguments are those of `solve`.
+        """
+        return self._solve(params, known(solver_args, options), marks_failures=True)[0]
 
     def solve(
         self,
@@ -91,6 +96,8 @@ class CvxpyLayer:
 
         Args:
             *params: A value for each parameter. Any of them may have a leading batch axis.
+                One that breaks its parameter's attributes is an error, or if it is traced
+                gives a failing status. Of a symmetric one the symmetric part counts.
             solver_args: Options, as a dictionary.
             **options: `method`, `tolerance`, `max_steps`, `smoothing`, `penalty` and
                 `warm_start`, as in `solve_conic`. A `penalty` that is a number softens the
@@ -99,47 +106,63 @@ class CvxpyLayer:
                 call, outside any transformation.
 
         Returns:
-            The variables are NaN for a problem that is not solved, and have no derivative
-            there. The solution has its `status`, and the model's own `objective`.
+            The variables are zero for a problem that is not solved, and so are their
+            derivatives. The solution has its `status`, and the model's own `objective`.
         """
+        return self._solve(params, known(solver_args, options), marks_failures=False)
+
+    @cached_property
+    def _compiled(self) -> Callable[..., Any]:
+        """Each layer has its own, so that its programs are freed with it."""
+        return jax.jit(partial(solve_batch, self._form), static_argnums=0)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: a for name, a in vars(self).items() if name != "_compiled"}
+
+    def _solve(
+        self, params: Sequence[ArrayLike], options: dict[str, Any], *, marks_failures: bool
+    ) -> tuple[tuple[Array, ...], ConicSolution]:
         values, axes, batch = self._checked(params)
-        dtype = working_dtype(floating_dtype(*values, float))
-        options = checked(self._defaults | known(solver_args, options), self._form, dtype)
+        dtype = working_dtype(floating_dtype(*jax.tree.leaves(values), float))
+        options = checked(self._defaults | options, self._form, dtype)
         start = options.pop("warm_start", False)
         if remembers := start is True:
             fits = self._latest is not None and self._latest.status.shape == batch
             start = self._latest if fits else False
-        values = [a.astype(dtype) for a in values]
-        results = _solve(self._form, values, axes, start or None, options, dtype.name)
+        arrays, others = eqx.partition(
+            options | {"warm_start": start or None}, eqx.is_array
+        )
+        settings, structure = jax.tree.flatten(others)
+        call = Call(axes, dtype, (structure, tuple(settings)), marks_failures)
+        results = self._compiled(call, values, arrays)
         if remembers and not is_traced(results):
             self._latest = results[1]
         return results
 
     def _checked(
         self, params: Sequence[ArrayLike]
-    ) -> tuple[list[Array], list[int | None], tuple[int, ...]]:
-        """The arrays, the batch axis of each, and the batch's shape."""
-        if len(params) != len(self._shapes):
-            names = ", ".join(name for name, _ in self._shapes)
+    ) -> tuple[list[Value], tuple[int | None, ...], tuple[int, ...]]:
+        """The values, the batch axis of each, and the batch's shape."""
+        parameters = self._form.parameters
+        if len(params) != len(parameters):
+            names = ", ".join(each.name for each in parameters)
             raise ValueError(
-                f"The layer was given {len(params)} values, but has {len(self._shapes)} "
+                f"The layer was given {len(params)} values, but has {len(parameters)} "
                 f"parameters. Pass one for each, in this order: {names}."
             )
         values, batches = [], []
-        for i, (given, (name, shape)) in enumerate(zip(params, self._shapes, strict=True)):
-            values.append(as_real_array(given, f"params[{i}]"))
-            if shape not in (values[i].shape, values[i].shape[1:]):
-                raise ValueError(
-                    f"params[{i}] has shape {values[i].shape}, but the parameter {name} "
-                    f"has shape {shape}. Pass that, or that after one batch axis."
-                )
-            batches.append(values[i].shape[: values[i].ndim - len(shape)])
+        for i, (given, parameter) in enumerate(zip(params, parameters, strict=True)):
+            with jax.ensure_compile_time_eval():  # so a constant stays concrete under jit
+                value, batch = parameter.read(given, f"params[{i}]")
+            parameter.check(value, f"params[{i}]")
+            values.append(value)
+            batches.append(batch)
         if len(sizes := {each for each in batches if each}) > 1:
             raise ValueError(
                 f"params have batch axes of the lengths {sorted(a for (a,) in sizes)}. "
                 "Give them one length, or leave the axis off a value that the batch shares."
             )
-        return values, [0 if each else None for each in batches], next(iter(sizes), ())
+        return values, tuple(0 if a else None for a in batches), next(iter(sizes), ())
 
 
 def _check_lists(problem: cp.Problem, parameters: Any, variables: Any) -> None:
@@ -152,33 +175,3 @@ def _check_lists(problem: cp.Problem, parameters: Any, variables: Any) -> None:
         raise ValueError(
             f"parameters does not match the problem's. List each of these once: {names}."
         )
-
-
-@eqx.filter_jit
-def _solve(
-    form: Canonical,
-    values: list[Array],
-    axes: list[int | None],
-    start: ConicSolution | None,
-    options: dict[str, Any],
-    dtype: Any,
-) -> tuple[tuple[Array, ...], ConicSolution]:
-    def solve_one(values: list[Array], start: ConicSolution | None) -> Any:
-        P = None if form.P is None else form.P.at(values, dtype)
-        c, offset, A, b = (
-            a.at(values, dtype) for a in (form.c, form.offset, form.A, form.b)
-        )
-        found = solve_conic(P, c, A, b, form.cone, warm_start=start, **options)
-        offset = jnp.where(found.success, offset[0], jax.lax.stop_gradient(offset[0]))
-        flaw = nan_unless(found.success, dtype)
-        variables = tuple(
-            (found.y if is_dual else found.x).at[places].get(mode="fill", fill_value=0)
-            for is_dual, places in form.outputs
-        )
-        variables = tuple(jnp.where(found.success, a, flaw) for a in variables)
-        return variables, replace(found, objective=form.sign * (found.objective + offset))
-
-    if 0 not in axes:
-        return solve_one(values, start)
-    is_batch = isinstance(start, ConicSolution) and jnp.ndim(start.status) > 0
-    return jax.vmap(solve_one, (axes, 0 if is_batch else None))(values, start)

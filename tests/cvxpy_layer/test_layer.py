@@ -64,7 +64,7 @@ def test_a_failed_member_is_nan_and_spoils_no_gradient(dtype):
     layer, most = CvxpyLayer(*interval()), np.array([5, -1, 1, np.nan, np.inf], dtype)
 
     def loss(target, most):
-        (x,), solution = layer.solve(target, most)
+        (x,), solution = layer(target, most), layer.solve(target, most)[1]
         return (x**2).sum(), (x, solution)
 
     gradients, (x, solution) = jax.grad(loss, (0, 1), has_aux=True)(dtype.type(2), most)
