@@ -81,7 +81,8 @@ def _described(leaf: Any) -> Parameter:
 
 
 def _in_place_of(parameter: Parameter, own: cp.Parameter, is_diagonal: bool) -> Any:
-    shape, pattern, expression = parameter.shape, parameter.pattern, own
+    shape, pattern = parameter.shape, parameter.pattern
+    expression: Any = own
     if is_diagonal:
         return cp.diag(own)
     if pattern is not None:
@@ -158,8 +159,8 @@ def restated(problem: Any, leaves: Sequence[Any]) -> Model:
     parameters, owns, new = list(map(_described, leaves)), [], {}
     for leaf, each in zip(leaves, parameters, strict=True):
         shape = each.shape if each.pattern is None else each.size
-        sign = {"nonneg": True} if leaf.is_nonneg() else {"nonpos": leaf.is_nonpos()}
-        owns.append(cp.Parameter(shape, each.name, **sign))
+        has_sign = {"nonneg": True} if leaf.is_nonneg() else {"nonpos": leaf.is_nonpos()}
+        owns.append(cp.Parameter(shape, each.name, **has_sign))
         new[id(leaf)] = _in_place_of(each, owns[-1], leaf.attributes["diag"])
 
     def within(part: Any) -> Any:
@@ -168,7 +169,7 @@ def restated(problem: Any, leaves: Sequence[Any]) -> Model:
 
     def substitute(node: Any, args: list[Any], _: bool) -> Any:
         if isinstance(node, cp.Variable) and node.parameters() and id(node) not in new:
-            attributes = node.attributes | {"bounds": list(map(within, node.bounds))}
+            attributes = node.attributes | {"bounds": [*map(within, node.bounds or ())]}
             new[id(node)] = cp.Variable(node.shape, node.name(), node.id, **attributes)
         if isinstance(getattr(node, "M", None), cp.Expression):  # huber's is no argument
             return type(node)(*args, within(node.M))
