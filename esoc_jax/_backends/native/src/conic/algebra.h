@@ -51,6 +51,8 @@ class Algebra {
   // (P + shifts) dx + R'dy = dual and R dx - dy = primal, where W R = G. dx holds `dual` at
   // the start, and `primal` is padded with zeros.
   virtual void Solve(Array primal, Array dx, Array dy) = 0;
+  // Whether a solve with these factors has missed by more than was allowed.
+  virtual bool HasMissed() const = 0;
 
   // The face must outlive the calls that follow.
   virtual void SetFace(const Face& face) = 0;

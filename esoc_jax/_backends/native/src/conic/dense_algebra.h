@@ -56,6 +56,8 @@ class DenseAlgebra final : public Algebra {
     if (refines_) Refine(dx, dy);
   }
 
+  bool HasMissed() const override { return false; }  // it pivots instead
+
   void SetFace(const Face& face) override {
     face_ = &face;
     F_.rows = face.rows;

@@ -56,7 +56,8 @@ class InteriorPoint {
       point.y[i] *= 1 + targets_[i];
     }
     for (int k = 0; k < lifting_.cone_count; ++k) centre(lifting_.cones[k].first);
-    kappa_ = residuals_ = 1;
+    kappa_ = residuals_ = least_mu_ = 1;
+    proximal_x_ = kProximalX;
     proximal_y_ = kProximalY;
     degree_ = lifting_.inequalities + lifting_.cone_count + 1;
     for (Violations& side : soft_.sides) degree_ += side.Start();
@@ -99,7 +100,9 @@ class InteriorPoint {
     form_.Residuals(point, dual_, primal_);
     const double gap = Gap(), shortfall = Shortfall(), mu = (gap + shortfall) / degree_;
     Scale(mu);
-    const double allowed_miss = kAllowedMiss * Min(Max(residuals_, mu), 1.0);
+    // On the way to a certificate μ grows again, and the residuals do not.
+    least_mu_ = Min(least_mu_, mu);
+    const double allowed_miss = kAllowedMiss * Min(Max(residuals_, least_mu_), 1.0);
     algebra_.Factorize({soft_.Scale(inverse_w_, point.y), cones_, shifts_, allowed_miss});
 
     AimAt(2);
@@ -111,6 +114,10 @@ class InteriorPoint {
     const double kappa_aim = Correct(predictor, centring * mu);
     const Direction corrector =
         DirectionFor(1 - centring, kappa_aim, gap, shortfall, resistance);
+    if (algebra_.HasMissed() && proximal_x_ < kMostProximalX) {
+      proximal_x_ = kMostProximalX;
+      return Step();
+    }
     StiffenEquations();
     return Advance(corrector, 1 - centring);
   }
@@ -121,6 +128,8 @@ class InteriorPoint {
   // Proximal terms in x and in the equations' multipliers make the matrix definite. They
   // are shares of the weights that the barrier gives to variables of the same size.
   static constexpr double kProximalX = 1e-8, kProximalY = 1e-5;
+  // Beside stiff equations, factors without pivoting may need more.
+  static constexpr double kMostProximalX = 1e-6;
   static constexpr double kLeastProximalMu = 1e-4;  // or x would drift where it is free
   static constexpr double kAllowedMiss = 1e-3;  // of a solve, as a share of what remains
 
@@ -202,7 +211,7 @@ class InteriorPoint {
       surplus_.Set(i, Max(lambda_.Lanes(i) - targets_.Lanes(i) / lambda_.Lanes(i), V{}));
     const Array x = point.x;
     Assign(shifts_, [&](int j) {
-      return kProximalX * Max(mu, kLeastProximalMu) / (1 + x.Lanes(j) * x.Lanes(j));
+      return proximal_x_ * Max(mu, kLeastProximalMu) / (1 + x.Lanes(j) * x.Lanes(j));
     });
   }
 
@@ -317,7 +326,8 @@ class InteriorPoint {
   const Array aim_, rhs_, shifts_;
   const Iterate along_tau_, step_;
   ConeScaling* const cones_;
-  double kappa_ = 1, residuals_ = 1, proximal_y_ = kProximalY;
+  double kappa_ = 1, residuals_ = 1, least_mu_ = 1;
+  double proximal_x_ = kProximalX, proximal_y_ = kProximalY;
   double largest_target_ = 0;
   int degree_ = 0;
 };

@@ -50,6 +50,7 @@ class SparseAlgebra final : public Algebra {
 
   void Factorize(const Barrier& barrier) override {
     barrier_ = barrier;
+    has_missed_ = false;
     SetData(kSumShift);
     Fill(system_.weights, 1);
     for (int j = 0; j < form_.n; ++j) SetVariable(j, barrier.shifts[j]);
@@ -80,11 +81,14 @@ class SparseAlgebra final : public Algebra {
     } else {
       is_trusted_ =
           system_.Solve(barrier_.allowed_miss) <= kTrusted * barrier_.allowed_miss;
+      has_missed_ |= system_.Miss() > barrier_.allowed_miss;
     }
     Take(dx, dy);
     for (int i = 0; i < lifting_.linear_rows; ++i) dy[i] *= rows_[i];
     for (int k = 0; k < lifting_.cone_count; ++k) Stretch(k, dy, dy);
   }
+
+  bool HasMissed() const override { return has_missed_; }
 
   void SetFace(const Face& face) override { face_ = &face; }
 
@@ -293,6 +297,7 @@ class SparseAlgebra final : public Algebra {
   Barrier barrier_ = {{nullptr, 0}, nullptr, {nullptr, 0}, 0};
   const Face* face_ = nullptr;
   double* cone_edges_ = nullptr;
+  bool has_missed_ = false;
   bool is_trusted_ = false;  // the factors need no help
 };
 

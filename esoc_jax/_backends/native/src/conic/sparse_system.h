@@ -47,6 +47,8 @@ class SparseSystem {
     return first;
   }
 
+  double Miss() const { return Largest(miss_); }  // that Solve has left
+
  private:
   static constexpr int kMaxSteps = 16;
   static constexpr int kMaxSlowSteps = 4;
