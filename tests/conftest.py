@@ -207,6 +207,16 @@ def on_cpu_if_it_must_be(request):
         request.getfixturevalue("on_cpu")
 
 
+@pytest.fixture(autouse=True)
+def solvers_spare_the_emulator(request):
+    """It would take minutes for each loop. test_main_jobs.py has one that it does run."""
+    if host.tests_a_gpu and not host.has_gpu() and request.path.parent.name == "solvers":
+        with esoc.default_implementation("xla"):
+            yield
+    else:
+        yield
+
+
 @pytest.fixture
 def on_cpu():
     with jax.default_device(jax.devices("cpu")[0]):
@@ -344,7 +354,11 @@ def optimized():
     jax.config.update("jax_disable_most_optimizations", not host.has_gpu())
 
 
-@pytest.fixture(scope="module", autouse=True)
+def _how_often_to_look(fixture_name, config):
+    return "function" if config.getoption("--gpu") else "module"
+
+
+@pytest.fixture(scope=_how_often_to_look, autouse=True)
 def spare_memory_maps():
     """Each executable takes some, and thousands would exhaust them."""
     maps = Path("/proc/self/maps")

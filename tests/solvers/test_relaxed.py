@@ -85,6 +85,7 @@ def assert_optimal(factors, data, found, tau=None, penalty=np.inf, tolerance=1e-
             close(actual, expected, rtol=100 * tolerance)
 
 
+@pytest.mark.needs("native")
 @pytest.mark.parametrize("way", ["dense", "sparse"])
 @pytest.mark.parametrize("factors", [LINEAR, curved(scales=(2.0, 0.5))])
 def test_the_point_is_on_the_barriers_path(factors, way, rng):
@@ -277,6 +278,7 @@ def test_masks_drop_rows_and_a_failed_problem_spoils_no_gradient(rng):
     assert_close(mixed, jax.tree.map(lambda a: a / 4, sound), 1e-9)
 
 
+@pytest.mark.needs("native")
 @pytest.mark.parametrize(("tau", "rho"), [(None, 5.0), (0.1, 5.0), (0.1, None)])
 @pytest.mark.parametrize("factors", [LINEAR, curved()])
 def test_a_solution_is_a_warm_start(factors, tau, rho, rng):

@@ -95,13 +95,15 @@ def on_every_solver(*always):
         complementarity,
     )
     cases = [*itertools.product(solvers, ("float32", "float64")), (as_on_a_tpu, "float32")]
-    return pytest.mark.parametrize(
-        ("solver", "dtype"),
-        [
-            pytest.param(*a, marks=() if a in always else pytest.mark.exhaustive)
-            for a in cases
-        ],
-    )
+    needs = {sparse: ["native"], clarabel: ["native", "clarabel"]}
+
+    def marked(case):
+        rarely = [] if case in always else [pytest.mark.exhaustive]
+        return pytest.param(
+            *case, marks=[*rarely, pytest.mark.needs(*needs.get(case[0], []))]
+        )
+
+    return pytest.mark.parametrize(("solver", "dtype"), list(map(marked, cases)))
 
 
 @cache
@@ -126,7 +128,8 @@ def test_both_modes_against_high_precision(solver, dtype):
     def products(data, tangents, cotangent):
         _, push, solved = jax.linearize(lambda d: solver(*d, CONE), data, has_aux=True)
         (pulled,) = jax.linear_transpose(push, data)(cotangent)
-        return push(tangents), sum(map(jnp.vdot, pulled, tangents)), solved
+        along = sum(jnp.sum(a * b) for a, b in zip(pulled, tangents, strict=True))
+        return push(tangents), along, solved
 
     sizes = np.linalg.norm(expected, axis=1)
     directions = (expected / sizes[:, None]).astype(dtype)
