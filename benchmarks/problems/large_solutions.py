@@ -6,7 +6,7 @@ optimum.
 
 import numpy as np
 
-from esoc_jax.cones import Nonnegative, Product, SecondOrder
+from esoc_jax.cones import Nonnegative, Product, SecondOrder, Zero
 
 
 def parabola(slope):
@@ -58,3 +58,25 @@ def boxed_linear_program(seed, n=8, m=12):
     A, x = rng.standard_normal((m, n)), rng.standard_normal(n)
     b = np.append(A @ x + rng.uniform(0, 1, m), np.full(2 * n, 10 ** rng.uniform(3, 9)))
     return rng.standard_normal(n), np.vstack([A, np.eye(n), -np.eye(n)]), b
+
+
+def doubling(stages, factor=2.0):
+    """Minimize |x|² / 2, with x_1 = 1 and each entry `factor` times the one before."""
+    A, x = (
+        np.eye(stages) - factor * np.eye(stages, k=-1),
+        float(factor) ** np.arange(stages),
+    )
+    return np.eye(stages), np.zeros(stages), A, np.eye(stages)[0], Zero(stages), x @ x / 2
+
+
+def at_most_doubling(stages, factor=2.0):
+    """Maximize the last entry, with inequalities in place of those equations."""
+    _, _, A, b, _, _ = doubling(stages, factor)
+    return (
+        None,
+        -np.eye(stages)[-1],
+        A,
+        b,
+        Nonnegative(stages),
+        -(float(factor) ** (stages - 1)),
+    )

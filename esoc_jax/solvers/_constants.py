@@ -9,18 +9,27 @@ for float64 and then one for float32.
 # and the floor that stands in for it.
 RESIDUE_BY_BITS = (1e-11, 1e-6)
 FLOOR_BY_BITS = (1e-3, 1e-1)
-# A ray needs a feasible point. Its terms count only up to this size of x, in its units.
+# A ray needs a feasible point. Its terms count only up to this size of x, in its units,
+# and up to so many times their row's constant. Beyond that only a share of them counts.
 REACH = 10
+FAR_TERMS_BY_BITS = (1e-6, 1e-3)
 
 # Certificates. One rules out solutions up to the data's size divided by the strictness.
 STRICTNESS_BY_BITS = (1e-7, 1e-5)
-# The data's own rounding may leave one off by so many eps. It then need meet only LENIENCE.
+# The data's own rounding may leave one off by so many eps, and the method's by the second
+# number. It then need meet only LENIENCE.
 CERTIFICATE_ROUNDING = 8
+LEAST_VIOLATION = 1e-12
 LENIENCE = 1e-3
-MARGIN_NOISE = 100  # in eps of the data; a smaller margin proves nothing
-LARGE_ENTRY = 1e-3  # of a certificate, as a share of its largest
-CANCELLED = 1e-2  # the share of a row's terms in the large entries that may be left
-NO_VIOLATION = 1e-15  # beside a certificate's largest entry, in equilibrated units
+# A smaller margin proves nothing: in eps of the arithmetic, and of the data.
+MARGIN_NOISE = 100
+MARGIN_ROUNDING = 16
+# Entries below a level, as a share of the largest, count as noise. The levels fall in turn.
+FIRST_LEVEL = 1e-3
+NEXT_LEVEL = 0.05
+LEVELS = 16
+CANCELLED = 1e-2  # the share of a row's terms that the entries above the level may leave
+KEPT_MARGIN = 0.5  # the share of the margin that they must earn
 # The margin must be so many times what a slide along a cone's curve could earn. An entry
 # slides by at most the second number times its own size.
 CURVE_SAFETY = 2
@@ -51,6 +60,14 @@ MAX_REFINEMENTS = 12
 SLOWEST_RATE = 0.3  # of refinement; a slower one is left to the next shift
 SETTLED = 1e-2  # a step of refinement, relative to the solution
 SOLVE_ROUNDING = 8  # the most that rounding explains, in eps times a row's terms
+# Rounding may have made a curvature of so many eps of P's terms: the arithmetic's, and
+# the data's.
+FLAT_NOISE = 32
+FLAT_ROUNDING = 4
+# Where a system has no solution, directions that are weaker than this shift are held fixed.
+HOLDING_SHIFT_BY_BITS = (1e-7, 1e-4)
+HOLDING_FILTERS = 4
+HOLDING_PASSES = 5
 # A pivoted matrix has room for so many rows of A, and so many more for each variable.
 SPARE_ROWS = 128
 ROWS_PER_VARIABLE = 3

@@ -9,6 +9,7 @@ import scipy.optimize
 from every_method import on_methods
 from problems import large_solutions as large
 from problems.conic import LAYOUTS, seeded_problem, without_float64
+from problems.descent import FEASIBLE, INFEASIBLE, descent
 
 from esoc_jax.cones import Nonnegative, Product
 from esoc_jax.solvers import Status, solve_conic
@@ -105,3 +106,36 @@ def test_thin_rays_and_thin_feasible_sets(dtype, seeds):
     for problem, *_ in map(seeded_problem, seeds):
         solution = solve_conic(*problem.arguments(dtype), method="interior_point")
         assert int(solution.status) == Status.UNBOUNDED
+
+
+@pytest.mark.costly("newton")
+@on_methods("newton")
+@pytest.mark.parametrize("family", [large.doubling, large.at_most_doubling])
+def test_a_solution_that_grows_along_a_chain(family, method, dtype):
+    cases = [family(24, factor) for factor in (1.25, 1.5, 2, 3, 8, 30)]
+    P, *data, cones, optima = zip(*cases, strict=True)
+    solve = jax.vmap(lambda *a: solve_conic(*a, cones[0], method=method, max_steps=1000))
+    P = None if P[0] is None else np.array(P, dtype)
+    solution = jax.device_get(solve(P, *(np.array(a, dtype) for a in data)))
+    assert np.isin(solution.status, (Status.SOLVED, Status.OUT_OF_STEPS)).all()
+    errors = np.abs(solution.objective / np.array(optima) - 1)
+    assert solution.success[0] and errors[solution.success].max() < 1e-2
+
+
+@pytest.mark.costly("newton")
+@on_methods("newton")
+def test_a_contradiction_far_from_the_origin(method, dtype):
+    A, far = np.array([[1, -1], [-1, 1], [0, -1]], dtype), np.geomspace(1, 1e4, 9)
+    b = np.array([[1, -1.01, -each] for each in far], dtype)
+    solution = jax.vmap(
+        lambda b: solve_conic(None, -np.ones(2, dtype), A, b, Nonnegative(3), method=method)
+    )(b)
+    assert (solution.status == Status.INFEASIBLE).all()
+
+
+@pytest.mark.needs("native")
+def test_a_descent_that_is_barely_infeasible(dtype):
+    for case, status in (FEASIBLE, Status.SOLVED), (INFEASIBLE, Status.INFEASIBLE):
+        _, *data, cone = descent(*case)
+        solution = solve_conic(None, *(a.astype(dtype) for a in data), cone)
+        assert solution.status == status and solution.steps <= 60

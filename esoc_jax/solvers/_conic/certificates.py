@@ -9,26 +9,34 @@ with a large solution has near misses, so there are four tests:
 - That bound is far above the size that the data suggests for a solution.
 - For a ray, it is far above the iterate's multipliers too, which grow on their way to a
   large solution. An infeasible problem's x may run away, and so says nothing.
-- No row passes just because its coefficients are small.
+- Each row cancels against its own terms, however small they are. Noise does not cancel, so
+  the entries below a level are dropped, and some level must do. Where a solution doubles
+  along a chain, the near miss halves along it, and at every level its last term is alone.
 - The margin is not earned along a cone's curve. There a slide of δ costs a violation of
   only δ², as a far point of a parabola looks like a ray.
 """
+
+from collections.abc import Callable
 
 import jax.numpy as jnp
 from jax import Array
 
 from ..._base.shapes import Bool, Int, Scalar
-from .._common import RUNNING, by_bits, largest, quotient
+from .._common import RUNNING, anywhere, by_bits, largest, quotient, while_loop
 from .._constants import (
     CANCELLED,
     CERTIFICATE_ROUNDING,
     CURVE_SAFETY,
-    LARGE_ENTRY,
+    FIRST_LEVEL,
+    KEPT_MARGIN,
     LEAST_CURVED_TERMS,
+    LEAST_VIOLATION,
     LENIENCE,
+    LEVELS,
     MARGIN_NOISE,
+    MARGIN_ROUNDING,
     MOST_SLIDE,
-    NO_VIOLATION,
+    NEXT_LEVEL,
     RESIDUE_BY_BITS,
     STRICTNESS_BY_BITS,
 )
@@ -39,12 +47,18 @@ from .problem import Iterate
 from .rule import Rule
 
 
+def _noise(rule: Rule, margin: Scalar) -> float:
+    working_eps = float(jnp.finfo(margin.dtype).eps)
+    return max(MARGIN_NOISE * working_eps, MARGIN_ROUNDING * rule.eps)
+
+
 def _outgrows_data(
     rule: Rule, margin: Scalar, violation: Scalar, expected: Scalar
 ) -> Bool[Array, ""]:
     """`expected` is the size that the data suggests for a solution."""
     strict = by_bits(STRICTNESS_BY_BITS, rule.dtype) * margin
-    rounding = jnp.minimum(CERTIFICATE_ROUNDING * rule.eps * expected, LENIENCE * margin)
+    least = max(CERTIFICATE_ROUNDING * rule.eps, LEAST_VIOLATION)
+    rounding = jnp.minimum(least * expected, LENIENCE * margin)
     return violation * expected <= jnp.maximum(strict, rounding)
 
 
@@ -56,14 +70,25 @@ def _outgrows_iterate(
     return is_rounding | (jnp.sum(jnp.abs(worth)) <= LENIENCE * margin)
 
 
-def _large_entries(certificate: Vector) -> Vector:
-    return jnp.where(jnp.abs(certificate) > LARGE_ENTRY, certificate, 0)
+def _at_some_level(
+    test: Callable[[Vector], Bool[Array, ""]], certificate: Vector, is_due: Bool[Array, ""]
+) -> Bool[Array, ""]:
+    """Whether it is due, and its entries above some level pass the test."""
+
+    def lower(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        count, has_passed = state
+        level = FIRST_LEVEL * NEXT_LEVEL ** count.astype(certificate.dtype)
+        large = jnp.where(jnp.abs(certificate) > level, certificate, 0)
+        return count + 1, has_passed | (is_due & test(large))
+
+    def goes_on(state: tuple[Array, Array]) -> Bool[Array, ""]:
+        return (state[0] < LEVELS) & anywhere(is_due & ~state[1])
+
+    return while_loop(goes_on, lower, (jnp.int32(0), jnp.zeros_like(is_due)))[1]
 
 
-def _rows_cancel(violation: Scalar, misses: Vector, terms: Vector) -> Bool[Array, ""]:
-    """The misses and the terms are those of the large entries alone."""
-    left = jnp.minimum(jnp.abs(misses), violation)
-    return jnp.all((terms == 0) | (left <= CANCELLED * terms + NO_VIOLATION))
+def _cancel(misses: Vector, terms: Vector) -> Bool[Array, ""]:
+    return jnp.all((terms == 0) | (jnp.abs(misses) <= CANCELLED * terms))
 
 
 def _is_clear_of_curves(
@@ -78,61 +103,77 @@ def as_contradiction(posed: Posed, dy: Vector) -> tuple[Bool[Array, ""], Vector]
     problem, (rows, columns, _, x_size, _), cone, rule = posed
     dy = cone._nearest_in_dual(jnp.where(problem.relaxation.is_soft, 0, dy) / rows)
     dy = quotient(dy, largest(dy))
-    terms, large = problem.b * (rows * dy), rows * _large_entries(dy)
+    terms = problem.b * (rows * dy)
     margin, expected = -jnp.sum(terms), jnp.maximum(x_size, largest(terms))
     misses = columns * multiply(problem.A, rows * dy, transpose=True)
     violation, on_curves = largest(misses), jnp.where(cone._rows().entrywise, 0, dy)
     squared_slide = (violation + float(jnp.finfo(dy.dtype).eps)) * largest(on_curves)
-    return (
-        (margin > MARGIN_NOISE * rule.eps * largest(terms))
-        & _outgrows_data(rule, margin, violation, expected)
-        & _rows_cancel(
-            violation,
-            columns * multiply(problem.A, large, transpose=True),
-            columns * term_sizes(problem.A, large, transpose=True),
+
+    def cancels(large: Vector) -> Bool[Array, ""]:
+        y = rows * large
+        return (-jnp.sum(problem.b * y) > KEPT_MARGIN * margin) & _cancel(
+            multiply(problem.A, y, transpose=True), term_sizes(problem.A, y, transpose=True)
         )
+
+    is_near = (
+        (margin > _noise(rule, margin) * largest(terms))
+        & _outgrows_data(rule, margin, violation, expected)
         & _is_clear_of_curves(margin, problem.b, rows * on_curves, rows**2 * squared_slide)
-    ), rows * dy
+    )
+    return _at_some_level(cancels, dy, is_near), rows * dy
+
+
+def _follow(posed: Posed, ray: Vector) -> tuple[Vector, Vector, Scalar]:
+    """How the rows move, the part of that which leaves the cone, and the margin."""
+    problem, rows, limits = (
+        posed.problem,
+        posed.scaling.rows,
+        posed.problem.relaxation.limits,
+    )
+    moved, margin = rows * multiply(problem.A, ray), -jnp.sum(problem.c * ray)
+    misses = posed.cone._nearest_in_dual(jnp.where(problem.masked, -jnp.inf, moved))
+    if limits is None:
+        return moved, misses, margin
+    price = jnp.sum(limits / rows * jnp.abs(misses))  # a soft row only adds to the cost
+    return moved, jnp.where(limits > 0, 0, misses), margin - price
 
 
 def as_ray(posed: Posed, dx: Vector, y: Vector) -> tuple[Bool[Array, ""], Vector]:
     """Whether this direction is one, and its proper form. `y` is the iterate's."""
     problem, (rows, columns, curvature, _, y_size), cone, rule = posed
     dx, c = quotient(dx / columns, largest(dx / columns)), columns * problem.c
-    margin, expected = -jnp.sum(c * dx), jnp.maximum(y_size, largest(c * dx))
-    ray, large = columns * dx, columns * _large_entries(dx)
-    moved = [rows * multiply(problem.A, each) for each in (ray, large)]
-    misses, large_misses = cone._nearest_in_dual(
-        jnp.stack([jnp.where(problem.masked, -jnp.inf, each) for each in moved])
-    )
+    ray, expected = columns * dx, jnp.maximum(y_size, largest(c * dx))
+    moved, misses, margin = _follow(posed, ray)
     dearest, limits = largest(c), problem.relaxation.limits
-    if limits is not None:  # a soft row only adds to the cost
-        margin -= jnp.sum(limits / rows * jnp.abs(misses))
-        misses, large_misses = (jnp.where(limits > 0, 0, a) for a in (misses, large_misses))
+    if limits is not None:
         dearest = jnp.maximum(dearest, largest(limits / rows))
-    per_bend = quotient(columns, curvature)
-    violation = jnp.maximum(largest(misses), largest(per_bend * multiply(problem.P, ray)))
+    bends = quotient(columns, curvature) * multiply(problem.P, ray)
+    violation = jnp.maximum(largest(misses), largest(bends))
     is_flat = cone._rows().entrywise | problem.masked
-    on_curves = jnp.where(is_flat, 0, jnp.abs(moved[0]))
+    on_curves = jnp.where(is_flat, 0, jnp.abs(moved))
     squared_slide = largest(misses * on_curves)
     unseen = float(jnp.finfo(dx.dtype).eps) * largest(on_curves) ** 2
-    terms = rows * term_sizes(problem.A, large)
-    is_faint = (terms > 0) & (terms < LEAST_CURVED_TERMS * jnp.sqrt(squared_slide))
-    return (
-        (margin > MARGIN_NOISE * rule.eps * expected)
+
+    def cancels(large: Vector) -> Bool[Array, ""]:
+        x = columns * large
+        (_, misses, earned), terms = _follow(posed, x), rows * term_sizes(problem.A, x)
+        is_faint = (terms > 0) & (terms < LEAST_CURVED_TERMS * jnp.sqrt(squared_slide))
+        return (
+            (earned > KEPT_MARGIN * margin)
+            & _cancel(misses, terms)
+            & ~jnp.any(is_faint & ~is_flat)
+            & _cancel(multiply(problem.P, x), term_sizes(problem.P, x))
+        )
+
+    is_near = (
+        (margin > _noise(rule, margin) * expected)
         # Under a huge penalty, a tiny violation could buy the whole margin.
         & (violation * dearest <= LENIENCE * margin)
         & _outgrows_data(rule, margin, violation, expected)
         & _outgrows_iterate(rule, margin, violation, misses * y / rows)
-        & _rows_cancel(violation, large_misses, terms)
-        & ~jnp.any(is_faint & ~is_flat)
-        & _rows_cancel(
-            violation,
-            per_bend * multiply(problem.P, large),
-            per_bend * term_sizes(problem.P, large),
-        )
         & _is_clear_of_curves(margin, c, dx, squared_slide + unseen)
-    ), ray
+    )
+    return _at_some_level(cancels, dx, is_near), ray
 
 
 def decide(

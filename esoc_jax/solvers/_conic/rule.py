@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array, lax
 
 from ..._base.shapes import Bool, Scalar
-from .._common import largest, quotient, select, unit, with_floor
-from .._constants import REACH
+from .._common import by_bits, largest, quotient, select, unit, with_floor
+from .._constants import FAR_TERMS_BY_BITS, REACH
 from .matrices import Vector, multiply, squares_times, term_sizes
 from .problem import Iterate, Problem
 
@@ -103,7 +103,12 @@ class Rule(NamedTuple):
         smoothing = problem.relaxation.smoothing
         pulls = [] if smoothing is None else [largest(smoothing) ** 2 / x_unit]
         c_unit = unit(cost, c, self.p_norms * x_unit, *pulls)
-        rows = term_sizes(A, x) + jnp.abs(s) + with_floor(b, self.a_norms * x_unit)
+        terms, constants = (
+            term_sizes(A, x) + jnp.abs(s),
+            with_floor(b, self.a_norms * x_unit),
+        )
+        most = REACH * constants + by_bits(FAR_TERMS_BY_BITS, b.dtype) * terms
+        rows = jnp.where(self.rows_only, jnp.minimum(terms, most), terms) + constants
         columns = (
             term_sizes(P, x) + term_sizes(A, y, transpose=True) + with_floor(c, c_unit)
         )

@@ -26,8 +26,9 @@ class Certificates {
 
   void Begin() { sharpens_at_ = kNearlyARay; }
 
-  // Whether they prove that no point is feasible: G'y = 0 and h'y < 0.
-  bool IsContradiction(Array multipliers) {
+  // Whether they prove that no point is feasible: G'y = 0 and h'y < 0. The margin must
+  // also exceed `share` of its largest term.
+  bool IsContradiction(Array multipliers, double share = 0) {
     const Array y = moved_;
     if (form_.relaxation.has_limits) {  // a soft row contradicts nothing
       const Array limits = form_.relaxation.limits;
@@ -42,15 +43,11 @@ class Certificates {
     Fill(columns_, 0);
     form_.G.AddTransposed(y, columns_);
     violation_ = Largest(columns_);
-    if (!(margin_ > Noise() * terms && OutgrowsData(Max(terms, 1.0)) &&
+    if (!(margin_ > Max(Noise(), share) * terms && OutgrowsData(Max(terms, 1.0)) &&
           IsClearOfCurves(form_.OnCurves(form_.h), form_.OnCurves(y),
                           (violation_ + kEpsilon) * Largest(form_.OnCurves(y)))))
       return false;
-    KeepLargeEntries(y);
-    form_.G.AddTransposed(large_, large_misses_);
-    Assign(large_, [&](int i) { return Abs(large_.Lanes(i)); });
-    form_.G.AddTransposed(large_, terms_, kMagnitude);
-    return RowsCancel(1);
+    return HoldsAtSomeLevel([&](double level) { return ColumnsCancel(y, level); });
   }
 
   // Looks near the iterate's x for a ray, along which the objective falls without limit.
@@ -80,7 +77,9 @@ class Certificates {
   static constexpr int kSharpenings = 12;
   static constexpr double kStalled = 1e-2;
 
-  double Noise() const { return shared::MARGIN_NOISE * form_.problem.eps; }
+  double Noise() const {
+    return Max(shared::MARGIN_NOISE * kEpsilon, shared::MARGIN_ROUNDING * form_.problem.eps);
+  }
 
   // Gives P the size of G.
   double PerBend() const {
@@ -96,7 +95,8 @@ class Certificates {
   bool OutgrowsData(double expected) const {
     const double strict =
         shared::STRICTNESS_BY_BITS[form_.problem.task.is_single] * margin_;
-    const double rounding = shared::CERTIFICATE_ROUNDING * form_.problem.eps * expected;
+    const double rounding = 
+        Max(shared::CERTIFICATE_ROUNDING * form_.problem.eps, shared::LEAST_VIOLATION) * expected;
     return violation_ * expected <= Max(strict, Min(rounding, shared::LENIENCE * margin_));
   }
 
@@ -117,22 +117,38 @@ class Certificates {
     return shared::CURVE_SAFETY * Sqrt(squares) <= margin_;
   }
 
+  template <class Test>
+  static bool HoldsAtSomeLevel(Test test) {
+    double level = shared::FIRST_LEVEL;
+    for (int k = 0; k < shared::LEVELS; ++k, level *= shared::NEXT_LEVEL) {
+      if (test(level)) return true;
+    }
+    return false;
+  }
+
   // Also clears their misses and terms.
-  void KeepLargeEntries(Array certificate) const {
+  void KeepLargeEntries(Array certificate, double level) const {
     for (int i = 0; i < large_.count; ++i) {
       const double entry = i < certificate.count ? certificate[i] : 0;
-      large_[i] = Abs(entry) > shared::LARGE_ENTRY ? entry : 0;
+      large_[i] = Abs(entry) > level ? entry : 0;
       large_misses_[i] = terms_[i] = 0;
     }
   }
 
-  bool RowsCancel(double unit) const {
+  bool MissesCancel() const {
     for (int i = 0; i < terms_.count; ++i) {
-      const double left = Min(unit * Abs(large_misses_[i]), violation_);
-      const double allowed = shared::CANCELLED * unit * terms_[i];
-      if (allowed > 0 && left > allowed + shared::NO_VIOLATION) return false;
+      if (terms_[i] > 0 && Abs(large_misses_[i]) > shared::CANCELLED * terms_[i]) return false;
     }
     return true;
+  }
+
+  bool ColumnsCancel(Array y, double level) const {
+    KeepLargeEntries(y, level);
+    if (!(-Dot(form_.h, large_) > shared::KEPT_MARGIN * margin_)) return false;
+    form_.G.AddTransposed(large_, large_misses_);
+    Assign(large_, [&](int i) { return Abs(large_.Lanes(i)); });
+    form_.G.AddTransposed(large_, terms_, kMagnitude);
+    return MissesCancel();
   }
 
   // Sets Gx, and the part of it that leaves the cone. These two may be one array. Soft rows
@@ -175,23 +191,23 @@ class Certificates {
           OutgrowsIterate(violated_, y) &&
           IsClearOfCurves(form_.c, ray, SquaredSlideOfRay(kEpsilon))))
       return false;
-    return RowsOfRayCancel();
+    return HoldsAtSomeLevel([&](double level) { return RowsOfRayCancel(level); });
   }
 
-  bool RowsOfRayCancel() const {
-    KeepLargeEntries(ray);
-    Move(large_, large_misses_, large_misses_);
+  bool RowsOfRayCancel(double level) const {
+    KeepLargeEntries(ray, level);
+    const double margin = -Dot(form_.c, large_) - Move(large_, large_misses_, large_misses_);
     form_.TermsOfRows(large_, terms_);
-    if (!RowsCancel(1)) return false;
+    if (!(margin > shared::KEPT_MARGIN * margin_ && MissesCancel())) return false;
     const double least = shared::LEAST_CURVED_TERMS * Sqrt(SquaredSlideOfRay(0));
     for (int i = form_.lifting.linear_rows; i < form_.m; ++i) {
       if (terms_[i] > 0 && terms_[i] < least) return false;
     }
-    KeepLargeEntries(ray);
+    KeepLargeEntries(ray, level);
     form_.P.Multiply(large_, large_misses_);
     Assign(large_, [&](int j) { return Abs(large_.Lanes(j)); });
     form_.P.Multiply(large_, terms_, kMagnitude);
-    return RowsCancel(PerBend());
+    return MissesCancel();
   }
 
   bool SharpensToARay(Array y) {

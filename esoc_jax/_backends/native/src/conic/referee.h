@@ -49,11 +49,13 @@ class Referee {
     best.verdict = {};
   }
 
+  double tolerance() const { return tolerance_; }
+
   Verdict Judge(const Iterate& lifted, Residuals residuals = Residuals::kUnknown) {
     Lower(lifted, trial_);
     const Errors errors = rule.Of(trial_.point);
     const double error =
-        rows_only_ ? WithinReach(errors.primal, lifted) : Max(errors.primal, errors.dual);
+        rows_only_ ? WithinReach(errors.feasibility, lifted) : Max(errors.primal, errors.dual);
     const bool passes = error <= tolerance_ && (rows_only_ || errors.gap <= tolerance_);
     // A row with small terms holds the rounding of the large ones, and then gets no better.
     const bool has_settled =

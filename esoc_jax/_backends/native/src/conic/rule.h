@@ -8,6 +8,7 @@ namespace {
 
 struct Errors {
   double primal, dual, gap;
+  double feasibility;  // like the first, but large terms excuse little
 };
 
 class Rule {
@@ -70,7 +71,7 @@ class Rule {
     Lower(least_c, smoothing * smoothing / x_unit);
     const double c_unit = Min(Max(Quotient(cost, length), least_c), 1.0);
 
-    Errors errors = {0, 0, 0};
+    Errors errors = {0, 0, 0, 0};
     double bounded = 0, bound_terms = 0, relaxed_terms = 0;
     for (int i = 0; i < problem.m; ++i) {
       if (problem.IsMasked(i)) continue;
@@ -78,8 +79,12 @@ class Rule {
       relaxed_terms += Abs(product);
       bounded += b[i] * y[i] - product;
       bound_terms += Abs(b[i] * y[i] - product);
-      Raise(errors.primal, Ax_[i] + point.s[i] - b[i],
-            row_terms_[i] + Abs(point.s[i]) + WithFloor(b[i], a_norms_[i] * x_unit));
+      const double miss = Ax_[i] + point.s[i] - b[i];
+      const double terms = row_terms_[i] + Abs(point.s[i]);
+      const double constant = WithFloor(b[i], a_norms_[i] * x_unit);
+      Raise(errors.primal, miss, terms + constant);
+      Raise(errors.feasibility, miss,
+            Min(terms, shared::REACH * constant + shared::FAR_TERMS_BY_BITS[0] * terms) + constant);
     }
     for (int j = 0; j < problem.n; ++j) {
       Raise(errors.dual, dual_[j] + c[j], column_terms_[j] + WithFloor(c[j], c_unit));

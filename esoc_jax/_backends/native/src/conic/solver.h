@@ -152,10 +152,11 @@ class Solver : public Worker {
       point.CopyTo(earlier_);
       ++steps_;
       const bool has_moved = method_.Step();
-      if (has_moved && !referee_.best.verdict.passes) {
-        if (certificates_.IsContradiction(point.y)) return Status::kInfeasible;
-        if (certificates_.FindRay(point)) return Status::kUnbounded;
-      }
+      // A point may pass only because its terms are large. A clear contradiction beats it.
+      const bool has_passed = referee_.best.verdict.passes;
+      if (has_moved && certificates_.IsContradiction(point.y, has_passed * referee_.tolerance()))
+        return Status::kInfeasible;
+      if (has_moved && !has_passed && certificates_.FindRay(point)) return Status::kUnbounded;
       const bool is_last = !has_moved || left == 1 || method_.Remaining() < kExhausted;
       // Any feasible point will do, and there may be no solution for a polish to find.
       if (goal == Goal::kFeasiblePoint && method_.Remaining() < kFirstPolish &&
