@@ -3,7 +3,8 @@
 A small shift makes a singular matrix invertible, and refinement then removes the shift's
 bias, but only where the matrix is stiffer than the shift. So shifts are tried from large
 to small, until one gives a solution that is exact but for rounding. If none does, the
-system has no solution, and the answer is that of the largest shift.
+system has no solution. A Newton step then takes the answer of the largest shift, which
+leads far along a flat direction. A derivative holds the flat directions fixed.
 """
 
 from collections.abc import Callable
@@ -20,6 +21,11 @@ from .._base.numerics import nan_unless
 from .._base.shapes import Bool, Float, Int, Scalar
 from ._common import anywhere, by_bits, largest, quotient, while_loop
 from ._constants import (
+    FLAT_NOISE,
+    FLAT_ROUNDING,
+    HOLDING_FILTERS,
+    HOLDING_PASSES,
+    HOLDING_SHIFT_BY_BITS,
     MAX_REFINEMENTS,
     SETTLED,
     SHIFTS_32,
@@ -62,7 +68,7 @@ def solve_with_shifts(
     apply: Linear,
     inverse_with: Callable[[Scalar], Linear],
     shifts: tuple[float, ...],
-    is_exact: Callable[[Refinement], Bool[Array, ""]],
+    is_exact: Callable[[Refinement, Linear, Scalar], Bool[Array, ""]],
     rhs: Vector,
     eps: float,
     *,
@@ -72,10 +78,10 @@ def solve_with_shifts(
 
     def attempt(state: tuple[Array, Vector, Array]) -> tuple[Array, Vector, Array]:
         rung, kept, is_done = state
-        refined = _refined(
-            apply, inverse_with(jnp.array(shifts, rhs.dtype)[rung]), rhs, eps
-        )
-        fits = is_exact(refined) & ((rung == 0) | may_retry)
+        shift = jnp.array(shifts, rhs.dtype)[rung]
+        inverse = inverse_with(shift)
+        refined = _refined(apply, inverse, rhs, eps)
+        fits = is_exact(refined, inverse, shift) & ((rung == 0) | may_retry)
         is_taken = ~is_done & (fits | (rung == 0))
         return rung + 1, jnp.where(is_taken, refined.x, kept), is_done | fits
 
@@ -88,6 +94,35 @@ def solve_with_shifts(
     return while_loop(goes_on, attempt, start)[1:]
 
 
+def holding_flat_directions(
+    apply: Linear, inverse_with: Callable[[Scalar], Linear], rhs: Vector, dtype: DTypeLike
+) -> Vector:
+    """The least-squares solution of least norm. A zero right-hand side costs nothing.
+
+    The shifted inverse times the matrix keeps a direction that is stiffer than the shift,
+    and removes a flat one. Each pass filters its step so, and the next makes up the loss.
+    """
+    shift = jnp.array(by_bits(HOLDING_SHIFT_BY_BITS, dtype), rhs.dtype)
+    solves = HOLDING_FILTERS + 1
+
+    def solve(_: object) -> tuple[Array, Vector]:
+        inverse = inverse_with(shift)
+
+        def advance(state: tuple[Array, Vector, Vector]) -> tuple[Array, Vector, Vector]:
+            count, x, step = state
+            begins, ends = count % solves == 0, (count + 1) % solves == 0
+            image = apply(jnp.where(begins, x, step))
+            step = inverse(jnp.where(begins, rhs - image, image))
+            return count + 1, jnp.where(ends, x + step, x), step
+
+        start = jnp.int32(0), zeros, zeros
+        _, x, _ = while_loop(lambda a: a[0] < HOLDING_PASSES * solves, advance, start)
+        return jnp.array(False), x
+
+    zeros = jnp.zeros_like(rhs)
+    return while_loop(lambda state: state[0], solve, (anywhere(rhs != 0), zeros))[1]
+
+
 def solve_dense(
     matrix: Square,
     regularizer: Square,
@@ -95,16 +130,19 @@ def solve_dense(
     *,
     transpose: bool,
     data_dtype: DTypeLike,
-    late_rows: Bool[Array, " dim"] | bool = False,
+    holds_p: Bool[Array, " dim"] | bool = False,
+    is_derivative: bool,
 ) -> Vector:
     """`matrix` is well scaled, and `matrix + shift * regularizer` is invertible.
 
-    Pivoting prefers the other rows to the `late_rows`.
+    Pivots from the rows that hold P would form A P⁻¹ A', whose condition number is the
+    square of A's. So pivoting prefers the others.
     """
     eps = float(jnp.finfo(data_dtype).eps)
+    flat = max(FLAT_NOISE * float(jnp.finfo(rhs.dtype).eps), FLAT_ROUNDING * eps)
 
     def inverse_with(shift: Scalar) -> Linear:
-        weights = jnp.where(late_rows, jnp.sqrt(shift), jnp.ones_like(rhs, shape=rhs.size))
+        weights = jnp.where(holds_p, jnp.sqrt(shift), jnp.ones_like(rhs, shape=rhs.size))
         factors = jax.scipy.linalg.lu_factor(
             weights[:, None] * (matrix + shift * regularizer)
         )
@@ -115,18 +153,32 @@ def solve_dense(
     def product(matrix: Square, x: Vector) -> Vector:
         return x @ matrix if transpose else matrix @ x
 
-    def is_exact(refined: Refinement) -> Bool[Array, ""]:
+    def is_flat(x: Vector, inverse: Linear, shift: Scalar) -> Bool[Array, ""]:
+        """Whether only the shift or P's rounding resists x. Its size then hides a miss."""
+        again = jnp.abs(inverse(product(regularizer, x)))
+        terms = jnp.where(holds_p, again, 0) @ jnp.abs(matrix)
+        noise = flat * largest(jnp.where(holds_p, terms, 0))
+        return ~(shift * largest(again) <= SLOWEST_RATE * largest(x)) | (noise > largest(x))
+
+    def is_exact(refined: Refinement, inverse: Linear, shift: Scalar) -> Bool[Array, ""]:
         _, x, last_step, _ = refined
         sizes = product(jnp.abs(matrix), jnp.abs(x)) + jnp.abs(rhs)
         # Once x has settled, rows with small terms hold the rounding of the last step.
         noise = jnp.where(last_step < SETTLED * largest(x), last_step, 0)
         sizes += jnp.maximum(noise, eps * largest(sizes))
         misses = jnp.abs(rhs - product(matrix, x))
-        return jnp.all((misses <= SOLVE_ROUNDING * eps * sizes) & jnp.isfinite(sizes))
+        fits = jnp.all((misses <= SOLVE_ROUNDING * eps * sizes) & jnp.isfinite(sizes))
+        return fits & ~is_flat(x, inverse, shift) if is_derivative else fits
 
     shifts = ladder_of_shifts(data_dtype)
     apply = partial(product, matrix)
-    return solve_with_shifts(apply, inverse_with, shifts, is_exact, rhs, eps)[0]
+    x, fits = solve_with_shifts(apply, inverse_with, shifts, is_exact, rhs, eps)
+    if not is_derivative:
+        return x
+    rest = jnp.where(fits, 0, rhs)
+    return jnp.where(
+        fits, x, holding_flat_directions(apply, inverse_with, rest, data_dtype)
+    )
 
 
 def transposed(apply: Linear) -> Linear:

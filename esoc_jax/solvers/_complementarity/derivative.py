@@ -40,11 +40,13 @@ class NaturalResidual(eqx.Module):
         return _polish(self, x, solved)
 
     def solve(self, x: Vector, rhs: Vector, *, transpose: bool) -> Vector:
-        return _solve(self, x, rhs, transpose=transpose)
+        return _solve(self, x, rhs, transpose=transpose, is_derivative=True)
 
 
 @eqx.filter_jit
-def _solve(system: NaturalResidual, x: Vector, rhs: Vector, *, transpose: bool) -> Vector:
+def _solve(
+    system: NaturalResidual, x: Vector, rhs: Vector, *, transpose: bool, is_derivative: bool
+) -> Vector:
     """The Jacobian is I - D + D γ F', where D is the projection's."""
     problem = system.problem
     if not problem.is_dense(x):
@@ -52,7 +54,14 @@ def _solve(system: NaturalResidual, x: Vector, rhs: Vector, *, transpose: bool) 
         return solve_matrix_free(transposed(apply) if transpose else apply, rhs)
     matrix = (jax.jacfwd if problem.has_tangents else jax.jacrev)(system.residual)(x)
     regularizer = jax.jacfwd(problem.cone.project)(system.trial(x))
-    return solve_dense(matrix, regularizer, rhs, transpose=transpose, data_dtype=x.dtype)
+    return solve_dense(
+        matrix,
+        regularizer,
+        rhs,
+        transpose=transpose,
+        data_dtype=x.dtype,
+        is_derivative=is_derivative,
+    )
 
 
 @eqx.filter_jit
@@ -67,6 +76,6 @@ def _polish(system: NaturalResidual, x: Vector, solved: Bool[Array, ""]) -> Vect
         return Verdict(largest(quotient(system.residual(x), sizes)), solved)
 
     def solve(x: Vector, rhs: Vector) -> Vector:
-        return _solve(system, x, rhs, transpose=False)
+        return _solve(system, x, rhs, transpose=False, is_derivative=False)
 
     return polish(system.residual, solve, judge, x, enough=8 * eps, is_wanted=solved)[0]

@@ -1,5 +1,6 @@
 """Solves with [[P, A'D], [A, D - I]], the Jacobian of the optimality conditions."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -8,9 +9,16 @@ import numpy as np
 from jax import Array, lax
 
 from ..._base.shapes import Bool, Int, Scalar
-from .._common import largest
-from .._constants import ROWS_PER_VARIABLE, SPARE_ROWS
-from .._linear import Linear, solve_dense, solve_matrix_free, solve_with_shifts, transposed
+from .._common import by_bits, largest
+from .._constants import ROWS_PER_VARIABLE, SPARE_ROWS, UNPIVOTED_SHIFT_BY_BITS
+from .._linear import (
+    Linear,
+    holding_flat_directions,
+    solve_dense,
+    solve_matrix_free,
+    solve_with_shifts,
+    transposed,
+)
 from .conditions import Conditions
 from .matrices import Vector, multiply
 from .normal_equations import boosted, penalty_hessian
@@ -19,7 +27,7 @@ from .problem import Problem
 # The conditions of operators and sparse matrices are factorized up to this n + m.
 MAX_FORMED = 1024
 # The reduced matrix loses digits to a small shift, and a thin wedge needs one.
-_REDUCED_SHIFTS, _REDUCED_WEIGHT = (1e-6, 1e-9, 1e-12, 1e-3), 1e-8
+_REDUCED_SHIFTS = 1e-6, 1e-9, 1e-12, 1e-3
 # A tall problem's matrix is formed in parts: a share of n columns, or a few entries.
 _SHARE_OF_COLUMNS, _CHEAP_ENTRIES = 4, 1 << 18
 _MAX_FORMED_IN_FLOAT32 = 4096  # n + m, of a dense problem with few variables
@@ -31,7 +39,11 @@ class Inversion(NamedTuple):
 
     transpose: bool
     data_dtype: np.dtype
-    slack: float = 0  # the share of the right-hand side that it may miss
+    slack: float = 0  # the share of the right-hand side that a Newton step may miss
+
+    @property
+    def is_derivative(self) -> bool:
+        return not self.slack
 
 
 def solve_in_jax(
@@ -84,15 +96,14 @@ def _solve_formed(
         matrix = lax.map(apply, identity, batch_size=at_once).T
     # Proximal terms in x and in y, with which a convex problem's matrix is invertible.
     regularizer = identity.at[n:, n:].set(-identity[n:, n:] - matrix[n:, n:])
-    # Pivots from P would form A P⁻¹ A', whose condition number is the square of A's.
-    holds_p = jnp.arange(rhs.size) < n
     return solve_dense(
         matrix,
         regularizer,
         rhs,
         transpose=how.transpose,
         data_dtype=how.data_dtype,
-        late_rows=holds_p,
+        holds_p=jnp.arange(rhs.size) < n,
+        is_derivative=how.is_derivative,
     )
 
 
@@ -118,11 +129,13 @@ def _solve_reduced_first(
     kept, has_room = None, jnp.array(True)
     if scaled.m > _room(scaled):
         kept, has_room = _active_rows(scaled, v)
+    weight = by_bits(UNPIVOTED_SHIFT_BY_BITS, how.data_dtype if how.is_derivative else "f8")
+    inverse_with = partial(_reduced_inverse, scaled, v, weight, transpose=how.transpose)
     x, is_exact = solve_with_shifts(
         oriented,
-        lambda shift: _reduced_inverse(scaled, v, shift, transpose=how.transpose),
+        inverse_with,
         _REDUCED_SHIFTS,
-        lambda refined: refined.last_step <= _CONVERGED * largest(refined.x),
+        lambda refined, *_: refined.last_step <= _CONVERGED * largest(refined.x),
         rhs,
         float(jnp.finfo(rhs.dtype).eps),
         may_retry=~has_room,
@@ -132,6 +145,12 @@ def _solve_reduced_first(
         formed = _solve_formed(apply, n, rest, how)
     else:
         formed = _solve_on(kept, apply, n, rest, how)
+    if kept is not None and how.is_derivative:
+        is_flat = ~has_room & ~is_exact
+        rest = jnp.where(is_flat, rhs, 0)
+        x = jnp.where(
+            is_flat, holding_flat_directions(oriented, inverse_with, rest, "f8"), x
+        )
     return jnp.where(has_room & ~is_exact, formed, x)
 
 
@@ -160,14 +179,14 @@ def _solve_on(
 
 
 def _reduced_inverse(
-    scaled: Problem, v: Vector, shift: Scalar, *, transpose: bool
+    scaled: Problem, v: Vector, weight: float, shift: Scalar, *, transpose: bool
 ) -> Linear:
     """The method of multipliers' step on the linear system: an inverse, nearly."""
     splitter, A, penalty = scaled.splitter, scaled.A, 1 / shift
     stretched = splitter.multipliers(v) - penalty * splitter.slacks(v)
     _, jacobian = jax.linearize(splitter.in_units(1.0, shift).multipliers, stretched)
     # Cholesky's method would fail on a P that rounding has left slightly indefinite.
-    hessian = penalty_hessian(scaled, jacobian, penalty, _REDUCED_WEIGHT)
+    hessian = penalty_hessian(scaled, jacobian, penalty, weight)
     factors = jax.scipy.linalg.lu_factor(boosted(hessian))
 
     def step(rhs: Vector) -> Vector:

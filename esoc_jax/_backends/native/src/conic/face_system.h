@@ -40,22 +40,19 @@ class FaceSystem {
     Refine(rhs, out, is_easy ? 1 : kRoughRefinements);
   }
 
-  // Misses within rounding, or `slack` times their right-hand side, count as none. If the
-  // system has no solution, the answer is that of the largest shift.
-  void Solve(const Pair& rhs, const Pair& out, double slack) {
-    // The rung that served another right-hand side is likely to serve this one.
-    if (rung_ > 0 && Try(rung_, rhs, out, slack)) return;
-    if (Try(0, rhs, out, slack)) return;
-    for (int rung = 1; rung < kRungs; ++rung) {
-      if (rung + 1 < kRungs && ShiftOf(rung) < algebra_.LeastFactorizedShift()) continue;
-      if (!Try(rung, rhs, trial_, slack)) continue;
-      Copy(trial_.x, out.x);
-      Copy(Used(trial_.z), out.z);
-      return;
-    }
+  // For a step of the polish. Misses within rounding, or a share of their right-hand side,
+  // count as none. If the system has no solution, the answer is that of the largest shift,
+  // which leads far along a flat direction.
+  void SolveForStep(const Pair& rhs, const Pair& out) { Climb(rhs, out, Use::kStep); }
+
+  // If the system has no solution, its flat directions are held fixed.
+  void SolveForDerivative(const Pair& rhs, const Pair& out) {
+    if (!Climb(rhs, out, Use::kDerivative)) HoldFlatDirections(rhs, out);
   }
 
  private:
+  enum class Use { kStep, kDerivative };
+
   static constexpr int kRungs = 1 + std::extent_v<decltype(shared::SHIFTS_64)>;
   static constexpr int kRoughRefinements = 2;
   static constexpr double kNearlyRounding =
@@ -79,11 +76,69 @@ class FaceSystem {
     algebra_.FactorizeFace(ShiftOf(rung), rung ? Care::kCareful : Care::kQuick);
   }
 
-  // Returns whether x is exact.
-  bool Try(int rung, const Pair& rhs, const Pair& x, double slack) {
+  // Returns whether a rung gave an exact solution.
+  bool Climb(const Pair& rhs, const Pair& out, Use use) {
+    // The rung that served another right-hand side is likely to serve this one.
+    if (rung_ > 0 && Try(rung_, rhs, out, use)) return true;
+    if (Try(0, rhs, out, use)) return true;
+    for (int rung = 1; rung < kRungs; ++rung) {
+      if (rung + 1 < kRungs && ShiftOf(rung) < algebra_.LeastFactorizedShift()) continue;
+      if (!Try(rung, rhs, trial_, use)) continue;
+      Copy(trial_.x, out.x);
+      Copy(Used(trial_.z), out.z);
+      return true;
+    }
+    return false;
+  }
+
+  bool Try(int rung, const Pair& rhs, const Pair& x, Use use) {
     Factorize(rung);
     const Step last = Refine(rhs, x, shared::MAX_REFINEMENTS);
-    return HasConverged(last, x) || IsExact(rhs, x, last.size, slack);
+    if (HasConverged(last, x)) return true;
+    if (use == Use::kStep) return IsExact(rhs, x, last.size, shared::INEXACT);
+    const bool has_settled = rung == 0 && last.size < kConverged * LargestOf(x);
+    return IsExact(rhs, x, last.size, 0) && (has_settled || !IsFlat(rhs, x));
+  }
+
+  // Whether only the shift, or the rounding of P, resists x. Its size then hides any miss.
+  bool IsFlat(const Pair& rhs, const Pair& x) const {
+    Copy(x.x, miss_.x);
+    SetMultiple(-1, Used(x.z), Used(miss_.z));
+    algebra_.SolveFace(miss_, step_);
+    const double size = LargestOf(x);
+    if (!(ShiftOf(rung_) * LargestOf(step_) <= shared::SLOWEST_RATE * size)) return true;
+    return NoiseOfP(step_.x) > size || NoiseOfP(x.x) > LargestOf(rhs);
+  }
+
+  double NoiseOfP(Array x) const {
+    Assign(miss_.x, [&](int j) { return Abs(x.Lanes(j)); });
+    Fill(sizes_.x, 0);
+    form_.P.Multiply(miss_.x, sizes_.x, kMagnitude);
+    return Max(shared::FLAT_NOISE * kEpsilon, shared::FLAT_ROUNDING * form_.problem.eps) *
+           Largest(sizes_.x);
+  }
+
+  // Least squares, as holding_flat_directions in _linear.py.
+  void HoldFlatDirections(const Pair& rhs, const Pair& x) {
+    rung_ = -1;
+    algebra_.FactorizeFace(shared::HOLDING_SHIFT_BY_BITS[form_.problem.task.is_single],
+                           Care::kCareful);
+    Fill(x.x, 0);
+    Fill(x.z, 0);
+    Fill(trial_.x, 0);
+    Fill(trial_.z, 0);
+    for (int pass = 0; pass < shared::HOLDING_PASSES; ++pass) {
+      FindMiss(rhs, x);
+      algebra_.SolveFace(miss_, step_);
+      for (int filter = 0; filter < shared::HOLDING_FILTERS; ++filter) {
+        FindMiss(trial_, step_);  // minus its image
+        SetMultiple(-1, miss_.x, miss_.x);
+        SetMultiple(-1, Used(miss_.z), Used(miss_.z));
+        algebra_.SolveFace(miss_, step_);
+      }
+      AddMultiple(1, step_.x, x.x);
+      AddMultiple(1, Used(step_.z), x.z);
+    }
   }
 
   void FindMiss(const Pair& rhs, const Pair& x) const {

@@ -96,7 +96,7 @@ class Inverter : public Worker {
     form_.lifting.Map(Side::kCone, problem_.slopes, primal_, lifted_.s);
     for (int i = 0; i < form_.m; ++i) lifted_.s[i] *= units.rows[i] / units.primal;
     face_system_.face.Restrict(lifted_.s, rhs_.z);
-    face_system_.Solve(rhs_, solution_, 0);
+    face_system_.SolveForDerivative(rhs_, solution_);
     for (int j = 0; j < task_.n; ++j)
       given_.x[j] = solution_.x[j] * units.columns[j] * units.primal;
     Fill(lifted_.y, 0);

@@ -174,7 +174,7 @@ class Polish {
     SetMultiple(-1, rhs_.x, rhs_.x);
     SetMultiple(-1, used, used);
     if (care == Care::kCareful) {
-      system_.Solve(rhs_, step_, shared::INEXACT);
+      system_.SolveForStep(rhs_, step_);
     } else {
       system_.SolveRoughly(rhs_, step_);
     }
