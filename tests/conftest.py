@@ -8,11 +8,9 @@ import random
 import subprocess
 import warnings
 from collections import defaultdict
-from contextlib import ExitStack, contextmanager, nullcontext
-from functools import partial
+from contextlib import ExitStack, nullcontext
 from pathlib import Path
 from types import SimpleNamespace
-from unittest import mock
 
 import host
 import jax
@@ -264,31 +262,10 @@ def as_on_a_gpu():
 
 
 @pytest.fixture
-def without_conic_kernel():
-    """A context in which `solve_conic` finds no kernel, though the projections do."""
-    from esoc_jax.solvers._conic.methods.native import InteriorPoint
-
-    @contextmanager
-    def context():
-        with (
-            mock.patch.object(InteriorPoint, "obstacle", lambda *_: "is not built"),
-            _compiling_apart("no conic kernel"),
-        ):
-            yield
-
-    return context
-
-
-@pytest.fixture
-def method(request, without_conic_kernel):
-    """The name for one of `every_method.METHODS`, whose way is forced."""
+def method(request):
+    """The name for one of `every_method.METHODS`, whose algebra may be forced."""
     name, _, way = request.param.partition(", ")
-    contexts = {
-        "": nullcontext,
-        "sparse": partial(algebra, way),
-        "no kernel": without_conic_kernel,
-    }
-    with contexts[way]():
+    with algebra(way) if way else nullcontext():
         yield name
 
 

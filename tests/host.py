@@ -32,7 +32,7 @@ def needs_of(case):
     names = [each for each in parameters_of(case).values() if isinstance(each, str)]
     if {"native", *_IN_CPP}.intersection(names):
         needs.add("native")
-    if parameters_of(case).get("method", "") in ("clarabel", "clarabel, no kernel"):
+    if parameters_of(case).get("method") == "clarabel":
         needs.add("clarabel")
     return needs
 

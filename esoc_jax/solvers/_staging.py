@@ -39,7 +39,6 @@ class Target(NamedTuple):
 
     platform: str | None
     is_exporting: bool = False
-    has_mixed_mesh: bool = False  # with automatic axes beside others
 
     @property
     def has_float64(self) -> bool:
@@ -217,10 +216,7 @@ def _lower(
             "that takes many minutes. Cast the data to float32, or solve on a CPU."
         )
     mesh = _mesh_of(ctx.avals_in)
-    is_mixed = bool(mesh.auto_axes and (mesh.explicit_axes or mesh.manual_axes))
-    target = Target(
-        platform, is_exporting=context.may_be_exporting(ctx), has_mixed_mesh=is_mixed
-    )
+    target = Target(platform, is_exporting=context.may_be_exporting(ctx))
     arguments = call.arguments(ctx.avals_in)
     # Each device gets its own problems, unless a user's function expects the whole mesh.
     keeps_mesh = bool(mesh.explicit_axes and programs_in(arguments))

@@ -3,7 +3,7 @@
 import pytest
 
 _QUICK = "interior_point", "interior_point, sparse", "clarabel"
-METHODS = *_QUICK, "clarabel, no kernel", "newton", "splitting"
+METHODS = *_QUICK, "newton", "splitting"
 
 
 def on_methods(*always, but=None):

@@ -95,7 +95,7 @@ def test_a_ray_does_not_carry_a_contradiction_out_of_sight(method, rng):
     status = np.asarray(solve(*map(np.stack, zip(*cases, strict=True))).status)
     is_right = status == np.where(gaps > 0, Status.INFEASIBLE, Status.UNBOUNDED)
     assert (is_right | (status == Status.OUT_OF_STEPS)).all()
-    assert is_right.mean() > 0.5  # Clarabel with no kernel misses a third of these rays
+    assert is_right.mean() > 0.75
 
 
 @pytest.mark.parametrize(

@@ -28,7 +28,7 @@ def nearest_point(target, **options):
 @pytest.mark.costly("newton")
 @pytest.mark.parametrize("seed", SEEDS)
 @on_methods("newton", but="splitting")
-def test_seeded_problems(seed, method, request):
+def test_seeded_problems(seed, method):
     if (method, seed) == ("clarabel", 19):
         pytest.skip("Clarabel breaks down on this thin ray")
     problem, kind, status, optimum = seeded_problem(seed)
@@ -39,8 +39,7 @@ def test_seeded_problems(seed, method, request):
     assert float(solution.objective) == pytest.approx(optimum, rel=1e-7)
     if kind in ("regular", "degenerate"):
         # The kernel goes on to rounding. The methods in JAX promise only the tolerance.
-        is_in_jax = method == "newton" or "no kernel" in request.node.name
-        bound = 1e-6 if is_in_jax else 1e-9
+        bound = 1e-6 if method == "newton" else 1e-9
         assert_close((A @ x + s, P @ x + A.T @ y, s @ y), (b, -c, 0), bound)
         assert cone.contains(s) and cone.dual.contains(y, atol=1e-12)
     if status == Status.INFEASIBLE:

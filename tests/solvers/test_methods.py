@@ -1,7 +1,5 @@
 """The methods of solve_conic: the choice among them, and what the kernel's must do."""
 
-import sys
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -67,7 +65,6 @@ def sparse(matrix):
         ((10, Nonnegative(20), dense, Target("cuda")), "newton"),
         ((500, Nonnegative(500), sparse, Target("cpu", is_exporting=True)), "newton"),
         ((5000, Nonnegative(5000), sparse, Target("cuda")), "splitting"),
-        ((5000, Zero(5000), sparse, Target("cpu", has_mixed_mesh=True)), "interior_point"),
         ((5000, OwnOrthant(5000), sparse), "splitting"),
         ((10, Nonnegative(20), lambda a: as_operator(dense(a))), "splitting"),
         ((10, Nonnegative(20), dense, CPU, None, True), "splitting"),
@@ -77,13 +74,13 @@ def test_the_choice(arguments, expected):
     assert chosen(*arguments) == expected
 
 
+@pytest.mark.needs("clarabel")
 def test_the_choice_for_a_large_sparse_problem_with_no_kernel(monkeypatch):
     monkeypatch.setattr(native, "obstacle", lambda: "it was not built")
     problem = 5000, Nonnegative(5000), sparse
-    assert chosen(*problem) == "clarabel"
-    assert chosen(*problem, Target("cpu", has_mixed_mesh=True)) == "splitting"
-    monkeypatch.setitem(sys.modules, "clarabel", None)
     assert chosen(*problem) == "splitting"
+    with pytest.raises(ValueError, match="cannot run: it was not built"):
+        chosen(*problem, CPU, "clarabel")
 
 
 def test_the_choice_with_no_kernel_or_another_default(monkeypatch):
@@ -137,7 +134,7 @@ def every_kind(slopes):
     return Product(*pairs, *(each.dual for each in pairs), nested, nested.dual)
 
 
-@on_methods("clarabel, no kernel", but="splitting")
+@on_methods(but="splitting")
 def test_every_kind_of_cone_with_slopes_and_masks(method, rng):
     """The x nearest to a target with b + Qx in the cone, for an orthogonal Q."""
     slopes, count = np.array([0.1, 1, 7, 2]), 40

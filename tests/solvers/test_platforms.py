@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from jax.sharding import PartitionSpec
 from problems.conic import seeded_problem, without_float64
-from problems.meshes import COLLECTIVE, MESHES, MIXED_MESHES, SOLVERS, Spread
+from problems.meshes import COLLECTIVE, MESHES, SOLVERS, Spread
 from reference import assert_close, mixed_points
 
 import esoc_jax as esoc
@@ -68,35 +68,6 @@ def test_on_cpu(name, style):
     )
     if style in ("shard_map", "pmap", *has_own_problems.get(name, ())):
         assert not re.findall(COLLECTIVE, program.as_text())
-
-
-@pytest.mark.parametrize("style", MIXED_MESHES)
-def test_clarabel_with_no_kernel_refuses_a_mesh_that_is_partly_automatic(
-    style, without_conic_kernel
-):
-    spread = Spread(style, jax.devices("cpu"))
-    with (
-        without_conic_kernel(),
-        spread.current(),
-        pytest.raises(ValueError, match="partly automatic"),
-    ):
-        spread.trace(SOLVERS["solve_conic, clarabel"], False, *POINT).lower()
-
-
-@pytest.mark.costly
-@pytest.mark.parametrize(
-    "style",
-    [
-        "shard_map",
-        *(
-            pytest.param(a, marks=pytest.mark.exhaustive)
-            for a in ("automatic", "explicit", "pmap")
-        ),
-    ],
-)
-def test_clarabel_with_no_kernel(style, without_conic_kernel):
-    with without_conic_kernel():
-        test_on_cpu("solve_conic, clarabel", style)
 
 
 @pytest.mark.costly("cuda")

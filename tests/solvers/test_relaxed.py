@@ -137,7 +137,6 @@ def test_a_high_penalty_changes_nothing_even_in_float32(rng, dtype):
                 ("newton", None),
                 ("splitting", None),
                 ("splitting", 0.2),
-                ("clarabel, no kernel", None),
             ]
         ),
     ],

@@ -12,21 +12,19 @@ from ..equilibration import Scaling
 from ..factorization import Inversion
 from ..matrices import Vector
 from ..problem import Iterate, Problem
-from .clarabel import ClarabelWithoutKernel
 from .method import Method, Options, Request, Result
-from .native import ClarabelInKernel, InteriorPoint
+from .native import Clarabel, InteriorPoint
 from .newton import Newton
 from .splitting import Splitting
 
-# In order of merit. The last takes every problem, and two share a name.
+# In order of merit. The last takes every problem.
 METHODS: tuple[Method, ...] = (
     InteriorPoint(),
-    ClarabelInKernel(),
-    ClarabelWithoutKernel(),
+    Clarabel(),
     Newton(),
     Splitting(),
 )
-NAMES = tuple(dict.fromkeys(method.name for method in METHODS))
+NAMES = tuple(method.name for method in METHODS)
 
 
 def as_request(method: object, problem: Problem, *, has_factorize: bool) -> Request:

@@ -1,5 +1,1 @@
-"""Calls to Clarabel, and the method "clarabel" where there is no kernel."""
-
-from .traced import ClarabelWithoutKernel
-
-__all__ = ["ClarabelWithoutKernel"]
+"""Clarabel's view of a problem, for when the kernel asks for its answer."""

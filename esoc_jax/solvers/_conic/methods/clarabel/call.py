@@ -98,7 +98,7 @@ def _posed(lifted: Lifted, margin: float) -> tuple[sp.csr_array, Numbers, list[o
 def solve(
     lifted: Lifted, effort: int, max_steps: int, dtype: np.dtype
 ) -> tuple[tuple[Numbers, ...], int, int]:
-    """A `Progress` with b - Ax in the place of s. `dtype` is that of the data."""
+    """x and y, the status that Clarabel claims, and its steps. `dtype` is the data's."""
     import clarabel  # the other methods must run on a host that lacks it
 
     P = sp.triu(lifted.P, format="csc")
@@ -115,5 +115,5 @@ def solve(
     solver = clarabel.DefaultSolver(P, lifted.c, G, constants, cones, settings)
     solution = solver.solve()
     x, y = np.array(solution.x), np.array(solution.z) @ combinations
-    point = x[: lifted.n], y @ lifted.map, lifted.b - lifted.A @ x
+    point = x[: lifted.n], y @ lifted.map
     return point, _CLAIMS.get(str(solution.status), RUNNING), solution.iterations

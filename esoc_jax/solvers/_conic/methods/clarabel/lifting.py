@@ -17,9 +17,6 @@ import numpy as np
 import scipy.sparse as sp
 
 from .....cones._blocks import BlockKind, Blocks
-from ...._constants import NO_ROOM, ROOMIEST
-from ...equilibration import Scaling
-from ...matrices import Sparse
 
 Numbers: TypeAlias = np.ndarray
 _ENTRYWISE = BlockKind.ZERO, BlockKind.FREE, BlockKind.NONNEGATIVE
@@ -93,24 +90,11 @@ def _terms(group: _Group, slopes: Numbers, m: int) -> Iterator[tuple]:
 
 
 def _scaled(matrix: Any, rows: Numbers, columns: Numbers, shape: tuple) -> sp.csr_array:
-    """Of an array, a `Sparse` or a SciPy matrix."""
-    if isinstance(matrix, Sparse):
-        values, i, j = matrix.values, matrix.rows, matrix.columns
-    else:
-        matrix = sp.coo_array(matrix)
-        values, i, j = matrix.data, matrix.row, matrix.col
-    kept = values != 0  # which padding is not
-    i, j = i[kept], j[kept]
-    return sp.csr_array((rows[i] * values[kept] * columns[j], (i, j)), shape)
-
-
-def _free_t(x: Numbers, slopes: Numbers, u: Numbers) -> tuple[Numbers, Numbers]:
-    """A t well inside the room that it has, and the slacks x - slopes t."""
-    least = np.linalg.norm(u, axis=1, keepdims=True)
-    most = (x / slopes).min(1, keepdims=True)
-    middle = (least + np.minimum(most, ROOMIEST * (least + 1))) / 2
-    t = np.where(most > least * (1 + NO_ROOM), middle, least)
-    return t, np.where(x - slopes * t > NO_ROOM * slopes * t, x - slopes * t, 0)
+    """Of an array or a SciPy matrix."""
+    matrix = sp.coo_array(matrix)
+    kept = matrix.data != 0
+    i, j = matrix.row[kept], matrix.col[kept]
+    return sp.csr_array((rows[i] * matrix.data[kept] * columns[j], (i, j)), shape)
 
 
 class Lifted:
@@ -127,19 +111,16 @@ class Lifted:
         c: Numbers,
         A: Any,
         b: Numbers,
-        slopes: Numbers | None,
-        scaling: Scaling,
+        slopes: Numbers,
+        units: tuple[Numbers, Numbers, float, float],
     ) -> None:
-        self._groups, (self.equations, self.inequalities, in_cones, added) = _groups(blocks)
+        groups, (self.equations, self.inequalities, in_cones, added) = _groups(blocks)
         self.cone_sizes = blocks[~np.isin(blocks[:, 0], _ENTRYWISE), 2] + 1
         self.linear = self.equations + self.inequalities
         self.heads = self.linear + self.cone_sizes.cumsum() - self.cone_sizes
         self.n, m = len(c), len(b)
-        self._slopes = np.ones(m) if slopes is None else slopes
         terms = (
-            np.broadcast_arrays(*a)
-            for each in self._groups
-            for a in _terms(each, self._slopes, m)
+            np.broadcast_arrays(*a) for each in groups for a in _terms(each, slopes, m)
         )
         rows, entries, factors = (
             np.concatenate(a, axis=None) for a in zip(*terms, strict=True)
@@ -148,54 +129,15 @@ class Lifted:
         both = sp.csr_array((factors.astype(float), (rows, entries)), shape)
         self.map, in_new = both[:, :m], both[:, m:]
 
-        rows, columns, _, primal, dual = map(np.asarray, scaling)
+        rows, columns, primal, dual = units
         size = self.n + added
-        self.A, self.b = _scaled(A, rows, columns, (m, size)), rows * b / primal
-        self.G, self.h = self.map @ self.A, self.map @ self.b
+        b = rows * b / primal
+        self.G, self.h = self.map @ _scaled(A, rows, columns, (m, size)), self.map @ b
         if added:
             self.G = sp.hstack([self.G[:, : self.n], -in_new], "csr")
         self.c = np.pad(columns * c / dual, (0, added))
-        self.P = (
-            sp.csr_array((size, size))
-            if P is None
-            else _scaled(P, columns * (primal / dual), columns, (size, size))
-        )
-        for group in self._groups:  # what follows a mask in a partial sum is masked too
+        self.P = _scaled(P, columns * (primal / dual), columns, (size, size))
+        for group in groups:  # what follows a mask in a partial sum is masked too
             if group.kind == BlockKind.MONOTONE_DUAL:
-                is_masked = np.isinf(self.b[group.x]).cumsum(1) > 0
+                is_masked = np.isinf(b[group.x]).cumsum(1) > 0
                 self.h[group.equations[is_masked]] = np.inf
-
-    def lift(self, y: Numbers, s: Numbers) -> Numbers:
-        """The lifted y - s, of multipliers and slacks that are orthogonal."""
-        v = -(self.map @ s)
-        for kind, x, u, equations, inequalities, cone, _ in self._groups:
-            count, slopes = inequalities.shape[1], self._slopes[x]
-            head = np.zeros((len(x), 1))
-            multipliers = y[x]
-            v[equations] = multipliers[:, : equations.shape[1]]
-            if kind == BlockKind.EXTENDED:
-                head = (slopes * multipliers).sum(1, keepdims=True)
-                if count:
-                    v[cone[:, :1]], v[inequalities] = map(
-                        np.negative, _free_t(s[x], slopes, s[u])
-                    )
-            elif kind == BlockKind.EXTENDED_DUAL:
-                head, multipliers = (
-                    _free_t(y[x], slopes, y[u]) if count else (y[x] / slopes, y[x])
-                )
-            elif kind == BlockKind.MONOTONE:
-                multipliers = multipliers.cumsum(1)
-                head = multipliers[:, -1:]
-            elif kind == BlockKind.MONOTONE_DUAL:
-                sums, head, multipliers = s[x].cumsum(1), y[x][:, -1:], -np.diff(y[x])
-                v[inequalities], v[cone[:, :1]] = -sums[:, :-1], -sums[:, -1:]
-            v[inequalities] += multipliers[:, :count]
-            v[cone] += np.hstack([head, y[u]])[:, : cone.shape[1]]
-        return v
-
-    def is_in_an_orthant(self) -> Numbers:
-        """For each lifted row."""
-        found = np.zeros(len(self.h), bool)
-        for group in self._groups:
-            found[group.inequalities] = group.kind == BlockKind.NONNEGATIVE
-        return found
