@@ -12,7 +12,7 @@ from jax.experimental.sparse import BCOO, BCSR
 from .._arguments.checks import as_real_array, is_traced
 from .._base.numerics import working_dtype
 from .._base.shapes import Bool
-from ..solvers._conic.arguments import with_margin
+from ..solvers._conic.convexity import with_margin
 
 _SLACK = 1e-10  # by which CVXPY lets a value pass its attribute
 

@@ -18,7 +18,6 @@ from stopping_rule import complementarity_error, conic_error
 from esoc_jax import cones
 from esoc_jax.cones import Nonnegative, Product, Zero
 from esoc_jax.solvers import Status, solve_complementarity, solve_conic
-from esoc_jax.solvers._conic.arguments import as_problem, is_convex
 
 I2 = np.eye(2)
 BOX = np.vstack([-I2, I2, [[1, 1]]])
@@ -42,7 +41,7 @@ IN_A_BOX = [
 @pytest.mark.parametrize(
     ("method", "dtype", "wrap"),
     [
-        *((method, "f8", np.asarray) for method in METHODS[:4]),
+        *((method, "f8", np.asarray) for method in METHODS[:3]),
         *((method, "f4", np.asarray) for method in ("interior_point", "newton")),
         pytest.param("newton", "f8", np.asarray, marks=pytest.mark.exhaustive),
         pytest.param("clarabel", "f4", np.asarray, marks=pytest.mark.exhaustive),
@@ -231,7 +230,7 @@ def test_sparse_matrices(method):
         )
 
 
-@on_methods("clarabel, no kernel")
+@on_methods()
 def test_negative_indices_and_padding_in_a_bcoo_matrix(method):
     rows, columns = np.nonzero(BOX)
     indices = np.vstack([np.column_stack([rows - 5, columns - 2]), [[5, 2], [1, 2]]])
@@ -272,13 +271,31 @@ def test_an_indefinite_p(method):
     assert statuses.tolist() == [Status.NOT_CONVEX] * 3 + [Status.SOLVED] * 2
 
 
-def test_jax_checks_a_traced_sparse_p():
-    def verdict(P):
-        P = BCOO.fromdense(P, nse=4)
-        return is_convex(as_problem(P, np.zeros(2), BOX, np.ones(5), Nonnegative(5)).P)
+def test_a_large_constant_p_that_is_plainly_indefinite():
+    n = 1001
+    P = scipy.sparse.eye_array(n, format="lil")
+    P[0, 1] = P[1, 0] = 2
+    box = scipy.sparse.vstack([scipy.sparse.eye_array(n), -scipy.sparse.eye_array(n)])
+    with pytest.raises(ValueError, match="P has a negative eigenvalue"):
+        solve_conic(P, np.zeros(n), box, np.ones(2 * n), Nonnegative(2 * n))
 
-    verdicts = jax.jit(jax.vmap(verdict))(np.array([[[1.0, 2], [2, 1]], np.ones((2, 2))]))
-    assert verdicts.tolist() == [False, True]
+
+@pytest.mark.costly("splitting")
+@pytest.mark.parametrize(
+    ("method", "is_operator"), [(None, False), ("splitting", False), ("splitting", True)]
+)
+def test_a_large_p_with_slight_negative_eigenvalues(method, is_operator, dtype):
+    """The square of a ring's Laplacian is singular, and no two rows show the shift."""
+    n = 1200
+    ring = 2 * scipy.sparse.eye_array(n) - sum(
+        scipy.sparse.eye_array(n, k=k) for k in (1, -1, n - 1, 1 - n)
+    )
+    for shift, status in (0, Status.SOLVED), (0.01, Status.NOT_CONVEX):
+        P = (ring @ ring - shift * scipy.sparse.eye_array(n)).astype(dtype)
+        P = as_operator(jnp.asarray(P.toarray())) if is_operator else P
+        A, zeros = scipy.sparse.eye_array(n, dtype=dtype), np.zeros(n, dtype)
+        found = solve_conic(P, zeros, A, zeros + 1, Nonnegative(n), method=method)
+        assert found.status == status
 
 
 @on_methods()

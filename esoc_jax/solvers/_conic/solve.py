@@ -9,7 +9,7 @@ import lineax as lx
 from jax import Array
 from jax.typing import ArrayLike
 
-from ..._arguments.checks import as_count, is_traced
+from ..._arguments.checks import as_count
 from ...cones import Cone
 from .._common import as_positive, select, stop_gradient
 from .._entry import entry_point
@@ -17,6 +17,7 @@ from .._implicit import with_derivatives, with_stationary_derivative
 from .._solution import ConicSolution, Status
 from . import methods
 from .arguments import as_problem, as_start, check_start
+from .convexity import is_left_to_check
 from .derivative import Optimality
 from .matrices import Operator, symmetric_part
 from .normal_equations import trace_factorize
@@ -85,6 +86,7 @@ def solve_conic(
         True [2.5 7.  1.5 2. ]
     """
     problem = as_problem(P, c, A, b, cone)
+    checks_convexity = is_left_to_check(problem.P)
     check_start(warm_start, problem)
     wishes = as_wishes(smoothing, penalty, problem)
     dtype = problem.c.dtype
@@ -101,8 +103,8 @@ def solve_conic(
             tolerance,
             max_steps,
             traced,
-            checks_convexity=is_traced(P),
-            wants_second_opinion=method is None,
+            checks_convexity=checks_convexity,
+            is_default=method is None,
         )
         return _solve(request, problem, wishes, warm_start, options)
 
