@@ -115,9 +115,8 @@ def polish(
     *,
     enough: float,
     is_wanted: Bool[Array, ""],
-    max_steps: Int[Array, ""] | int = POLISH_STEPS,
-) -> tuple[Vector, Bool[Array, ""]]:
-    """The best root found, and whether it is a new one that passes.
+) -> tuple[Vector, Verdict]:
+    """The best root found, and the verdict on it. Only a new one passes.
 
     `solve(root, rhs)` inverts the Jacobian. Errors below `enough` are rounding, and among
     them the later root counts as better.
@@ -138,7 +137,7 @@ def polish(
         best = _keep_best(old, root, verdict, step.length, enough)
         stalls = _count_stalls(old, root, step)
         can_improve = (verdict.error > enough) | (old.steps == 0)
-        goes_on = can_improve & (stalls < MAX_STALLS) & (old.steps < max_steps)
+        goes_on = can_improve & (stalls < MAX_STALLS) & (old.steps < POLISH_STEPS)
         return _State(root, step.residual, *best, old.steps + 1, stalls, goes_on)
 
     # The first pass has no residual, and so only judges the root. That way each function is
@@ -146,4 +145,4 @@ def polish(
     zero, unjudged = jnp.int32(0), Verdict(jnp.array(jnp.inf, root.dtype), jnp.array(False))
     start = _State(root, jnp.zeros_like(root), root, unjudged, zero, zero, is_wanted)
     end = while_loop(lambda state: state.goes_on, advance, start)
-    return end.best, end.verdict.passes
+    return end.best, end.verdict

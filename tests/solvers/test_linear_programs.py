@@ -57,3 +57,30 @@ def test_the_optimums_gradient_takes_no_second_call(rng):
 def test_an_optimum_of_zero_in_other_units(rng):
     c, A, b = integer_programs(rng, 20_000, "f4")
     assert jax.vmap(lp)(np.float32(700) * c, A, np.float32(3000) * b).success.all()
+
+
+def nearly_degenerate(rng, count, n=6, m=18):
+    """c, A and b. The first n rows are active, with some slacks or multipliers tiny."""
+    A, x = rng.standard_normal((count, m, n)), rng.standard_normal((count, n, 1))
+    sizes = rng.uniform(0.5, 2, (count, m))
+    tiny = 10 ** rng.uniform(-7, -4, (count, 1)) * sizes
+    sizes = np.where(rng.random((count, m)) < 0.2, tiny, sizes)
+    y, s = sizes * (np.arange(m) < n), sizes * (np.arange(m) >= n)
+    return -np.einsum("ki,kij->kj", y, A), A, (A @ x)[..., 0] + s
+
+
+@pytest.mark.costly("newton")
+@on_methods("newton", but=("splitting", "clarabel"))
+def test_the_active_set_of_nearly_degenerate_programs(method, rng):
+    def change(c, A, b, db):
+        def solve(b):
+            solution = solve_conic(None, c, A, b, Nonnegative(len(b)), method=method)
+            return solution.x, solution.success
+
+        return jax.jvp(solve, (b,), (db,), has_aux=True)[1:]
+
+    c, A, b = nearly_degenerate(rng, 2400)
+    db, n = rng.standard_normal(b.shape), c.shape[1]
+    dx, success = jax.jit(jax.vmap(change))(c, A, b, db)
+    assert success.all()
+    assert_close(dx, np.linalg.solve(A[:, :n], db[:, :n, None])[..., 0], 1e-5)

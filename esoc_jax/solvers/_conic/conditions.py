@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
-from ..._base.shapes import Bool, Int
-from .._constants import POLISH_STEPS, POLISHED, RESIDUAL_NOISE
+from ..._base.shapes import Bool
+from .._constants import POLISHED, RESIDUAL_NOISE
 from .._polish import Verdict, polish
 from .equilibration import Scaling
 from .matrices import Matrix, Vector, multiply
@@ -70,6 +70,11 @@ def within_range(root: Vector, dtype: DTypeLike) -> Vector:
     return jnp.clip(root, -most, most).astype(dtype)
 
 
+def rounding_of(rule: Rule, working: DTypeLike) -> float:
+    """An error that no further step is worth."""
+    return max(2 * rule.eps + 8 * float(jnp.finfo(working).eps), POLISHED)
+
+
 def polish_root(
     conditions: Conditions,
     rule: Rule,
@@ -77,9 +82,7 @@ def polish_root(
     root: Vector,
     *,
     is_wanted: Bool[Array, ""],
-    only_to_pass: bool = False,
-    max_steps: Int[Array, ""] | int = POLISH_STEPS,
-) -> tuple[Vector, Bool[Array, ""]]:
+) -> tuple[Vector, Verdict]:
     """`polish`, judged by the rule."""
     problem = conditions.problem
     # A loose bound's row holds nothing but its own rounding error, which may be huge.
@@ -94,16 +97,7 @@ def polish_root(
     def judge(root: Vector) -> Verdict:
         """The gap follows from the residuals, but has far more rounding error."""
         errors = rule.errors(problem, conditions.point(root, in_cones=True))
-        passes, error = rule.is_met(errors), jnp.maximum(errors.primal, errors.dual)
-        return Verdict(jnp.where(only_to_pass & passes, 0, error), passes)
+        return Verdict(jnp.maximum(errors.primal, errors.dual), rule.is_met(errors))
 
-    enough = max(2 * rule.eps + 8 * working_eps, POLISHED)
-    return polish(
-        residual,
-        solve,
-        judge,
-        root,
-        enough=enough,
-        is_wanted=is_wanted,
-        max_steps=max_steps,
-    )
+    enough = rounding_of(rule, problem.b.dtype)
+    return polish(residual, solve, judge, root, enough=enough, is_wanted=is_wanted)

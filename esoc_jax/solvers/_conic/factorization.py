@@ -39,11 +39,7 @@ class Inversion(NamedTuple):
 
     transpose: bool
     data_dtype: np.dtype
-    slack: float = 0  # the share of the right-hand side that a Newton step may miss
-
-    @property
-    def is_derivative(self) -> bool:
-        return not self.slack
+    is_derivative: bool = True  # and not a step of the polish
 
 
 def solve_in_jax(

@@ -78,7 +78,8 @@ class Certificates {
   static constexpr double kStalled = 1e-2;
 
   double Noise() const {
-    return Max(shared::MARGIN_NOISE * kEpsilon, shared::MARGIN_ROUNDING * form_.problem.eps);
+    return Max(shared::MARGIN_NOISE * kEpsilon,
+               shared::MARGIN_ROUNDING * form_.problem.eps);
   }
 
   // Gives P the size of G.
@@ -95,8 +96,9 @@ class Certificates {
   bool OutgrowsData(double expected) const {
     const double strict =
         shared::STRICTNESS_BY_BITS[form_.problem.task.is_single] * margin_;
-    const double rounding = 
-        Max(shared::CERTIFICATE_ROUNDING * form_.problem.eps, shared::LEAST_VIOLATION) * expected;
+    const double rounding =
+        Max(shared::CERTIFICATE_ROUNDING * form_.problem.eps, shared::LEAST_VIOLATION) *
+        expected;
     return violation_ * expected <= Max(strict, Min(rounding, shared::LENIENCE * margin_));
   }
 
@@ -137,7 +139,8 @@ class Certificates {
 
   bool MissesCancel() const {
     for (int i = 0; i < terms_.count; ++i) {
-      if (terms_[i] > 0 && Abs(large_misses_[i]) > shared::CANCELLED * terms_[i]) return false;
+      if (terms_[i] > 0 && Abs(large_misses_[i]) > shared::CANCELLED * terms_[i])
+        return false;
     }
     return true;
   }
@@ -196,7 +199,8 @@ class Certificates {
 
   bool RowsOfRayCancel(double level) const {
     KeepLargeEntries(ray, level);
-    const double margin = -Dot(form_.c, large_) - Move(large_, large_misses_, large_misses_);
+    const double margin =
+        -Dot(form_.c, large_) - Move(large_, large_misses_, large_misses_);
     form_.TermsOfRows(large_, terms_);
     if (!(margin > shared::KEPT_MARGIN * margin_ && MissesCancel())) return false;
     const double least = shared::LEAST_CURVED_TERMS * Sqrt(SquaredSlideOfRay(0));

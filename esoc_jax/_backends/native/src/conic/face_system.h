@@ -97,6 +97,7 @@ class FaceSystem {
     if (HasConverged(last, x)) return true;
     if (use == Use::kStep) return IsExact(rhs, x, last.size, shared::INEXACT);
     const bool has_settled = rung == 0 && last.size < kConverged * LargestOf(x);
+    if (last.size > shared::SLOWEST_RATE * LargestOf(x)) return false;  // it only drifts
     return IsExact(rhs, x, last.size, 0) && (has_settled || !IsFlat(rhs, x));
   }
 

@@ -101,9 +101,11 @@ class Polish {
   // Factors are kept while residuals fall by the first number, and add up to the second.
   static constexpr double kQuickly = 2e-2, kFewTurns = 1e-2;
   static constexpr double kConverging = 0.25;  // the residual's fall in a good step
+  // In eps. A larger residual that stays may be that of a row which is only nearly active.
+  static constexpr double kNearNoise = 1e3;
 
-  bool IsRounding() const {
-    const double x = Largest(point_.x), noise = shared::RESIDUAL_NOISE * kEpsilon;
+  bool IsRounding(double in_eps = shared::RESIDUAL_NOISE) const {
+    const double x = Largest(point_.x), noise = in_eps * kEpsilon;
     return Largest(primal_) <= noise * x &&
            Largest(rhs_.x) <= noise * Max(x, Largest(point_.y));
   }
@@ -133,8 +135,9 @@ class Polish {
   }
 
   Verdict Judge() {
-    return referee_.Judge(point_,
-                          IsRounding() ? Residuals::kRounding : Residuals::kUnknown);
+    if (IsRounding()) return referee_.Judge(point_, Residuals::kRounding);
+    return referee_.Judge(
+        point_, IsRounding(kNearNoise) ? Residuals::kNearRounding : Residuals::kUnknown);
   }
 
   // Sets the point and the residuals there, and returns their size.

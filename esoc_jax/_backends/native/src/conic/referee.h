@@ -10,7 +10,7 @@ namespace {
 enum class Goal { kSolution, kFeasiblePoint };
 
 // What is known of a lifted point's.
-enum class Residuals { kUnknown, kRounding };
+enum class Residuals { kUnknown, kNearRounding, kRounding };
 
 struct Verdict {
   double error = kInf;  // the gap follows from the residuals, but has far more rounding
@@ -54,13 +54,14 @@ class Referee {
   Verdict Judge(const Iterate& lifted, Residuals residuals = Residuals::kUnknown) {
     Lower(lifted, trial_);
     const Errors errors = rule.Of(trial_.point);
-    const double error =
-        rows_only_ ? WithinReach(errors.feasibility, lifted) : Max(errors.primal, errors.dual);
+    const double error = rows_only_ ? WithinReach(errors.feasibility, lifted)
+                                    : Max(errors.primal, errors.dual);
     const bool passes = error <= tolerance_ && (rows_only_ || errors.gap <= tolerance_);
     // A row with small terms holds the rounding of the large ones, and then gets no better.
     const bool has_settled =
         residuals == Residuals::kRounding ||
-        (best.verdict.error <= kSlight && error > kBetter * best.verdict.error);
+        (residuals == Residuals::kNearRounding && best.verdict.error <= kSlight &&
+         error > kBetter * best.verdict.error);
     const bool is_rounding = error <= Max(2 * problem_.eps, shared::POLISHED) ||
                              (error <= kSlight && has_settled);
     const Verdict verdict =

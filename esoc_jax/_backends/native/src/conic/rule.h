@@ -84,7 +84,8 @@ class Rule {
       const double constant = WithFloor(b[i], a_norms_[i] * x_unit);
       Raise(errors.primal, miss, terms + constant);
       Raise(errors.feasibility, miss,
-            Min(terms, shared::REACH * constant + shared::FAR_TERMS_BY_BITS[0] * terms) + constant);
+            Min(terms, shared::REACH * constant + shared::FAR_TERMS_BY_BITS[0] * terms) +
+                constant);
     }
     for (int j = 0; j < problem.n; ++j) {
       Raise(errors.dual, dual_[j] + c[j], column_terms_[j] + WithFloor(c[j], c_unit));

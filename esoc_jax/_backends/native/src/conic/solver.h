@@ -85,7 +85,8 @@ class Solver : public Worker {
       if (status != Status::kOutOfSteps || !StepsLeft(1)) break;
       status = FromClarabel(effort);
     }
-    return status;
+    const bool is_open = status != Status::kInfeasible && status != Status::kUnbounded;
+    return is_open && referee_.best.verdict.passes ? Status::kSolved : status;
   }
 
   // Its claim says only what to test.
@@ -109,7 +110,8 @@ class Solver : public Worker {
       steps_ += polish_.Carefully(StepsLeft(1));
     else
       PolishCarefully(nullptr);
-    return referee_.best.verdict.passes ? Status::kSolved : Status::kOutOfSteps;
+    // If the polish has failed, a tighter effort may find the active set.
+    return IsDone() ? Status::kSolved : Status::kOutOfSteps;
   }
 
   void PolishCarefully(const Iterate* earlier) {
@@ -154,9 +156,11 @@ class Solver : public Worker {
       const bool has_moved = method_.Step();
       // A point may pass only because its terms are large. A clear contradiction beats it.
       const bool has_passed = referee_.best.verdict.passes;
-      if (has_moved && certificates_.IsContradiction(point.y, has_passed * referee_.tolerance()))
+      if (has_moved &&
+          certificates_.IsContradiction(point.y, has_passed * referee_.tolerance()))
         return Status::kInfeasible;
-      if (has_moved && !has_passed && certificates_.FindRay(point)) return Status::kUnbounded;
+      if (has_moved && !has_passed && certificates_.FindRay(point))
+        return Status::kUnbounded;
       const bool is_last = !has_moved || left == 1 || method_.Remaining() < kExhausted;
       // Any feasible point will do, and there may be no solution for a polish to find.
       if (goal == Goal::kFeasiblePoint && method_.Remaining() < kFirstPolish &&
