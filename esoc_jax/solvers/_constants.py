@@ -102,6 +102,7 @@ MAY_ASK_CLARABEL = 64
 ASKS_ONLY_CLARABEL = 128
 HAS_SMOOTHING = 256
 HAS_LIMITS = 512
+MAY_DECLINE = 1024
 # The count of added variables is in the bits from here on. Stored exports make this call
 # too, so it cannot gain an attribute.
 ADDED_SHIFT = 32

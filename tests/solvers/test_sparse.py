@@ -16,9 +16,11 @@ from problems.algebras import algebra
 from problems.conic import product_constraints
 from problems.control import Control, transport
 from problems.large_solutions import two_squares
-from reference import assert_close, finite_jacobian
+from reference import assert_close, finite_jacobian, run_python
 
+from esoc_jax import _host as host
 from esoc_jax._backends import native
+from esoc_jax._base.memory import memory_limit
 from esoc_jax.cones import (
     ExtendedSecondOrder,
     MonotoneExtendedSecondOrder,
@@ -28,7 +30,6 @@ from esoc_jax.cones import (
     Zero,
 )
 from esoc_jax.solvers import Status, solve_conic
-from esoc_jax.solvers._conic.methods import host
 from esoc_jax.solvers._conic.methods.clarabel import call
 
 pytestmark = pytest.mark.needs("native")
@@ -233,3 +234,58 @@ def test_a_full_array_on_more_cones_than_dense_algebra_has_room_for(rng):
     found = solve_conic(np.eye(2), [-3.0, -4], A, b.ravel(), cone)
     assert found.success
     assert_close(found.x, np.array([0.6, 0.8]), 1e-9)
+
+
+def test_factors_that_would_take_too_long_are_declined(rng):
+    n = 60_000
+    places = np.repeat(np.arange(n), 5), rng.integers(n, size=5 * n)
+    A = sp.coo_array((rng.standard_normal(5 * n), places), (n, n))
+    data = sp.eye_array(n), np.ones(n), A, np.ones(n), Nonnegative(n)
+    with pytest.raises(jax.errors.JaxRuntimeError, match="method='splitting'"):
+        jax.block_until_ready(solve_conic(*data))
+
+
+@pytest.mark.needs("clarabel")
+def test_clarabel_is_not_called_without_room_for_its_factors():
+    n = 2000
+    data = sp.eye_array(n), -np.ones(n), -sp.eye_array(n), np.zeros(n), Nonnegative(n)
+    with memory_of(8):
+        assert solve_conic(*data).success
+        with pytest.raises(jax.errors.JaxRuntimeError, match="would not fit"):
+            jax.block_until_ready(solve_conic(*data, method="clarabel"))
+
+
+@pytest.mark.parametrize(
+    ("cgroup", "folder", "name"),
+    [("0::/a/b", "", "memory.max"), ("4:memory:/a/b", "memory", "memory.limit_in_bytes")],
+)
+def test_the_limit_of_the_processs_own_cgroup(cgroup, folder, name, tmp_path):
+    files = {"proc/self/cgroup": f"7:cpu,cpuacct:/c\n{cgroup}\n"}
+    for group, limit in {".": "max", "a": 3000, "a/b": 5000, "c": 1}.items():
+        files[f"sys/fs/cgroup/{folder}/{group}/{name}"] = f"{limit}\n"
+    for path, text in files.items():
+        (tmp_path / path).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / path).write_text(text)
+    assert memory_limit(tmp_path) == 3000
+
+
+@pytest.mark.costly
+@pytest.mark.needs("clarabel")
+def test_a_stored_executable_after_a_bare_import(tmp_path):
+    opening = f"""
+import jax, pickle, numpy as np, esoc_jax
+from jax.experimental import serialize_executable as stored
+path, c = {str(tmp_path / "program")!r}, np.linspace(-1, 1, 900, dtype="f4")
+"""
+    store = """
+import scipy.sparse as sp
+from esoc_jax.solvers import solve_conic
+I, K = sp.eye_array(900), esoc_jax.cones.Nonnegative(900)
+solve = jax.jit(lambda c: solve_conic(I, c, -I, 0 * c, K, method="clarabel").x)
+open(path, "wb").write(pickle.dumps(stored.serialize(solve.lower(c).compile())))
+"""
+    load = """
+program = stored.deserialize_and_load(*pickle.load(open(path, "rb")))
+np.testing.assert_allclose(program(c), np.maximum(-c, 0), atol=1e-6)
+"""
+    assert run_python(opening + store)[0] == run_python(opening + load)[0] == 0

@@ -88,9 +88,13 @@ inline xla::ffi::Error CallConic(const Variant& variant, xla::ffi::ThreadPool po
   if (shortage == Shortage::kNone) return ffi::Error::Success();
   return ffi::Error(
       ffi::ErrorCode::kResourceExhausted,
-      std::string("The factors of P and A ") +
-          (shortage == Shortage::kForeseen ? "would not fit" : "did not fit") +
-          " in memory. Pass method='splitting', which factorizes nothing.");
+      shortage == Shortage::kOfTime
+          ? "The factors of P and A fill in, so solving would take many minutes at least. "
+            "Pass method='splitting', which factorizes nothing, or 'interior_point' to "
+            "insist."
+          : std::string("The factors of P and A ") +
+                (shortage == Shortage::kForeseen ? "would not fit" : "did not fit") +
+                " in memory. Pass method='splitting', which factorizes nothing.");
 }
 
 }  // namespace esoc

@@ -35,6 +35,7 @@ OptionalArrays Configure(ConicTask& task, int64_t operation, int64_t flags) {
   if (operation == shared::INVERT_TRANSPOSED)
     task.operation = ConicOperation::kInvertTransposed;
   task.checks_convexity = flags & shared::CHECKS_CONVEXITY;
+  task.may_decline = flags & shared::MAY_DECLINE;
   task.added = flags >> shared::ADDED_SHIFT;
   task.has_p = flags & shared::HAS_P;
   task.P.is_sparse = flags & shared::P_IS_SPARSE;

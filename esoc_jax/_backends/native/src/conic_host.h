@@ -1,4 +1,4 @@
-// What the conic solver asks of Python. methods/host.py has the other side.
+// What the conic solver asks of Python. _host.py has the other side.
 #pragma once
 
 #include <cstdint>

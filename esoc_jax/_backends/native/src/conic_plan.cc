@@ -11,6 +11,7 @@ namespace {
 constexpr double kMostEntries = INT32_MAX - 64;  // of an array, whose indices have 32 bits
 // Dense algebra gets a second try if a step takes at most so many nanoseconds.
 constexpr double kMostFallback = 1e8, kFallbacksAtOnce = 4;
+constexpr double kLongestStep = 2e10;  // nanoseconds, of a task that may be declined
 std::atomic<ForcedAlgebra> forced{ForcedAlgebra::kNeither};
 
 // Of one thread, for a step of the method. benchmarks/algebras.py compares the times.
@@ -30,27 +31,31 @@ Cost DenseCost(const Lifting& lifting) {
 }
 
 constexpr double kPerNode = 80, kPerEdge = 8, kPerFactorEntry = 5;
+constexpr double kPerSparseMultiplication = 0.085;
+constexpr int kSparseVectors = 120;  // with an entry for each node
 
 Cost SparseCost(const Analysis& analysis) {
-  constexpr double kPerMultiplication = 0.085, kPerScattered = 0.6;
-  constexpr int kVectors = 120, kPerEdgeCopies = 6;
+  constexpr double kPerScattered = 0.6;
+  constexpr int kPerEdgeCopies = 6;
   const Symbolic& counts = analysis.symbolic;
-  if (counts.entries > analysis.most_entries || counts.bytes > sizeof(int) * kMostEntries)
+  if (!counts.fits || counts.entries > kMostEntries ||
+      counts.bytes > sizeof(int) * kMostEntries)
     return {kInf, kInf};
   const double nodes = analysis.nodes(), edges = analysis.edges();
-  return {kPerMultiplication * counts.multiplications + kPerScattered * counts.scattered +
-              kPerFactorEntry * counts.entries + kPerEdge * edges + kPerNode * nodes,
-          sizeof(double) * (counts.entries + kPerEdgeCopies * edges + kVectors * nodes) +
-              counts.bytes};
+  return {
+      kPerSparseMultiplication * counts.multiplications + kPerScattered * counts.scattered +
+          kPerFactorEntry * counts.entries + kPerEdge * edges + kPerNode * nodes,
+      sizeof(double) * (counts.entries + kPerEdgeCopies * edges + kSparseVectors * nodes) +
+          counts.bytes};
 }
 
 // The latest analyses, the newest first.
 class Shelf {
  public:
-  std::shared_ptr<Analysis> Find(const Outline& outline, double most_entries) {
+  std::shared_ptr<Analysis> Find(const Outline& outline, Budget budget) {
     const std::lock_guard lock(lock_);
     for (auto each = analyses_.begin(); each != analyses_.end(); ++each) {
-      if ((*each)->most_entries != most_entries || !((*each)->outline == outline)) continue;
+      if (!((*each)->Serves(budget) && (*each)->outline == outline)) continue;
       analyses_.splice(analyses_.begin(), analyses_, each);
       return analyses_.front();
     }
@@ -79,7 +84,7 @@ class Shelf {
 // Null if P and A have more than `most_places` between them.
 std::shared_ptr<Analysis> Analyse(const ConicTask& task, const Lifting& lifting,
                                   ProblemRange problems, int64_t most_places,
-                                  double most_entries) {
+                                  Budget budget) {
   // An array that is this full is not worth the time and memory of an analysis. The
   // variables that cones add count too, as their columns are nearly empty.
   constexpr int kEntriesPerPlace = 4;
@@ -96,9 +101,8 @@ std::shared_ptr<Analysis> Analyse(const ConicTask& task, const Lifting& lifting,
   outline.shape = {task.n, task.m};
   for (const Place& place : lifting)
     outline.shape.insert(outline.shape.end(), {int(place.kind), place.p, place.q});
-  if (auto known = shelf.Find(outline, most_entries)) return known;
-  auto analysis =
-      std::make_shared<Analysis>(std::move(outline), task, lifting, most_entries);
+  if (auto known = shelf.Find(outline, budget)) return known;
+  auto analysis = std::make_shared<Analysis>(std::move(outline), task, lifting, budget);
   shelf.Add(analysis);
   return analysis;
 }
@@ -130,19 +134,27 @@ Plan PlanFor(const ConicTask& task, ProblemRange problems) {
   if (memory.has_run_out()) return {};
   const double room = HostMemoryBytes();
   const Cost dense = DenseCost(lifting);
-  const Plan dense_plan = {nullptr, nullptr, dense.nanoseconds, room / dense.bytes};
+  Plan dense_plan = {nullptr, nullptr, dense.nanoseconds, room / dense.bytes};
   if (forced == ForcedAlgebra::kDense) return dense_plan;
 
   // Each entry is an edge, and an entry of the factor. That alone may rule sparse algebra
   // out.
   const double to_beat =
       forced == ForcedAlgebra::kSparse || dense.bytes > room ? kInf : dense.nanoseconds;
-  const double most_places = (to_beat - kPerNode * (lifting.columns + lifting.rows)) /
-                             (kPerEdge + kPerFactorEntry);
-  if (most_places < 0) return dense_plan;
-  const double most_entries = Min(room / sizeof(double), kMostEntries);
-  const auto analysis = Analyse(task, lifting, problems,
-                                int64_t(Min(most_places, most_entries / 4)), most_entries);
+  const double nodes = double(lifting.columns) + lifting.rows;
+  const double most_places = (to_beat - kPerNode * nodes) / (kPerEdge + kPerFactorEntry);
+  const double most_entries =
+      Min(room / sizeof(double) - kSparseVectors * nodes, kMostEntries);
+  if (most_places < 0 || most_entries < nodes) return dense_plan;
+  const bool may_decline =
+      task.may_decline && task.A.is_sparse && dense.nanoseconds > kLongestStep;
+  const Budget budget = {most_entries,
+                         may_decline ? kLongestStep / kPerSparseMultiplication : kInf};
+  const auto analysis =
+      Analyse(task, lifting, problems, int64_t(Min(most_places, most_entries / 4)), budget);
+  dense_plan.is_declined =
+      analysis && analysis->symbolic.multiplications > budget.multiplications;
+  if (dense_plan.is_declined) return dense_plan;
   const Cost sparse = analysis ? SparseCost(*analysis) : Cost{kInf, kInf};
   if (sparse.nanoseconds >= to_beat || sparse.bytes > room) return dense_plan;
   const bool has_fallback = forced == ForcedAlgebra::kNeither &&

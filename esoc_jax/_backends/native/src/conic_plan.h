@@ -13,6 +13,7 @@ struct Plan {
   double nanoseconds = 0;                // estimated, for one factorization with its solves
   double threads = 0;                    // that memory has room for
   bool has_dense_fallback = false;  // for a problem that sparse algebra leaves undecided
+  bool is_declined = false;
 };
 
 // Whether all problems of the batch give their sparse matrices the same indices.

@@ -81,6 +81,7 @@ struct ConicTask {
   // For kSolve.
   int64_t max_steps = 0;
   bool checks_convexity = false;
+  bool may_decline = false;  // sparse data whose factors would fit, but take very long
   AsksClarabel asks_clarabel = AsksClarabel::kNever;
   Batched tolerance, start_x, start_y, start_s;
   Batched x, y, s, objective, status, steps;

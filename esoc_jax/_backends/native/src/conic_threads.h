@@ -22,7 +22,7 @@ class SharedQueue final : public ProblemQueue {
   const int64_t end_, length_;
 };
 
-enum class Shortage { kNone, kForeseen, kUnforeseen };  // of memory
+enum class Shortage { kNone, kForeseen, kUnforeseen, kOfTime };  // the others of memory
 
 // Dense algebra pivots, and so decides some problems that sparse algebra does not. Returns
 // false if memory ran out.
@@ -39,16 +39,23 @@ inline bool RetryDensely(const Variant& variant, ConicTask task, ProblemRange pr
 
 // For problems that share their indices. `side_by_side` counts the calls that run at once.
 template <class Pool>
-Shortage RunAlike(const Variant& variant, const ConicTask& task, ProblemRange problems,
+Shortage RunAlike(const Variant& variant, ConicTask task, ProblemRange problems,
                   int64_t side_by_side, Pool& pool) {
   constexpr double kNanosecondsPerThread = 8000;  // of steps; outweighs waking one
   constexpr int64_t kRangesPerThread = 32;        // problems differ in their steps
+  constexpr int kSharesWithClarabel = 4;  // of memory, where the kernel alone takes one
   Plan plan;
   try {
     plan = PlanFor(task, problems);
   } catch (const std::bad_alloc&) {
     return Shortage::kUnforeseen;
   }
+  if (plan.is_declined) return Shortage::kOfTime;
+  // Clarabel aborts the process if its own factors, which also hold indices, do not fit.
+  const bool has_room_for_clarabel = plan.threads >= kSharesWithClarabel * side_by_side;
+  if (task.asks_clarabel == AsksClarabel::kIfUndecided && !has_room_for_clarabel)
+    task.asks_clarabel = AsksClarabel::kNever;
+  if (task.asks_clarabel != AsksClarabel::kNever) plan.threads /= kSharesWithClarabel;
   if (plan.threads < side_by_side) return Shortage::kForeseen;
   const int64_t count = problems.end - problems.begin;
   const double worthwhile = std::max(count * plan.nanoseconds / kNanosecondsPerThread, 1.0);

@@ -30,7 +30,7 @@ class Options(NamedTuple):
     max_steps: int
     factorize: Traced | None
     checks_convexity: bool
-    wants_second_opinion: bool  # the user has named no method
+    is_default: bool  # the user has named no method
 
 
 class Result(NamedTuple):

@@ -16,7 +16,6 @@ from ..conditions import Conditions
 from ..factorization import Inversion
 from ..matrices import Sparse, Vector
 from ..problem import Iterate, Problem
-from . import host  # noqa: F401 - importing it gives the kernel its host
 from .method import Method, Options, Request, Result, obstacle_to_host
 
 _MOST_ROWS = 2**29  # with the variables; the kernel's indices have 32 bits
@@ -56,7 +55,7 @@ def _call(
     return jax.tree.unflatten(structure, results)
 
 
-def obstacle_to_clarabel(target: Target, problem: Problem) -> str | None:
+def _obstacle_to_clarabel(target: Target, problem: Problem) -> str | None:
     if problem.relaxation.exists:  # when it is named, a penalty has become variables
         return "does not take smoothing"
     if not importlib.util.find_spec("clarabel"):
@@ -86,7 +85,7 @@ class InteriorPoint(Method):
         return may_call and native.is_ready_or_warn()
 
     def role_of_clarabel(self, target: Target, problem: Problem, options: Options) -> int:
-        may_ask = options.wants_second_opinion and not obstacle_to_clarabel(target, problem)
+        may_ask = options.is_default and not _obstacle_to_clarabel(target, problem)
         return shared.MAY_ASK_CLARABEL * may_ask
 
     def solve(
@@ -95,6 +94,7 @@ class InteriorPoint(Method):
         flags = (
             shared.HAS_START * (start is not None)
             | shared.CHECKS_CONVEXITY * options.checks_convexity
+            | shared.MAY_DECLINE * options.is_default
             | self.role_of_clarabel(target, problem, options)
         )
         others, like = (options.tolerance, start), Result.types(problem)
@@ -117,13 +117,13 @@ class InteriorPoint(Method):
         return _call(operation, conditions.problem, (conditions.scaling, root, rhs), rhs)
 
 
-class ClarabelInKernel(InteriorPoint):
+class Clarabel(InteriorPoint):
     """Clarabel finds the point. The kernel equilibrates, judges, polishes and inverts."""
 
     name = "clarabel"
 
     def obstacle(self, request: Request, target: Target, problem: Problem) -> str | None:
-        return obstacle_to_clarabel(target, problem) or super().obstacle(
+        return _obstacle_to_clarabel(target, problem) or super().obstacle(
             request, target, problem
         )
 

@@ -32,19 +32,21 @@ class Analysis {
   Ints positions_;
 
  public:
-  const double most_entries;  // beyond which the factor was not counted
+  const Budget budget;
   Symbolic symbolic;
 
-  Analysis(Outline given, const ConicTask& task, const Lifting& lifting,
-           double most_entries)
+  Analysis(Outline given, const ConicTask& task, const Lifting& lifting, Budget budget)
       : outline(std::move(given)),
         P_(outline.P, task.n, task.n),
         A_(outline.A, task.m, task.n),
         G_(LiftedPlaces(lifting, A_, links_), lifting.rows, lifting.columns),
         edges_(Edges(lifting)),
         positions_(Positions(lifting)),
-        most_entries(most_entries),
-        symbolic(edges_, positions_, most_entries) {}
+        budget(budget),
+        symbolic(edges_, positions_, budget) {}
+
+  // Counts that ran to their end serve any budget.
+  bool Serves(Budget other) const { return symbolic.fits || budget == other; }
 
   int nodes() const { return positions_.size(); }
   int edges() const { return edges_.count(); }

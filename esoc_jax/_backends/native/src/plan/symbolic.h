@@ -37,6 +37,15 @@ inline Ints PositionsFor(const Places& edges, int size) {
   return positions;
 }
 
+// Of a factor. Past these, nobody needs to know by how much.
+struct Budget {
+  double entries, multiplications;
+
+  bool operator==(const Budget& other) const {
+    return entries == other.entries && multiplications == other.multiplications;
+  }
+};
+
 class Symbolic {
  public:
   // The counts that tell the work and the memory.
@@ -44,18 +53,18 @@ class Symbolic {
   double scattered = 0;  // updates that go through a list of places
   double multiplications = 0;
   double bytes = 0;  // of this description
+  bool fits = true;
 
-  // `positions` may change to an order with the same fill. Once the factor has more than
-  // `most_entries`, the counts stop there, and nothing more may be asked.
-  Symbolic(const Places& edges, Ints& positions, double most_entries)
-      : size_(positions.size()) {
+  // `positions` may change to an order with the same fill. If the factor does not fit the
+  // budget, the counts stop there, and nothing more may be asked.
+  Symbolic(const Places& edges, Ints& positions, Budget budget) : size_(positions.size()) {
     FindTree(Below(edges, positions));
     const Ints renumbered = Postorder();
     for (int& position : positions) position = renumbered[position];
     const CompressedRows below = Below(edges, positions);
     FindTree(below);
-    CountColumns(below, most_entries);
-    if (entries > most_entries) return;
+    CountColumns(below, budget);
+    if (!fits) return;
     FindSupernodes();
     FindColumns(below);
     CountPlaces();
@@ -127,18 +136,20 @@ class Symbolic {
   }
 
   // Row i of L holds the nodes on the tree's paths from the matrix's entries up to i.
-  void CountColumns(const CompressedRows& below, double most_entries) {
+  void CountColumns(const CompressedRows& below, Budget budget) {
     counts_.assign(size_, 0);
     Ints seen_by(size_, -1);
-    for (int row = 0; row < size_ && entries <= most_entries; ++row) {
-      int64_t found = 1;
+    for (int row = 0; row < size_ && fits; ++row) {
+      int64_t found = 1, products = 0;
       below.ForEachIn(row, [&](int node) {
         for (; node < row && seen_by[node] != row; node = parents_[node], ++found) {
           seen_by[node] = row;
-          ++counts_[node];
+          products += ++counts_[node];
         }
       });
       entries += found;
+      multiplications += products;
+      fits = entries <= budget.entries && multiplications <= budget.multiplications;
     }
   }
 
@@ -151,7 +162,6 @@ class Symbolic {
       if (!joins) supernodes_.push_back({row, 0, counts_[row] + 1, 0, 0});
       ++supernodes_.back().width;
       owners_[row] = supernodes_.size() - 1;
-      multiplications += 0.5 * counts_[row] * (counts_[row] + 1);
     }
     entries = 0;
     int columns = 0;

@@ -1,29 +1,22 @@
 """What the kernel asks of Python while it runs: an ordering, and Clarabel's answer.
 
 `conic_host.h` has the other side. Nothing here may touch JAX, whose threads are waiting.
+It is handed over on import, as a stored executable may call it with no solver imported.
 """
 
 import atexit
 import ctypes
 import logging
-import os
 from collections.abc import Callable
-from contextlib import suppress
 from ctypes import POINTER, c_bool, c_double, c_int32, c_int64
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ...._backends import native
-from ..equilibration import Scaling
+from ._backends import native
+from ._base.memory import memory_limit
 
 _SHARE_OF_MEMORY = 0.75  # that one call may take
-_USUAL_MEMORY = 16 << 30  # where the system does not tell
-_CONTAINER_LIMITS = (
-    "/sys/fs/cgroup/memory.max",
-    "/sys/fs/cgroup/memory/memory.limit_in_bytes",
-)
 
 _Ints, _Doubles = POINTER(c_int32), POINTER(c_double)
 
@@ -65,21 +58,30 @@ def _view(pointer: Any, count: int) -> np.ndarray:
 
 
 def _order(size: int, starts: Any, neighbours: Any, positions: Any) -> None:
-    """By minimum degree. SciPy gives its order only with factors, which drop all fill."""
+    """By approximate minimum degree, which SciPy has as COLAMD.
+
+    That orders the columns of M for the factor of M'M. So M gets a row for each edge, as in
+    SYMAMD, and an identity that makes it square. The order comes only with factors, which
+    here drop all their fill.
+    """
     import scipy.sparse as sp  # it takes a while to import, and dense problems do without
     from scipy.sparse.linalg import spilu
 
     starts = _view(starts, size + 1)
-    neighbours = _view(neighbours, starts[-1])
-    graph = sp.csc_array((np.ones(len(neighbours)), neighbours, starts), (size, size))
-    _view(positions, size)[:] = spilu(
-        sp.csc_matrix(graph + size * sp.eye_array(size)),
+    ends = np.repeat(np.arange(size), np.diff(starts)), _view(neighbours, starts[-1])
+    count = size + starts[-1]
+    places = np.tile(np.arange(size, count), 2), np.concatenate(ends)
+    edges = sp.coo_array((np.full(len(places[0]), 0.25), places), (count, count))
+    order = spilu(
+        sp.csc_matrix(edges + sp.eye_array(count)),
         drop_tol=1,
         fill_factor=1,
-        permc_spec="MMD_AT_PLUS_A",
+        permc_spec="COLAMD",
         diag_pivot_thresh=0,
-        options={"SymmetricMode": True},
+        relax=1,
+        panel_size=1,
     ).perm_c
+    _view(positions, size)[np.argsort(order[:size])] = np.arange(size)
 
 
 def _matrix(view: _MatrixView, rows: int, columns: int) -> Any:
@@ -97,21 +99,19 @@ def _matrix(view: _MatrixView, rows: int, columns: int) -> Any:
 
 
 def _ask_clarabel(pointer: Any) -> None:
-    from .clarabel.call import solve
-    from .clarabel.lifting import Lifted
+    from .solvers._conic.methods.clarabel.call import solve
+    from .solvers._conic.methods.clarabel.lifting import Lifted
 
     asked = pointer.contents
     n, m, dtype = asked.n, asked.m, np.dtype("f4" if asked.is_single else "f8")
     b, slopes, rows = (_view(a, m) for a in (asked.b, asked.slopes, asked.rows))
-    units: Any = rows, _view(asked.columns, n), None, asked.primal, asked.dual
+    units = rows, _view(asked.columns, n), asked.primal, asked.dual
     lifted = Lifted(
         _view(asked.blocks, 3 * asked.block_count).reshape(-1, 3),
         *(_matrix(asked.P, n, n), _view(asked.c, n), _matrix(asked.A, m, n), b, slopes),
-        Scaling(*units),
+        units,
     )
-    (x, y, _), asked.claim, asked.steps = solve(
-        lifted, asked.effort, asked.max_steps, dtype
-    )
+    (x, y), asked.claim, asked.steps = solve(lifted, asked.effort, asked.max_steps, dtype)
     _view(asked.x, n)[:], _view(asked.y, m)[:] = x, y
 
 
@@ -130,16 +130,10 @@ def _reporting(routine: Callable[..., None]) -> Callable[..., bool]:
     return call
 
 
-def _memory_bytes() -> float:
-    limits = []
-    with suppress(AttributeError, OSError, ValueError):
-        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    for path in _CONTAINER_LIMITS:
-        with suppress(OSError, ValueError):
-            limits.append(int(Path(path).read_text()))
-    return _SHARE_OF_MEMORY * min(limits, default=_USUAL_MEMORY)
-
-
-HOST = _Host(_Order(_reporting(_order)), _Ask(_reporting(_ask_clarabel)), _memory_bytes())
+HOST = _Host(
+    _Order(_reporting(_order)),
+    _Ask(_reporting(_ask_clarabel)),
+    _SHARE_OF_MEMORY * memory_limit(),
+)
 native.set_host(ctypes.byref(HOST))
 atexit.register(native.set_host, None)  # a call into a Python that is ending would hang
