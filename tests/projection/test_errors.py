@@ -1,5 +1,7 @@
 """Bad input is refused at trace time, by name."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -66,3 +68,19 @@ def test_tangent_of_the_wrong_shape(shapes):
     assert repr(J) == "Jacobian(at z of shape (2, 2), w of shape (2, 2))"
     with pytest.raises(ValueError, match="dz and dw have shapes"):
         J.mv(*map(np.ones, shapes))
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        partial(esoc.project_bounded, max_norm=1.0),
+        partial(esoc.project, smoothing=0.1),
+        partial(esoc.project, scales=2.0),
+        esoc.project_dual,
+    ],
+)
+def test_every_function_refuses_a_row_that_is_too_wide_for_pallas(function):
+    with pytest.raises(ValueError, match="up to 8192"):
+        jax.eval_shape(
+            partial(function, implementation="pallas"), np.ones(2), np.ones(8193)
+        )

@@ -27,7 +27,8 @@ def _fits(operation: Operation, operands: Operands) -> bool:
 
 
 def check_size(operation: Operation, operands: Operands) -> None:
-    if operation.kind in ("project", "distance") and not _fits(operation, operands):
+    # A product that is too wide goes factor by factor, and the wide one is refused then.
+    if not isinstance(operation, OnFactors) and not _fits(operation, operands):
         raise ValueError(
             f"implementation='pallas' keeps whole rows on chip, so it takes p and q up to "
             f"{MAX_WIDTH}, but z has p = {operation.p} and w has q = "
@@ -47,7 +48,7 @@ def serves(operation: Operation, operands: Operands, platform: str | None) -> bo
     else:
         has_kernel = operation.kind != "slope_product"
     if operation.kind not in ("project", "distance", "jacobian_product"):
-        # Only those three insist on a size and a dtype.
+        # Only those three insist on a dtype.
         has_kernel &= _fits(operation, operands) and operands.point[0].dtype != jnp.float64
     return has_kernel and operands.point[0].size != 0
 
