@@ -9,13 +9,15 @@ from jax import Array
 
 from .._arguments.alignment import placed_like
 from .._base.extras import importing_extra
-from .._base.numerics import widen
+from .._base.numerics import max_scale, widen
 from ..cones import Cone
 from ._placement import Placement
 from ._transformation import projected_change
 
 with importing_extra("optax"):
     import optax
+
+_SHARE_OF_RANGE = 0.75  # of the scales' exponents; the rest is for the cone's own
 
 
 def projected_adam(
@@ -29,7 +31,7 @@ def projected_adam(
     *,
     nesterov: bool = False,
     axis: int = -1,
-) -> optax.GradientTransformation:
+) -> optax.GradientTransformationExtraArgs:
     """Adam whose fixed points are the optima over a cone.
 
     Adam divides each entry of its step by a number of its own. The projection takes those
@@ -61,15 +63,19 @@ def projected_adam(
     placement = Placement(cone, axis, "projected_adam")
 
     def update(
-        grads: optax.Updates, state: Any, params: optax.Params | None = None
+        grads: optax.Updates,
+        state: Any,
+        params: optax.Params | None = None,
+        **extra_args: Any,
     ) -> tuple[optax.Updates, optax.OptState]:
         updates, state = adam.update(grads, state, params)
         moments: Any = state[0]
 
         def step(cone: Cone, axis: int, old: Array, change: Array, nu: Array) -> Array:
             start = widen(old)
-            correction = 1 - b2 ** moments.count.astype(start.dtype)
-            weights = jnp.sqrt(nu.astype(start.dtype) / correction + eps_root) + eps
+            decay, inner, outer = (jnp.asarray(a, start.dtype) for a in (b2, eps_root, eps))
+            correction = 1 - decay ** moments.count.astype(start.dtype)
+            weights = jnp.sqrt(nu.astype(start.dtype) / correction + inner) + outer
             wanted = start + change.astype(start.dtype)
             target = placed_like(_nearest(cone, wanted, weights, axis), old)
             rough = jnp.where(
@@ -79,10 +85,24 @@ def projected_adam(
 
         return placement.map(step, params, updates, moments.nu), state
 
-    return optax.GradientTransformation(adam.init, update)
+    return optax.GradientTransformationExtraArgs(adam.init, update)
 
 
 @partial(jax.jit, static_argnums=3)
 def _nearest(cone: Cone, s: Array, weights: Array, axis: int) -> Array:
     """Under jit, a gradient that is not finite spoils its vector and raises nothing."""
-    return cone.project(s, axis=axis, weights=weights)
+    return cone.project(s, axis=axis, weights=_within_range(weights, axis))
+
+
+def _within_range(weights: Array, axis: int) -> Array:
+    """The weights, with ratios that the projection takes.
+
+    One that is far below the largest yields to it entirely, whatever its size. One whose
+    mean square has overflowed gets no step from Adam, and so goes far above the others.
+    """
+    reach = max_scale(weights.dtype) ** _SHARE_OF_RANGE
+    is_infinite = weights == jnp.inf
+    finite = jnp.where(is_infinite, 0, weights)
+    largest = jax.lax.stop_gradient(jnp.max(finite, axis, keepdims=True, initial=0))
+    shares = finite / jnp.where(largest == 0, 1, largest)
+    return jnp.where(is_infinite, reach, jnp.maximum(shares, reach**-3))

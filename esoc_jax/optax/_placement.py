@@ -1,13 +1,15 @@
 """Which cone acts on which parameters."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
 from .._arguments.axes import from_the_end
-from .._arguments.checks import as_real_array
+from .._arguments.checks import as_real_array, is_traced
 from .._base.extras import importing_extra
 from ..cones import Cone
 
@@ -46,14 +48,23 @@ class Placement:
                 as_real_array(values[names], name),
                 as_real_array(change, "updates"),
             )
-            axis = -1 if old.ndim <= 1 else from_the_end(self.axis, {name: old.shape})
-            if old.ndim == 0 or old.shape[axis] != cone.dim:
+            if old.ndim <= 1:
+                axes = [-1]
+            elif is_traced(self.axis):
+                axes = list(range(-old.ndim, 0))
+            else:
+                axes = [from_the_end(self.axis, {name: old.shape})]
+            fitting = [axis for axis in axes if old.ndim and old.shape[axis] == cone.dim]
+            if not fitting:
                 raise ValueError(
                     f"{name} has shape {old.shape}, but its cone has dim {cone.dim}. A "
                     "cone acts on the last axis, or on `axis`; to constrain only some "
                     "parameters, pass a pytree of cones."
                 )
-            return function(cone, axis, old, change, *rest)
+            along = {a: partial(function, cone, a, old, change, *rest) for a in fitting}
+            return (
+                along[axes[0]]() if len(axes) == 1 else _picked(self.axis, old.ndim, along)
+            )
 
         return jax.tree.map_with_path(changed, updates, *others)
 
@@ -74,6 +85,13 @@ class Placement:
                     f"Use one of {['/'.join(names) for names in values]}, or a prefix."
                 )
         return values
+
+
+def _picked(axis: Any, rank: int, along: Mapping[int, Callable[[], Array]]) -> Array:
+    """`inject_hyperparams` traces every number. An axis that does not fit gives NaN."""
+    matches = jnp.array([(axis == each) | (axis == each + rank) for each in along])
+    result = jax.lax.switch(jnp.argmax(matches), list(along.values()))
+    return jnp.where(matches.any(), result, jnp.nan)
 
 
 def _names(path: jax.tree_util.KeyPath) -> tuple[str, ...]:

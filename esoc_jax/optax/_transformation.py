@@ -23,7 +23,7 @@ with importing_extra("optax"):
     import optax
 
 
-def keep_params_in(cone: Any, *, axis: int = -1) -> optax.GradientTransformation:
+def keep_params_in(cone: Any, *, axis: int = -1) -> optax.GradientTransformationExtraArgs:
     """Changes updates so that the updated parameters lie in a cone. Chain it last.
 
     After `apply_updates`, `cone.contains` accepts the parameters, whatever their dtype and
@@ -56,11 +56,14 @@ def keep_params_in(cone: Any, *, axis: int = -1) -> optax.GradientTransformation
     placement = Placement(cone, axis, "keep_params_in")
 
     def update(
-        updates: optax.Updates, state: optax.OptState, params: optax.Params | None = None
+        updates: optax.Updates,
+        state: optax.OptState,
+        params: optax.Params | None = None,
+        **extra_args: Any,
     ) -> tuple[optax.Updates, optax.OptState]:
         return placement.map(projected_change, params, updates), state
 
-    return optax.GradientTransformation(lambda params: optax.EmptyState(), update)
+    return optax.GradientTransformationExtraArgs(lambda params: optax.EmptyState(), update)
 
 
 def projected_change(cone: Cone, axis: int, old: Array, change: Array) -> Array:
