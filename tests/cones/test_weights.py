@@ -138,3 +138,77 @@ def test_the_manuals_recipe_for_rmsprop():
         ),
     )
     assert_close(settle(optimizer, WEIGHTS, TARGET), optimum([CONE], WEIGHTS, TARGET), 2e-3)
+
+
+@pytest.mark.parametrize(
+    ("cone", "s", "options"),
+    [
+        (
+            cones.ExtendedSecondOrder(2, 2),
+            [0, 7, 3, 4],
+            {"weights": 1e15, "smoothing": 0.1},
+        ),
+        (cones.SecondOrder(3), [0, 1, 1], {"weights": [1, 1e-15, 1e15]}),
+    ],
+)
+def test_extreme_weights_are_refused_or_right(cone, s, options):
+    with pytest.raises(ValueError, match="too far for float32.*project in float64"):
+        cone.project(np.float32(s), **options)
+    expected = [np.hypot(2.5, 0.1), 7, 1.5, 2] if cone.p == 2 else [1, 0, 1]
+    assert_close(cone.project(np.float64(s), **options), np.array(expected), 1e-3)
+
+
+@pytest.mark.parametrize("smoothing", [None, 0.1])
+def test_concrete_weights_never_give_nan(smoothing, rng):
+    curved = cones.ExtendedSecondOrder(2, 2, [1e3, 1e-2], scales=[30.0, 1e-3])
+    cone, refusals = cones.Product(curved, cones.Nonnegative(1), curved.dual), 0
+    for _ in range(300):
+        s, reach = np.float32(rng.standard_normal(9)), rng.uniform(5, 25)
+        weights = np.float32(10 ** rng.uniform(-reach, reach, 9))
+        try:
+            assert np.isfinite(cone.project(s, weights=weights, smoothing=smoothing)).all()
+        except ValueError:
+            refusals += 1
+    assert 30 < refusals < 270
+
+
+@pytest.mark.usefixtures("standard_promotion")
+@pytest.mark.parametrize(
+    ("kind", "gradient", "eps", "expected"),
+    [
+        ("float16", [256, 1], 1e-4, [2, 0.9]),
+        ("float32", [3e38, -1], 1e-8, [2, 1.1]),
+        ("float32", [0, 1], 1e-30, [2, 0.9]),
+        ("float32", [0, 0], 1e-30, [2, 1]),
+    ],
+)
+def test_adam_is_finite_where_optaxs_is(kind, gradient, eps, expected):
+    optimizer, s = (
+        projected_adam(cones.SecondOrder(2), 0.1, eps=eps),
+        np.array([2, 1], kind),
+    )
+    updates, _ = optimizer.update(jnp.array(gradient, kind), optimizer.init(s), s)
+    assert_close(np.float64(optax.apply_updates(s, updates)), np.array(expected), 1e-3)
+
+
+@pytest.mark.usefixtures("standard_promotion")
+@pytest.mark.parametrize(("gradient", "expected"), [([0, -1], 1.1), ([3e38, -1], 1)])
+def test_an_entry_with_no_gradient_yields_and_an_overflowing_one_does_not(
+    gradient, expected
+):
+    optimizer, s = projected_adam(cones.SecondOrder(2), 0.1, eps=1e-30), np.ones(2, "f4")
+    updates, _ = optimizer.update(jnp.array(gradient, "f4"), optimizer.init(s), s)
+    assert_close(optax.apply_updates(s, updates), np.full(2, expected), 1e-4)
+
+
+@pytest.mark.usefixtures("standard_promotion")
+@pytest.mark.parametrize("options", [{}, {"axis": 0}])
+def test_injected_hyperparameters_and_extra_arguments(options, rng):
+    s, gradient = np.float32(rng.standard_normal((2, 3, 3)))
+    for make, given in (projected_adam, {"learning_rate": 0.1}), (keep_params_in, {}):
+        given |= {"cone": cones.SecondOrder(3), **options}
+        steps = [
+            jax.jit(each.update)(gradient, each.init(s), s, value=1.0)[0]
+            for each in (make(**given), optax.inject_hyperparams(make)(**given))
+        ]
+        assert_close(*steps, 1e-5)
