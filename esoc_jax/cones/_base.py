@@ -19,9 +19,10 @@ from .._dispatch import resolve
 from .._functions.factors import project_factors
 from .._functions.membership import Tolerance, as_tolerance, tolerances
 from ._blocks import MONOTONE_KINDS, Blocks, dual_blocks
-from ._constant import Constant
+from ._constant import Constant, folded
 from ._options import Options, not_offered
 from ._overrides import as_seen_here, is_from_library, over_leading_axes
+from ._stretch import check_stretch
 from ._value import Value
 
 # What the library's cones know of themselves, and a new `project` makes untrue.
@@ -104,6 +105,8 @@ class Cone(Value):
         if weights is None and smoothing is None:
             return _project(as_seen_here(self), s, axis)
         options = Options.checked(weights, smoothing, s.dtype)
+        if weights is not None and not is_traced(weights):
+            check_stretch(self, weights, axis, s.dtype, is_smoothed=smoothing is not None)
         return _project_with(as_seen_here(self), s, options, axis)
 
     def distance(self, s: ArrayLike, *, axis: int = -1) -> Float[Array, "*batch"]:
@@ -301,10 +304,12 @@ class Frozen(Cone):
     _children = ()
 
     def __init__(self, cone: Cone) -> None:
+        cone = jax.tree.map(folded, cone)
         if is_traced(cone):
             raise TypeError(
-                f"This {type(cone).__name__} holds traced values, which cannot become "
-                "constants. Call frozen() outside jit, grad and vmap."
+                f"This {type(cone).__name__} holds values that depend on the arguments of "
+                "a traced function, and so cannot become constants. Call frozen() outside "
+                "jit, grad and vmap."
             )
         self._constant = Constant(cone)
 

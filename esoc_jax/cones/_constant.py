@@ -24,6 +24,31 @@ class Constant:
         return hash(self.cone)
 
 
+def folded(leaf: Any) -> Any:
+    """The numbers of a tracer that only constants went into. Others come back as they are.
+
+    Under `eval_shape` and `jit`, even `jnp.ones(2)` is a tracer. No public API gives its
+    value, so this follows the fields in which JAX records how it was made.
+    """
+    if not isinstance(leaf, jax.core.Tracer):
+        return leaf
+    tracer: Any = leaf
+    try:
+        if (constant := tracer.get_const()) is not None:
+            return folded(constant)
+        made = tracer.parent
+        operands = list(map(folded, made.in_tracers))
+        if made.effects or any(isinstance(each, jax.core.Tracer) for each in operands):
+            return leaf
+        with jax.ensure_compile_time_eval():
+            results = made.primitive.bind(
+                *operands, **made.primitive.get_bind_params(made.params)
+            )
+        return jax.tree.leaves(results)[made.outvars.index(tracer.val)]
+    except AttributeError:  # an argument has no parent, and other tracers no such fields
+        return leaf
+
+
 def _snapshot(leaf: Any) -> Any:
     if not isinstance(leaf, jax.Array | np.ndarray):
         return leaf

@@ -1,6 +1,10 @@
 """A base class for pytrees that compare and print by their attributes."""
 
-from typing import Any
+import sys
+from contextlib import suppress
+from functools import cache
+from types import ModuleType
+from typing import Any, Self
 
 import jax
 import numpy as np
@@ -33,6 +37,25 @@ def _from_plain(plain: Any) -> Any:
     return plain[0], tuple(static), structure
 
 
+@cache
+def _register_with_flax(cls: type, serialization: ModuleType) -> None:
+    def stored(value: Any) -> dict[str, Any]:
+        return serialization.to_state_dict(jax.tree.leaves(value))
+
+    def restored(value: Any, state: dict[str, Any]) -> Any:
+        leaves, structure = jax.tree.flatten(value)
+        return jax.tree.unflatten(structure, serialization.from_state_dict(leaves, state))
+
+    with suppress(ValueError):  # the user has registered a way of their own
+        serialization.register_serialization_state(cls, stored, restored)
+
+
+def _tell_flax(cls: type) -> None:
+    """Flax keeps a registry of its own, and may be imported at any time, or never."""
+    if serialization := sys.modules.get("flax.serialization"):
+        _register_with_flax(cls, serialization)
+
+
 class Value:
     """Attributes that hold arrays or other values are children. The rest is static."""
 
@@ -47,6 +70,10 @@ class Value:
         register_static(
             cls, lambda value: [value._attributes(), value._children], cls._rebuilt
         )
+
+    def __new__(cls, *arguments: Any, **options: Any) -> Self:
+        _tell_flax(cls)
+        return super().__new__(cls)
 
     def _attributes(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_children"}
@@ -63,6 +90,7 @@ class Value:
         return value
 
     def _flatten(self) -> tuple[list[Any], Any]:
+        _tell_flax(type(self))
         attributes, names = self._attributes(), self._children
         if names is None:
             names = tuple(sorted(k for k, v in attributes.items() if _holds_arrays(v)))

@@ -174,3 +174,24 @@ def test_alike_cones_share_one_call(rng):
 def test_errors(call, error, message):
     with pytest.raises(error, match=message):
         call()
+
+
+def test_freezing_constants_that_a_trace_has_made():
+    def make():
+        slopes = jnp.exp(jnp.array([0.0, 0.0])) + jnp.arange(2.0)
+        return cones.ExtendedSecondOrder(2, 2, slopes, scales=jnp.ones(2)).frozen()
+
+    expected = cones.ExtendedSecondOrder(2, 2, [1.0, 2.0], scales=[1.0, 1.0]).frozen()
+    assert jax.eval_shape(make) == jax.jit(make)() == expected
+
+
+def test_flax_stores_a_cone():
+    serialization = pytest.importorskip("flax.serialization")
+
+    def state(slope):
+        cone = cones.ExtendedSecondOrder(2, 2, [slope, 1.0], scales=slope)
+        fixed = cones.ExtendedSecondOrder(1, 2, 7.0).frozen()
+        return {"K": cones.Product(cone, cones.Zero(1), cone.dual), "fixed": fixed}
+
+    stored = serialization.to_bytes(state(3.0))
+    assert serialization.from_bytes(state(1.0), stored) == state(3.0)
