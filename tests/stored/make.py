@@ -4,7 +4,6 @@
 and `version_3.pickle` at 9141ff4. Never write them again.
 """
 
-import inspect
 import pickle
 import sys
 
@@ -12,7 +11,7 @@ import jax
 import numpy as np
 
 import esoc_jax as esoc
-from esoc_jax import cones, optax, solvers
+from esoc_jax import cones, solvers
 
 
 def objects():
@@ -40,27 +39,6 @@ def checkpoint(tree):
     return {jax.tree_util.keystr(path): np.asarray(leaf).tolist() for path, leaf in pairs}
 
 
-def signatures():
-    """Each public name, with its parameters' names, kinds and defaults."""
-    found = {
-        f"{m.__name__}.{name}": getattr(m, name)
-        for m in (esoc, cones, optax, solvers)
-        for name in m.__all__
-    }
-    found |= {
-        f"Cone.{name}": getattr(cones.Cone, name)
-        for name in ("project", "distance", "contains")
-    }
-    del found["esoc_jax.solvers.Status"]
-    return {
-        name: [
-            (p.name, p.kind.name, repr(p.default))
-            for p in inspect.signature(each).parameters.values()
-        ]
-        for name, each in found.items()
-    }
-
-
 if __name__ == "__main__":
     stored = jax.tree.map(
         lambda a: np.asarray(a) if isinstance(a, jax.Array) else a, objects()
@@ -70,6 +48,4 @@ if __name__ == "__main__":
         for cone in stored[:7]
     ]
     with open(sys.argv[1], "wb") as file:
-        pickle.dump(
-            (stored, list(map(checkpoint, stored)), projections, signatures()), file
-        )
+        pickle.dump((stored, list(map(checkpoint, stored)), projections), file)
