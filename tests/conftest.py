@@ -206,9 +206,10 @@ def on_cpu_if_it_must_be(request):
 
 
 @pytest.fixture(autouse=True)
-def solvers_spare_the_emulator(request):
-    """It would take minutes for each loop. test_main_jobs.py has one that it does run."""
-    if host.tests_a_gpu and not host.has_gpu() and request.path.parent.name == "solvers":
+def loops_spare_the_emulator(request):
+    """It would take minutes for each. test_main_jobs.py has one that it does run."""
+    loops = request.path.parent.name == "solvers" or "loops" in request.keywords
+    if loops and host.tests_a_gpu and not host.has_gpu():
         with esoc.default_implementation("xla"):
             yield
     else:

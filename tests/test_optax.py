@@ -281,6 +281,7 @@ OPTIMUM = [2.5, 7, 1.5, 2]
 
 
 @pytest.mark.usefixtures("standard_promotion")
+@pytest.mark.loops
 def test_the_manuals_recipe_for_schedule_free():
     keep = manual_function(
         "cones.md", "keep_iterate_in", optax=optax, keep_params_in=keep_params_in
@@ -293,6 +294,7 @@ def test_the_manuals_recipe_for_schedule_free():
 
 
 @pytest.mark.usefixtures("standard_promotion")
+@pytest.mark.loops
 def test_lookahead_around_a_projected_optimizer():
     optimizer = optax.lookahead(optax.chain(optax.sgd(0.1), keep_params_in(PLAIN)), 5, 0.5)
     params, _ = settle(optimizer, optax.LookaheadParams.init_synced(jnp.asarray(START)))
@@ -303,6 +305,7 @@ def test_lookahead_around_a_projected_optimizer():
 @pytest.mark.parametrize(
     "name", ["dog", "dowg", "cocob", "mechanize", "prodigy", "dadapt_adamw"]
 )
+@pytest.mark.loops
 def test_which_optimizers_settle_as_the_manual_says(name):
     optimizer = getattr(optax.contrib, name)(*[optax.sgd(1.0)] * (name == "mechanize"))
     params, _ = settle(optax.chain(optimizer, keep_params_in(PLAIN)), START)

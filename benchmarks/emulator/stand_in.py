@@ -1,5 +1,6 @@
 """Has the CPU stand in for a GPU. Each context replaces one thing that differs."""
 
+import threading
 from contextlib import contextmanager
 from functools import cache, partial
 from types import SimpleNamespace
@@ -17,6 +18,8 @@ from .compiler import CHIP, CHIPS, compile_kernel
 
 _TF32 = 8, 10  # bits of the exponent, and of the fraction
 _rounds_products = jax.make_user_context(False)  # JAX keeps each value's programs apart
+# XLA runs callbacks side by side, and compiling a kernel patches what the process shares.
+_one_at_a_time = threading.Lock()
 
 
 @contextmanager
@@ -38,7 +41,8 @@ def emulated_launches():
                 return compile_kernel(lambda *a: launch(emit, a, made, **sizes), *given)
 
         def execute(*arrays):
-            results, cost = compiled().run(*arrays, skew=1)
+            with _one_at_a_time:
+                results, cost = compiled().run(*arrays, skew=1)
             costs.append(cost)
             return results
 

@@ -107,6 +107,7 @@ CONE = cones.ExtendedSecondOrder(3, 3)
 
 @pytest.mark.usefixtures("standard_promotion", "optimized")
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.loops
 def test_adam_ends_at_the_optimum(dtype):
     found = settle(
         projected_adam({"s": CONE}, RATE), WEIGHTS.astype(dtype), TARGET.astype(dtype)
@@ -116,6 +117,7 @@ def test_adam_ends_at_the_optimum(dtype):
 
 
 @pytest.mark.usefixtures("standard_promotion", "optimized")
+@pytest.mark.loops
 def test_adam_where_gradients_are_zero():
     """Nothing holds the first entry back, so it must rise with the norm."""
     weights = np.float32([0, 1, 1, 5, 0, 1])
@@ -128,6 +130,7 @@ def test_adam_where_gradients_are_zero():
 
 
 @pytest.mark.usefixtures("standard_promotion", "optimized")
+@pytest.mark.loops
 def test_the_manuals_recipe_for_rmsprop():
     names = {"optax": optax, "jnp": jnp, "keep_params_in": keep_params_in}
     inner = manual_function("cones.md", "projected_rmsprop", **names)(CONE, RATE)
@@ -159,6 +162,7 @@ def test_extreme_weights_are_refused_or_right(cone, s, options):
 
 
 @pytest.mark.parametrize("smoothing", [None, 0.1])
+@pytest.mark.loops
 def test_concrete_weights_never_give_nan(smoothing, rng):
     curved = cones.ExtendedSecondOrder(2, 2, [1e3, 1e-2], scales=[30.0, 1e-3])
     cone, refusals = cones.Product(curved, cones.Nonnegative(1), curved.dual), 0

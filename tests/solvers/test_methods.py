@@ -70,6 +70,7 @@ def sparse(matrix):
         ((10, Nonnegative(20), dense, CPU, None, True), "splitting"),
     ],
 )
+@pytest.mark.needs("native")
 def test_the_choice(arguments, expected):
     assert chosen(*arguments) == expected
 

@@ -12,6 +12,7 @@ import esoc_jax as esoc
 from esoc_jax import cones
 from esoc_jax._backends import pallas
 
+pytestmark = pytest.mark.usefixtures("on_cpu")
 CHIPS = {"cuda": ("NVIDIA H100", None), "tpu": ("TPU v5 lite", 1)}
 KERNEL_CALLS = {"cuda": "mosaic_gpu_v2", "tpu": "tpu_custom_call"}
 
