@@ -73,7 +73,7 @@ def test_gradients(function, slopes, inner, implementation, rng):
 def test_a_row_does_not_depend_on_its_neighbours(implementation, rng):
     z, w = (slabs(a, 49) for a in mixed_points(rng, 490, 40, 3, np.float32))
     project = partial(esoc.project, axis=1, implementation=implementation)
-    clean = project(z, w)
+    clean = project(z.copy(), w)  # JAX may read its argument after the call has returned
     z[:, 5, ::2] = np.nan
     for dirty, before in zip(project(z, w), clean, strict=True):
         assert np.isnan(dirty[..., ::2]).all()

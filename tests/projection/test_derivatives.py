@@ -87,6 +87,7 @@ def test_the_jacobian_is_a_small_pytree(implementation, rng):
     assert_close(J.mv(z, w), esoc.project(z, w))
 
 
+@pytest.mark.usefixtures("on_cpu")
 def test_nothing_differentiates_the_loop(rng):
     z, w = mixed_points(rng, 4, 19, 3)
     gradient = jax.grad(lambda w: esoc.project(z, w, implementation="xla")[0].sum())

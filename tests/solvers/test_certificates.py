@@ -37,6 +37,7 @@ def outcomes(family, largest, dtype, **options):
 
 
 @pytest.mark.parametrize(("family", "solved", "larger"), FAMILIES)
+@pytest.mark.needs("native")
 def test_large_solutions_are_found(family, solved, larger, dtype):
     status, errors = outcomes(family, solved, dtype)
     assert (status == Status.SOLVED).all() and errors.max() < 1e-6
@@ -102,6 +103,7 @@ def test_a_ray_does_not_carry_a_contradiction_out_of_sight(method, rng):
     ("dtype", "seeds"),
     [("f8", [194, 17359, 18959]), ("f4", [554, 1914, 3574, 4254, 4304, 4464, 5324, 14309])],
 )
+@pytest.mark.needs("native")
 def test_thin_rays_and_thin_feasible_sets(dtype, seeds):
     for problem, *_ in map(seeded_problem, seeds):
         solution = solve_conic(*problem.arguments(dtype), method="interior_point")

@@ -28,6 +28,7 @@ from esoc_jax.solvers._conic.arguments import as_problem
 from esoc_jax.solvers._conic.methods.table import as_request, choose
 from esoc_jax.solvers._staging import Target
 
+pytestmark = pytest.mark.needs("native", "clarabel")
 CPU, ROWS = Target("cpu"), Rows(2, 5, 6, 3)
 
 
@@ -70,12 +71,10 @@ def sparse(matrix):
         ((10, Nonnegative(20), dense, CPU, None, True), "splitting"),
     ],
 )
-@pytest.mark.needs("native")
 def test_the_choice(arguments, expected):
     assert chosen(*arguments) == expected
 
 
-@pytest.mark.needs("clarabel")
 def test_the_choice_for_a_large_sparse_problem_with_no_kernel(monkeypatch):
     monkeypatch.setattr(native, "obstacle", lambda: "it was not built")
     problem = 5000, Nonnegative(5000), sparse

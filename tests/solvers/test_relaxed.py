@@ -326,6 +326,8 @@ def test_sparse_matrices_and_dense_ones_that_would_grow_too_much(rng, monkeypatc
     ],
 )
 def test_errors(changes, message):
+    if "method" in changes:
+        pytest.importorskip("clarabel")
     given = {"P": None, "c": np.ones(3), "A": np.eye(3), "b": np.ones(3)}
     with pytest.raises(ValueError, match=message):
         solve_conic(**given | {"cone": cones.SecondOrder(3)} | changes)

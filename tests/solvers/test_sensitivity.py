@@ -162,7 +162,8 @@ def test_nearly_dependent_and_repeated_equations(solver, dtype):
     @jax.jit
     def jacobians(mix):
         def solve(b):
-            return solver(*_equations(mix @ rows, mix @ b))[0]
+            mixed = (jnp.matmul(mix, a, precision="highest") for a in (rows, b))
+            return solver(*_equations(*mixed))[0]
 
         return jax.jacfwd(solve)(b), jax.jacrev(solve)(b)
 
@@ -187,7 +188,7 @@ def test_nearly_dependent_and_repeated_equations(solver, dtype):
     "solver",
     [
         conic,
-        sparse,
+        pytest.param(sparse, marks=pytest.mark.needs("native")),
         as_on_a_tpu,
         *(pytest.param(a, marks=pytest.mark.exhaustive) for a in (newton, clarabel)),
     ],
