@@ -35,6 +35,7 @@ _DERIVED = (
     "_contains",
     "_rows",
     "_rescaled",
+    "_without_equations",
     "_blocks",
     "_slope_ranks",
 )
@@ -227,6 +228,10 @@ class Cone(Value):
         """The cone of all `factors * s`, for positive factors constant on each block."""
         return self
 
+    def _without_equations(self) -> "Cone":
+        """The cone of the entries that are not always zero."""
+        return self
+
     def _blocks(self, *, with_scales: bool = False) -> Blocks | None:
         """None if some part has a projection of the user's, or scales that are unwanted."""
         return None
@@ -358,6 +363,9 @@ class Frozen(Cone):
 
     def _rescaled(self, factors: Packed) -> Cone:
         return self._thawed()._rescaled(factors)
+
+    def _without_equations(self) -> Cone:
+        return self._thawed()._without_equations()
 
     def _blocks(self, *, with_scales: bool = False) -> Blocks | None:
         return self._constant.cone._blocks(with_scales=with_scales)

@@ -55,6 +55,9 @@ class Zero(Entrywise):
     def _project(self, s: Array, dual: bool) -> Array:
         return s if dual else jnp.where(jnp.isnan(s), s, 0)
 
+    def _without_equations(self) -> Cone:
+        return Zero(0)
+
 
 class Nonnegative(Entrywise):
     r"""$\{s : s \ge 0\}$, which is its own dual. At $s_i = 0$ the derivative is 1/2."""

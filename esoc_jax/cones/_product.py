@@ -19,7 +19,7 @@ from .._functions.factors import project_factors
 from .._functions.membership import Tolerance
 from ._base import Cone, Rows, check_cone
 from ._blocks import Blocks
-from ._linear import Zero
+from ._linear import Nonnegative, Zero
 from ._options import Options
 
 
@@ -246,6 +246,18 @@ class Product(Cone):
         return self._with_groups(
             map(rescale, self._groups, self._arrangement.split(factors))
         )
+
+    def _without_equations(self) -> Cone:
+        rows = self._rows()
+        is_kept = rows.rigidity != 1
+        if (rows.entrywise & (rows.rigidity == 0))[is_kept].all():  # XLA can fuse this one
+            return Nonnegative(int(is_kept.sum()))
+        groups = [group._without_equations() for group in self._groups]
+        product = copy.copy(self)
+        product._groups = tuple(groups)
+        order = self._arrangement.groups.tolist()
+        product._arrangement = _Arrangement(order, [group.dim for group in groups])
+        return product
 
     def _blocks(self, *, with_scales: bool = False) -> Blocks | None:
         by_group = [group._blocks(with_scales=with_scales) for group in self._groups]
