@@ -12,6 +12,7 @@ from reference import ROOT, code_of
 import esoc_jax as esoc
 from esoc_jax import cones
 
+pytestmark = pytest.mark.loops
 PAGES = list(filter(code_of, [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]))
 
 

@@ -12,7 +12,7 @@ from jax.sharding import PartitionSpec as P
 
 import esoc_jax as esoc
 from esoc_jax import cones
-from esoc_jax.solvers import solve_complementarity, solve_conic
+from esoc_jax.solvers import FeasibleSet, solve_complementarity, solve_conic
 
 COLLECTIVE = r" ((?:all-gather|all-reduce|all-to-all|collective-\w+|reduce-scatter))[(-]"
 
@@ -104,6 +104,15 @@ def _complementarity(z, w):
 
 
 # Each finds the projection of every row, as a packed vector.
+def _onto_a_set(z, w):
+    cone = cones.ExtendedSecondOrder(z.shape[-1], w.shape[-1])
+    safe, y = (
+        FeasibleSet(-np.eye(cone.dim, dtype=z.dtype), cone),
+        jnp.concatenate([z, w], -1),
+    )
+    return safe.project(y, np.zeros(cone.dim, z.dtype), tolerance=1e-5).x
+
+
 SOLVERS = {
     "solve_conic": jax.vmap(_conic),
     "solve_conic, relaxed": jax.vmap(_relaxed),
@@ -113,6 +122,7 @@ SOLVERS = {
         f"solve_conic, {name}": jax.vmap(partial(_conic, method=name))
         for name in ("newton", "clarabel")
     },
+    "FeasibleSet": _onto_a_set,
     "solve_complementarity": jax.vmap(_complementarity),
 }
 

@@ -5,12 +5,15 @@ from .._base.extras import importing_extra
 with importing_extra("solvers"):
     from ._complementarity import solve_complementarity
     from ._conic import solve_conic
+    from ._feasible import FeasibleSet
 
-from ._solution import ComplementaritySolution, ConicSolution, Status
+from ._solution import ComplementaritySolution, ConicSolution, FeasiblePoint, Status
 
 __all__ = [
     "ComplementaritySolution",
     "ConicSolution",
+    "FeasiblePoint",
+    "FeasibleSet",
     "Status",
     "solve_complementarity",
     "solve_conic",

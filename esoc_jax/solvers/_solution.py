@@ -23,7 +23,7 @@ class Status(enum.IntEnum):
     NON_FINITE_INPUT = 4
     """The input holds a NaN, a bad slope, or an infinity that is no mask. x is zero."""
     NOT_CONVEX = 5
-    """A traced `P` is clearly indefinite. x is zero."""
+    """`P` is clearly indefinite. x is zero."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,3 +78,26 @@ class ComplementaritySolution(_Solution):
 
     y: Array
     residual: Array
+
+
+@register_for_export
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class FeasiblePoint:
+    """The result of `FeasibleSet.project`. All its numbers are finite.
+
+    Attributes:
+        x: The nearest point. If the set was found empty, the nearest that meets its
+            equations as well as any can. For input that is not finite, zeros.
+        success: Whether `x` is in the set and is the nearest, within the tolerance.
+        violation: The largest entry by which `b - Ax` misses the cone. It has no
+            derivative. For input that is not finite, the dtype's largest number.
+        steps: The iterations taken.
+        state: What `warm_start` reads.
+    """
+
+    x: Array
+    success: Array
+    violation: Array
+    steps: Array
+    state: Array

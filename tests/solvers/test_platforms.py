@@ -42,12 +42,13 @@ _ALWAYS = {
     *(("solve_conic", style) for style in MESHES),
     *itertools.product(["solve_conic, relaxed", "CvxpyLayer"], ["shard_map"]),
     ("solve_conic, newton", "explicit"),
+    *itertools.product(["FeasibleSet"], ["automatic", "explicit", "shard_map"]),
     *itertools.product(["solve_conic, operators"], ["shard_map", "explicit"]),
     ("solve_complementarity", "explicit and automatic"),
 }
 
 
-@pytest.mark.costly("solve_conic, newton", "solve_conic, operators")
+@pytest.mark.costly("solve_conic, newton", "solve_conic, operators", "FeasibleSet")
 @pytest.mark.parametrize(
     ("name", "style"),
     [
@@ -130,7 +131,7 @@ def test_a_shared_parameter_under_shard_map(solve, rng):
 
 
 @pytest.mark.costly
-@pytest.mark.parametrize("name", ["solve_conic", "solve_complementarity"])
+@pytest.mark.parametrize("name", ["solve_conic", "solve_complementarity", "FeasibleSet"])
 def test_export_with_a_symbolic_batch(name):
     (rows,) = jax.export.symbolic_shape("rows")
     types = [jax.ShapeDtypeStruct((rows, a.shape[1]), a.dtype) for a in POINT]

@@ -1,0 +1,5 @@
+"""Projects many points onto one set."""
+
+from .feasible_set import FeasibleSet
+
+__all__ = ["FeasibleSet"]
