@@ -40,6 +40,7 @@ def test_a_missing_extra_names_the_command(extra, package):
     assert status and f'pip install ".[{extra}]"' in output
 
 
+@pytest.mark.needs("native")
 def test_a_kernel_that_fails_to_load_is_reported_once():
     code = """
 import ctypes, jax
@@ -56,6 +57,7 @@ esoc.project([0.0], [4.0], implementation="native")
     assert "unavailable: the fast CPU kernel failed to load (wrong ELF class)" in output
 
 
+@pytest.mark.needs("native")
 def test_a_kernel_for_another_processor_is_not_used(monkeypatch):
     built = mock.Mock(**{"EsocVariant.return_value": None})
     monkeypatch.setattr(library.ctypes, "CDLL", lambda _: built)
@@ -65,6 +67,7 @@ def test_a_kernel_for_another_processor_is_not_used(monkeypatch):
         assert not library.is_ready_or_warn.__wrapped__()
 
 
+@pytest.mark.needs("native")
 def test_the_version_is_the_installed_one():
     assert esoc_jax.__version__ == importlib.metadata.version("esoc-jax")
 

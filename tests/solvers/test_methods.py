@@ -28,7 +28,7 @@ from esoc_jax.solvers._conic.arguments import as_problem
 from esoc_jax.solvers._conic.methods.table import as_request, choose
 from esoc_jax.solvers._staging import Target
 
-pytestmark = pytest.mark.needs("native", "clarabel")
+in_cpp = pytest.mark.needs("native", "clarabel")
 CPU, ROWS = Target("cpu"), Rows(2, 5, 6, 3)
 
 
@@ -71,10 +71,12 @@ def sparse(matrix):
         ((10, Nonnegative(20), dense, CPU, None, True), "splitting"),
     ],
 )
+@in_cpp
 def test_the_choice(arguments, expected):
     assert chosen(*arguments) == expected
 
 
+@in_cpp
 def test_the_choice_for_a_large_sparse_problem_with_no_kernel(monkeypatch):
     monkeypatch.setattr(native, "obstacle", lambda: "it was not built")
     problem = 5000, Nonnegative(5000), sparse
@@ -83,6 +85,7 @@ def test_the_choice_for_a_large_sparse_problem_with_no_kernel(monkeypatch):
         chosen(*problem, CPU, "clarabel")
 
 
+@in_cpp
 def test_the_choice_with_no_kernel_or_another_default(monkeypatch):
     with esoc.default_implementation("xla"):
         assert chosen(10, Nonnegative(20), dense) == "newton"
@@ -105,11 +108,13 @@ def test_the_choice_with_no_kernel_or_another_default(monkeypatch):
         ),
     ],
 )
+@in_cpp
 def test_a_name_insists(arguments, message):
     with pytest.raises(ValueError, match=message):
         chosen(*arguments)
 
 
+@in_cpp
 def test_a_name_is_checked_against_the_platform_lowered_for():
     def solve(c):
         return solve_conic(
@@ -183,6 +188,7 @@ def test_gradients_in_all_the_data_on_the_curve(method, quadratic):
 @pytest.mark.parametrize(
     ("way", "dtype"), [("chosen", "f8"), ("chosen", "f4"), ("sparse", "f8")]
 )
+@in_cpp
 def test_the_whole_suite_natively(way, dtype):
     tolerance = 1e-6 if dtype == "f8" else 1e-4
     for problem, _, status, optimum in map(seeded_problem, range(200)):
@@ -196,6 +202,7 @@ def test_the_whole_suite_natively(way, dtype):
             assert conic_error(*map(np.float64, (*data, *point))) <= tolerance
 
 
+@in_cpp
 def test_a_result_does_not_depend_on_its_neighbours(rng):
     P, c, A, b, slopes = curved_problems(300, 7, ROWS, True)
     solve = jax.jit(jax.vmap(lambda *a: solve_conic(*a[:4], ROWS.cone(a[4]))))
@@ -221,6 +228,7 @@ def test_nested_maps_with_some_arguments_shared():
         assert (grid[i, j] == x(P[i] + np.eye(7), c[j], A[i], b[i], slopes[i])).all()
 
 
+@in_cpp
 def test_shared_matrices_are_not_copied_for_each_problem():
     batch, n, m = 512, 200, 400
 
@@ -234,6 +242,7 @@ def test_shared_matrices_are_not_copied_for_each_problem():
     assert program.memory_analysis().temp_size_in_bytes < batch * n * n * 8 / 4
 
 
+@in_cpp
 def test_a_warm_start_follows_a_drifting_problem():
     """The active set changes on the way. Short runs also add up."""
     P, c, A, b, slopes = (a[0] for a in curved_problems(1, 7, ROWS, True))

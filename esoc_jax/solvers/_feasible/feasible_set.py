@@ -36,7 +36,7 @@ _TOLERANCE_BY_BITS = (1e-7, 1e-4)
 def _read(A: object) -> Any:
     """A dense matrix, in NumPy if it is concrete."""
     shape = getattr(A, "shape", ())
-    if len(shape) == 2 and shape[0] * shape[1] > _MOST_ENTRIES:
+    if math.prod(shape) > _MOST_ENTRIES:
         raise ValueError(
             f"A has shape {shape}, but FeasibleSet factorizes it as a dense matrix of up "
             f"to {_MOST_ENTRIES:,} entries. For a larger sparse one, use solve_conic."
@@ -73,8 +73,9 @@ class _Fixed:
         self.by_dtype: dict[np.dtype, Factors] = {}
 
     def __eq__(self, other: object) -> bool:
-        is_alike = isinstance(other, _Fixed) and self.key == other.key
-        return self is other or (is_alike and self.constant == other.constant)
+        if not isinstance(other, _Fixed):
+            return False
+        return self is other or (self.key == other.key and self.constant == other.constant)
 
     def __hash__(self) -> int:
         return hash(self.key)
@@ -242,7 +243,9 @@ def _project(
         found = project_columns(factors, cone, y, b, state, tolerance, budget)
         return FeasiblePoint(
             found.x.T.reshape(*batch, len(y)),
-            *(a.reshape(batch) for a in (found.success, found.violation, found.steps)),
+            found.success.reshape(batch),
+            found.violation.reshape(batch),
+            found.steps.reshape(batch),
             found.state.T.reshape(*batch, len(found.state)),
         )
 
