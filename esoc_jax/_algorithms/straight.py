@@ -100,7 +100,9 @@ def confirm(
     window = 2 * (1 + _NOISE) * eps * (c + r)
     # The sums share no comparison, which XLA would store.
     each = jnp.ones_like(b) if weights is None else weights
-    excess, weight = total(each * jnp.maximum(c - b, 0)), total(jnp.where(b <= c, each, 0))
+    # Before a sum, some of XLA's compilers let a maximum drop a NaN.
+    excess = total(each * jnp.where(c - b < 0, 0, c - b))
+    weight = total(jnp.where(b <= c, each, 0))
     skipped = total(jnp.where(b <= c + window, each, 0)) - weight
     inside = total(jnp.where(b >= r, 0, jnp.ones_like(b))) == 0
     piece = Piece(c, excess, weight, inside, r)

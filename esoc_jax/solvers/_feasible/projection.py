@@ -53,7 +53,7 @@ def project_columns(
     """All the results are columns too."""
     is_equation, rows = cone._rows().rigidity == 1, factors.rows
     # A bad member becomes a harmless one.
-    has_bounds = throughout(jnp.isfinite(violations(cone, stop_gradient(b))))
+    has_bounds = throughout(jnp.isfinite(violations(cone, stop_gradient(b))) & (b == b))
     is_valid = has_bounds & throughout(jnp.isfinite(y))
     y, b = (jnp.where(is_valid, a, 0) for a in (y, b))
     lack = factors.to_normals @ _rows_of(b, is_equation) - factors.normals @ y
