@@ -7,6 +7,7 @@ import jax
 import numpy as np
 import pytest
 from reference import JACOBIAN_AT_B, assert_close, run_python
+from stored import make_scales
 from stored.make import checkpoint, objects
 from stored.make_derivatives import POINT, exported, frozen_cone, jacobians_with_options
 
@@ -61,6 +62,17 @@ def test_a_frozen_cone_and_an_export(version):
     *values, jacobian = jax.export.deserialize(bytearray(stored["export"])).call(*arguments)
     assert_close(values, exported(*arguments)[:2], 1e-6)
     assert_close(jacobian.as_matrix(), JACOBIAN_AT_B, 1e-6)
+
+
+@pytest.mark.usefixtures("on_cpu")
+def test_scales():
+    stored, expected, export = load("scales_4")
+    with jax.enable_x64(False):
+        assert jax.tree.structure(stored) == jax.tree.structure(make_scales.objects())
+        assert_close(make_scales.results(*stored), expected, 1e-5)
+        assert_close(
+            jax.export.deserialize(bytearray(export)).call(*stored), expected, 1e-5
+        )
 
 
 def test_a_pickle_is_the_first_thing_to_import_the_library():
