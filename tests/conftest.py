@@ -5,7 +5,6 @@ import itertools
 import logging
 import os
 import random
-import subprocess
 import warnings
 from collections import defaultdict
 from contextlib import ExitStack, nullcontext
@@ -81,16 +80,6 @@ def _is_slow(case):
     )
 
 
-def _seed(config):
-    if seed := config.getoption("--one-case-seed"):
-        return seed
-    try:
-        command = ["git", "rev-parse", "--short", "HEAD"]
-        return subprocess.check_output(command, cwd=config.rootpath, text=True).strip()
-    except (OSError, subprocess.CalledProcessError):
-        return "no commit"
-
-
 def _keep_one_case_each(items, seed, share):
     cases = defaultdict(list)
     for item in items:
@@ -114,7 +103,7 @@ def pytest_addoption(parser):
         action="store_true",
         help="run what says something about a GPU: on a real one, or else emulated",
     )
-    parser.addoption("--one-case-seed", help="by default, the commit's hash")
+    parser.addoption("--one-case-seed", default="0", help="picks other cases")
     parser.addoption(
         "--share",
         type=float,
@@ -153,11 +142,6 @@ def pytest_generate_tests(metafunc):
         metafunc.parametrize("implementation", names, indirect=True)
 
 
-def pytest_terminal_summary(terminalreporter, config):
-    if config.getoption("--one-case"):
-        terminalreporter.write_line(f"--one-case-seed={_seed(config)}")
-
-
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(config, items):
     sweeps, is_for_gpu = defaultdict(list), config.getoption("--gpu")
@@ -179,7 +163,9 @@ def pytest_collection_modifyitems(config, items):
         for case in _left_out(cases, function.__name__):
             case.add_marker("exhaustive")
     if config.getoption("--one-case"):
-        _keep_one_case_each(items, _seed(config), config.getoption("--share"))
+        _keep_one_case_each(
+            items, config.getoption("--one-case-seed"), config.getoption("--share")
+        )
     for item in filter(_is_slow, items):
         if not item.get_closest_marker("exhaustive") and not is_for_gpu:
             item.add_marker("slow")
