@@ -269,6 +269,10 @@ def emulated_gpu():
     assert not any(cost.spilled_bytes for cost in costs)
 
 
+class _Gpu(SimpleNamespace):
+    __hash__ = object.__hash__  # as a real device has one
+
+
 @pytest.fixture
 def attach_gpus(monkeypatch):
     """A function that gives this process GPUs, described by what differs from an A100."""
@@ -276,7 +280,7 @@ def attach_gpus(monkeypatch):
     def attach(*changes):
         a100 = {"device_kind": "A100", "compute_capability": "8.0", "memory_stats": dict}
         gpus = [
-            SimpleNamespace(**(a100 | {"local_hardware_id": i} | change))
+            _Gpu(**(a100 | {"local_hardware_id": i} | change))
             for i, change in enumerate(changes)
         ]
         monkeypatch.setattr(context, "attached_devices", lambda *_: gpus)

@@ -243,7 +243,7 @@ def test_a_step_of_adam_never_waits_on_the_host(name):
     function, *arguments = adam_step(ADAMS_CONES[name], rows=512)
     with jax.enable_x64(False), esoc.default_implementation("pallas"):
         step = compile_for_gpu(function, *arguments)
-    assert not step.loops and step.launches <= 6
+    assert not step.loops and step.launches <= 8  # two bring the weights into range
     assert len(step.kernels) == 2  # the projection, and another that mends its rounding
 
 
