@@ -201,6 +201,15 @@ def test_an_optimizer_leaves_it_alone():
     assert jax.tree.structure(jax.eval_shape(make)) == jax.tree.structure(model)
 
 
+@pytest.mark.usefixtures("on_cpu")
+def test_one_set_on_a_mesh_and_then_off_it():
+    safe, y = FeasibleSet(-np.eye(2), Nonnegative(2)), np.tile([-1.0, 2], (4, 1))
+    with jax.set_mesh(jax.make_mesh((4,), ("a",), devices=jax.devices("cpu"))):
+        spread = safe.project(jax.device_put(y, jax.P("a")), np.zeros(2)).x
+    assert spread.sharding.spec[0] == "a"
+    assert_close((spread, safe.project(y, np.zeros(2)).x), (np.maximum(y, 0),) * 2, 1e-6)
+
+
 def test_it_is_stored_and_exported_as_an_argument():
     project = jax.jit(lambda safe, y: safe.project(y, TOTAL))
     stored = jax.export.export(project)(SIMPLEX, Y).serialize()

@@ -83,12 +83,10 @@ class _Fixed:
     def __reduce__(self) -> tuple[Any, ...]:
         return _Fixed, (self.A, self.constant.cone)
 
-    def on_device(self, dtype: np.dtype) -> Factors:
+    def in_dtype(self, dtype: np.dtype) -> Factors:
+        """They stay on the host, as an array of JAX's would keep its first call's mesh."""
         if dtype not in self.by_dtype:
-            with jax.ensure_compile_time_eval():
-                self.by_dtype[dtype] = Factors(
-                    *(jnp.asarray(a, dtype) for a in self.factors)
-                )
+            self.by_dtype[dtype] = cast(self.factors, dtype)
         return self.by_dtype[dtype]
 
 
@@ -154,7 +152,7 @@ class FeasibleSet:
 
     def _parts(self, dtype: np.dtype) -> tuple[Factors, Cone]:
         if self._fixed:
-            return self._fixed.on_device(dtype), self._fixed.constant.cone
+            return self._fixed.in_dtype(dtype), self._fixed.constant.cone
         factors, cone = _without_derivative(self._traced)
         return cast(factors, dtype), cone
 
