@@ -20,7 +20,7 @@ import jax.numpy as jnp
 import numpy as np
 from problems import sets
 
-from esoc_jax._algorithms.factors import BlockKind
+from esoc_jax._algorithms.products.table import BlockKind
 from esoc_jax._selfcheck.timing import best_times
 from esoc_jax.cones import Cone
 from esoc_jax.solvers import FeasibleSet, solve_conic

@@ -1,6 +1,6 @@
 """Exact, differentiable projections onto extended second order cones."""
 
-from . import _host, _released  # noqa: F401
+from . import _host  # noqa: F401
 from ._dispatch import default_implementation, implementations
 from ._functions.bounded import project_bounded
 from ._functions.jacobian import jacobian

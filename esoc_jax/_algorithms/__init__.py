@@ -1,5 +1,5 @@
-"""What is computed, in plain JAX. Nothing here knows of devices or of the public API."""
+"""What is computed, in plain JAX. Nothing here knows of the public API."""
 
-from .operations import Kind, Operands, Operation, Part, Point, Results, RowFunction
+from .operation import Operands, Operation, Part, Point, Results, RowFunction, Task
 
-__all__ = ["Kind", "Operands", "Operation", "Part", "Point", "Results", "RowFunction"]
+__all__ = ["Operands", "Operation", "Part", "Point", "Results", "RowFunction", "Task"]

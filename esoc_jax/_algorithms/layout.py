@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 from .._base.numerics import (
     UNROLLED_WIDTH,
@@ -33,6 +34,10 @@ class Layout:
     def unrolls(self, a: Array) -> bool:
         """Whether to work on each column apart, with no reduction and no loop."""
         return 0 < a.shape[-1] <= self.unrolled_width
+
+    def stored_dtype(self, a: Array) -> DTypeLike:
+        """That of a point's array in memory."""
+        return a.dtype
 
     def parts(self, a: Array) -> list[Array]:
         return columns(a) if self.unrolls(a) else [a]

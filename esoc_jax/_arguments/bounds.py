@@ -1,5 +1,6 @@
-"""Checks the bounds of `project_bounded`, and lines them up with a point."""
+"""Checks the bounds of `project_bounded` against each other, and rounds them."""
 
+from collections.abc import Mapping
 from functools import partial
 
 import jax
@@ -8,14 +9,11 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from .._algorithms import Operands, Point
-from .._algorithms.operations import Bounds
 from .._base.numerics import widen, working_dtype
 from .._base.shapes import Pair
-from .alignment import align
-from .checks import as_real_array, host_values, is_traced, like_rows, like_z
+from .arrays import host_values, is_traced
 
-_NONE = Bounds(-np.inf, np.inf, np.inf)  # type: ignore[arg-type]
+NO_BOUNDS = {"lower": -np.inf, "upper": np.inf, "max_norm": np.inf}
 
 
 def _concrete(value: ArrayLike | None, otherwise: float, axis: int) -> np.ndarray:
@@ -32,11 +30,13 @@ def _concrete(value: ArrayLike | None, otherwise: float, axis: int) -> np.ndarra
     return a
 
 
-def check_bounds(given: Bounds, z: Array, dtype: np.dtype, axis: int) -> None:
+def check_bounds(
+    given: Mapping[str, ArrayLike | None], z: Array, dtype: np.dtype, axis: int
+) -> None:
     """Refuses concrete bounds that no point of this dtype meets."""
-    lower = _concrete(given.lower, -np.inf, axis)
-    upper = _concrete(given.upper, np.inf, axis)
-    max_norm = _concrete(given.max_norm, np.inf, -1)
+    lower = _concrete(given["lower"], -np.inf, axis)
+    upper = _concrete(given["upper"], np.inf, axis)
+    max_norm = _concrete(given["max_norm"], np.inf, -1)
     if (bad := max_norm[~(max_norm >= 0)]).size:
         raise ValueError(
             f"max_norm holds {bad[0]:g}, so no point meets the bounds. Pass a number "
@@ -48,7 +48,7 @@ def check_bounds(given: Bounds, z: Array, dtype: np.dtype, axis: int) -> None:
         is_empty = ~((upper >= np.maximum(lower, 0)) & (stored_lower < np.inf))
         if is_empty.any():
             is_empty = is_empty & (_concrete(z, 0, axis) != np.inf)
-    except ValueError:  # `attach_bounds` says what is wrong with the shapes
+    except ValueError:  # `attach` says what is wrong with the shapes
         return
     if is_empty.any():
         least, most = (
@@ -66,19 +66,8 @@ def check_bounds(given: Bounds, z: Array, dtype: np.dtype, axis: int) -> None:
         )
 
 
-def as_bounds(
-    lower: ArrayLike | None, upper: ArrayLike | None, max_norm: ArrayLike | None
-) -> Bounds:
-    with np.errstate(over="ignore"):  # `check_bounds` says more than NumPy's warning would
-        return Bounds._make(
-            None if a is None else as_real_array(a, name)
-            for a, name in zip((lower, upper, max_norm), Bounds._fields, strict=True)
-        )
-
-
 @partial(jax.custom_jvp, nondiff_argnums=(1,))
 def _rounded(bound: Array, dtype: np.dtype) -> Array:
-    """To the stored dtype, so that the stored x can meet the bound exactly."""
     return widen(bound.astype(dtype))
 
 
@@ -88,39 +77,15 @@ def _(dtype: np.dtype, primals: tuple[Array], tangents: tuple[Array]) -> Pair:
     return _rounded(primals[0], dtype), tangents[0].astype(working_dtype(dtype))
 
 
-def _in_working_dtype(bounds: Bounds, dtype: np.dtype) -> Bounds:
-    lower, upper, max_norm = (
-        jnp.asarray(none if a is None else a).astype(working_dtype(dtype))
-        for a, none in zip(bounds, _NONE, strict=True)
-    )
-    if dtype == lower.dtype:
-        return Bounds(lower, upper, max_norm)
-    # The norm of u can pass the largest stored number, so a limit beyond that still acts.
-    largest = float(jnp.finfo(dtype).max)
-    limits = (jnp.where(a > largest, a, _rounded(a, dtype)) for a in (upper, max_norm))
-    return Bounds(_rounded(lower, dtype), *limits)
+def rounded_to(bound: Array, dtype: np.dtype) -> Array:
+    """To the stored dtype and back, so that the stored x can meet the bound exactly."""
+    bound = bound.astype(working_dtype(dtype))
+    return bound if bound.dtype == dtype else _rounded(bound, dtype)
 
 
-def attach_bounds(
-    point: Point, slopes: Array | None, bounds: Bounds, axis: int
-) -> Operands:
-    z = point[0]
-    lower, upper, max_norm = _in_working_dtype(bounds, z.dtype)
-
-    def on_x(bound: Array, name: str) -> Array:
-        """A scalar stays one number, as spreading it would cost a GPU another kernel."""
-        is_scalar = bound.size == 1 and bound.ndim <= z.ndim
-        return bound.reshape(1) if is_scalar else like_z(bound, name, z.shape, axis)
-
-    lower, upper = on_x(lower, "lower"), on_x(upper, "upper")
-    try:
-        point = align((point, slopes, lower, upper))[0]
-    except ValueError:
-        raise ValueError(
-            f"lower and upper have the batch shapes {lower.shape[:-1]} and "
-            f"{upper.shape[:-1]}, which do not broadcast together. Give each the batch "
-            f"shape of z, {z.shape[:-1]}, or none."
-        ) from None
-    longest = like_rows(max_norm, "max_norm", point[0].shape[:-1], axis)
-    bounds = Bounds(lower, upper, longest)
-    return Operands(align((point, longest))[0], slopes, bounds).with_rows(align)
+def rounded_limit(limit: Array, dtype: np.dtype) -> Array:
+    """The norm of u can pass the largest stored number, so a limit past that still acts."""
+    limit = limit.astype(working_dtype(dtype))
+    if limit.dtype == dtype:
+        return limit
+    return jnp.where(limit > float(jnp.finfo(dtype).max), limit, _rounded(limit, dtype))

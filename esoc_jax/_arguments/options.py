@@ -1,70 +1,88 @@
-"""A point with its options, from what the user passed to what a kernel takes."""
+"""The table of options: where each one's numbers belong, and which are allowed."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, Literal, NamedTuple
 
+import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
-from .._algorithms import Kind, Operands
-from .checks import (
-    as_axis,
-    as_pair,
-    as_smoothing,
-    attach_smoothing,
-    floating_dtype,
-    normalize,
+from .._base.numerics import max_scale, max_slope, working_dtype
+from .arrays import as_real_array, host_values, is_traced
+from .bounds import rounded_limit, rounded_to
+
+
+class Range(NamedTuple):
+    ends: Callable[[np.dtype], tuple[float, float]]  # for a working dtype
+    subject: str
+    remedy: str
+
+
+class Option(NamedTuple):
+    # It has a number for each entry of this array, or one for each row.
+    beside: Literal["z", "w", "s", "row"]
+    allowed: Range | None = None
+    may_share: bool = True  # kernels take one vector for all rows
+    keeps_scalar: bool = False  # spreading it would cost a GPU another kernel
+    # Gives it the working dtype, for points that are stored in this one.
+    cast: Callable[[Array, np.dtype], Array] = lambda a, to: a.astype(working_dtype(to))
+
+
+def _around_one(limit: float) -> tuple[float, float]:
+    return 1 / limit, limit
+
+
+_SLOPES = Range(
+    lambda dtype: _around_one(max_slope(dtype)),
+    "every slope",
+    "To drop a constraint, set its entry of z to +inf. To learn slopes, pass them through "
+    "softplus or exp; to keep an optimizer off a cone's, use cone.frozen().",
 )
-from .scales import as_scales, attach_scales
+_SCALES = Range(
+    lambda dtype: _around_one(max_scale(dtype)),
+    "each",
+    "To learn scales, pass them through exp. Move a common factor into the slopes.",
+)
+_SMOOTHING = Range(
+    lambda dtype: (float(np.finfo(dtype).tiny), float(np.finfo(dtype).max)),
+    "it",
+    "For the exact projection, pass smoothing=None.",
+)
+_WEIGHTS = Range(
+    lambda dtype: _around_one(1 / float(np.finfo(dtype).tiny)),
+    "each",
+    "For an entry that matters little, pass a small one.",
+)
+
+OPTIONS = {  # in the order of Operands
+    "slopes": Option("z", _SLOPES),
+    "scales": Option("w", _SCALES),
+    "smoothing": Option("row", _SMOOTHING, may_share=False),
+    "lower": Option("z", keeps_scalar=True, cast=rounded_to),
+    "upper": Option("z", keeps_scalar=True, cast=rounded_limit),
+    "max_norm": Option("row", cast=rounded_limit),
+    "weights": Option("s", _WEIGHTS),
+}
 
 
-class Arguments(NamedTuple):
-    z: Array
-    w: Array
-    slopes: Array | None
-    scales: Array | None
-    smoothing: Array | None
-
-    @classmethod
-    def checked(
-        cls,
-        z: ArrayLike,
-        w: ArrayLike,
-        slopes: ArrayLike | None,
-        scales: ArrayLike | None,
-        smoothing: ArrayLike | None = None,
-        names: str = "z w",
-    ) -> "Arguments":
-        """The checks that need concrete values, and so come before `jax.jit`."""
-        z, w, slopes = as_pair(z, w, slopes, names)
-        if scales is None and smoothing is None:
-            return cls(z, w, slopes, None, None)
-        dtype = floating_dtype(z, w)
-        return cls(z, w, slopes, as_scales(scales, dtype), as_smoothing(smoothing, dtype))
-
-    def from_the_end(self, axis: int, names: str = "z w") -> int:
-        per_entry = {"slopes": self.slopes, "scales": self.scales}
-        return as_axis(
-            axis,
-            self.z,
-            self.w,
-            names,
-            per_entry=per_entry,
-            per_row={"smoothing": self.smoothing},
+def check_range(name: str, value: object, dtype: Any) -> None:
+    """Refuses concrete numbers that do not suit points of this dtype."""
+    allowed, working = OPTIONS[name].allowed, working_dtype(dtype)
+    if allowed is None or value is None or is_traced(value):
+        return
+    values, (least, most) = host_values(value), allowed.ends(working)
+    if (bad := values[~((values >= least) & (values <= most))]).size:
+        raise ValueError(
+            f"{name} holds {bad[0]:g}, but {allowed.subject} must be positive and finite: "
+            f"from {least:.2g} to {most:.2g} in {working}. {allowed.remedy}"
         )
 
-    @property
-    def kind(self) -> Kind:
-        if self.scales is not None:
-            return "elliptic"
-        return "project" if self.smoothing is None else "smoothed"
 
-    def aligned(self, axis: int, names: str = "z w") -> Operands:
-        at = Operands(*normalize(self.z, self.w, self.slopes, names, axis))
-        scales = self.scales
-        if scales is not None:
-            at = attach_scales(at, scales, at.point[1].shape[-1], axis)
-        if self.smoothing is None:
-            return at
-        point, slopes, tau = attach_smoothing(at.point, at.slopes, self.smoothing, axis)
-        at = Operands(point, slopes, tau)
-        return at if scales is None else attach_scales(at, scales, point[1].shape[-1], axis)
+def read_options(dtype: Any, **given: object) -> dict[str, Any]:
+    """Arrays of those that are not None."""
+    arrays = {}
+    for name, value in given.items():
+        if value is not None:
+            with np.errstate(over="ignore"):  # the check says more than NumPy's warning
+                arrays[name] = as_real_array(value, name)
+            check_range(name, value, dtype)
+    return arrays

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax
 
 from .._algorithms import Operands, Operation, RowFunction
-from .._algorithms.factors import OnFactors
+from .._algorithms.products.table import OnFactors
 from .._backends import native, pallas, xla
 from .._base.settings import VARIABLE, implementation_setting
 from . import context, probe
@@ -162,11 +162,9 @@ def choose(
     if operation.implementation is not None:
         _require(operation.implementation, platform, gpus)
     name = operation.implementation or _best(operation, types, platform, ctx)
-    if name == "native" and isinstance(operation, OnFactors):
-        whole = Choice(name, partial(native.run_on_factors, operation), True)
-        return whole if native.serves_factors(operation) else plain
-    if name == "native" and native.serves(operation, types):
-        return Choice(name, partial(native.run, operation), True)
+    if name == "native" and operation.routine.kernel_id is not None:
+        run: Any = native.run_on_factors if isinstance(operation, OnFactors) else native.run
+        return Choice(name, partial(run, operation), True)
     is_refused = platform == "tpu" and automatic  # by Mosaic, which XLA cannot partition
     if name == "pallas" and pallas.serves(operation, types, platform) and not is_refused:
         fallback = None if operation.implementation else plain

@@ -14,14 +14,7 @@ from jax.extend.mlir import ir
 from jax.interpreters import ad, batching, mlir
 from jax.tree_util import PyTreeDef
 
-from .._algorithms.operations import (
-    PRODUCTS,
-    Kind,
-    Operands,
-    Operation,
-    Results,
-    RowFunction,
-)
+from .._algorithms.operation import TRANSPOSES, Operands, Operation, Results, RowFunction
 from .._arguments.alignment import align
 from .._backends import pallas, xla
 from .._base.settings import for_kernels, precision_of
@@ -35,7 +28,7 @@ rowwise_p.multiple_results = True
 
 
 def run(operation: Operation | RowFunction, operands: Operands) -> Any:
-    """Applies an operation to every row. Only the linear kinds are differentiable."""
+    """Applies an operation to every row. Only the linear tasks are differentiable."""
     operands = operands.with_rows(align)
     check_size(operation, operands)
     leaves, structure = jax.tree.flatten(operands)
@@ -95,8 +88,8 @@ def _is_zero(tangent: object) -> bool:
 
 
 def _jvp(primals: Any, tangents: Any, *, operation: Operation, structure: PyTreeDef) -> Any:
-    """Second derivatives: a linear kind changes with its tangent and with its point."""
-    if operation.kind not in _TRANSPOSES:
+    """Second derivatives: a linear task changes with its tangent and with its point."""
+    if operation.task not in TRANSPOSES:
         raise NotImplementedError("Projections are differentiated by their custom_jvp.")
     at, change = structure.unflatten(primals), structure.unflatten(tangents)
 
@@ -120,13 +113,6 @@ def _jvp(primals: Any, tangents: Any, *, operation: Operation, structure: PyTree
         return jax.tree.leaves(run(operation, at)), jax.tree.leaves(total)
 
 
-_TRANSPOSES: dict[Kind, Kind] = {
-    **{kind: kind for kind in PRODUCTS.values()},
-    "slope_product": "slope_pullback",
-    "slope_pullback": "slope_product",
-}
-
-
 def _transpose(
     cotangents: Any, *leaves: Any, operation: Operation, structure: PyTreeDef
 ) -> Any:
@@ -134,7 +120,7 @@ def _transpose(
     at = structure.unflatten(leaves)
     with precision_of(at.point):
         tangent = tuple(map(ad.instantiate_zeros, cotangents))
-        transposed = operation.linearized(_TRANSPOSES[operation.kind])
+        transposed = operation.linearized(TRANSPOSES[operation.task])
         images = jax.tree.leaves(run(transposed, at._replace(tangent=tangent)))
     return [None] * (len(leaves) - len(images)) + [
         image if ad.is_undefined_primal(leaf) else None

@@ -1,33 +1,9 @@
 """The projection onto the cone with limits, as users call it."""
 
-from functools import partial
-
-import jax
-from jax import Array
 from jax.typing import ArrayLike
 
-from .._algorithms import Operation
-from .._algorithms.operations import Bounds
-from .._arguments.axes import from_last
-from .._arguments.bounds import as_bounds, attach_bounds, check_bounds
-from .._arguments.checks import as_axis, as_pair, floating_dtype, normalize
 from .._base.shapes import Pair
-from .._dispatch import check_implementation, resolve
-from .derivative import run_differentiably
-from .projection import project
-
-
-@partial(jax.jit, static_argnums=(0, 1))
-def _compiled(
-    implementation: str | None,
-    axis: int,
-    arrays: tuple[Array, Array, Array | None],
-    bounds: Bounds,
-) -> Pair:
-    operands = attach_bounds(*normalize(*arrays, axis=axis), bounds, axis)
-    p, name = operands.point[0].shape[-1], resolve(implementation)
-    operation = Operation("bounded", "primal", p, name, inner_axes=-1 - axis)
-    return from_last(run_differentiably(operation, operands).primal, axis)
+from .projection import call
 
 
 def project_bounded(
@@ -70,13 +46,5 @@ def project_bounded(
         >>> print(x, u)
         [3.75 6.  ] [2.25 3.  ]
     """
-    if lower is None and upper is None and max_norm is None:
-        return project(z, w, slopes=slopes, axis=axis, implementation=implementation)
-    check_implementation(implementation)
-    z, w, a = checked = as_pair(z, w, slopes)
-    bounds = as_bounds(lower, upper, max_norm)
-    per_entry = {"slopes": a, "lower": bounds.lower, "upper": bounds.upper}
-    axis = as_axis(axis, z, w, per_entry=per_entry, per_row={"max_norm": bounds.max_norm})
-    given = Bounds(lower, upper, max_norm)  # type: ignore[arg-type]
-    check_bounds(given, z, floating_dtype(z, w), axis)
-    return _compiled(implementation, axis, checked, bounds)
+    bounds = {"lower": lower, "upper": upper, "max_norm": max_norm}
+    return call("primal", implementation, z, w, axis, slopes=slopes, **bounds).primal

@@ -11,10 +11,7 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
 from .._algorithms import Operands, Operation, Point, Results
-from .._algorithms.bounded_jacobian import bounded_change
-from .._algorithms.elliptic_jacobian import elliptic_change
 from .._algorithms.layout import Layout
-from .._algorithms.smoothed_jacobian import smoothed_change
 from .._base.numerics import norm, scaled_norm, widen
 from .._base.settings import precision_of
 from .._base.shapes import PerZ
@@ -35,9 +32,11 @@ def _jvp(
 ) -> tuple[Results, Results]:
     (at,), (change,) = primals, tangents
     change = jax.tree.map(lambda a: None if isinstance(a, SymbolicZero) else a, change)
-    rules = {"distance": _distance_jvp, "monotone": _monotone_jvp}
+    rule = _from_root if operation.family.root else _from_projection
     with precision_of(at):
-        return rules.get(operation.kind, _projection_jvp)(operation, at, change)
+        return (_distance_jvp if operation.task == "distance" else rule)(
+            operation, at, change
+        )
 
 
 def _filled(change: Any, like: Any) -> Any:
@@ -55,16 +54,15 @@ def _apply_to_polar_part(linear: Operation, at: Operands, tangent: Point) -> Poi
     return _apply(replace(linear, part="dual"), at._replace(point=point), tangent)
 
 
-def _projection_jvp(
+def _from_root(
     operation: Operation, at: Operands, change: Operands
 ) -> tuple[Results, Results]:
-    """The exact, smoothed, bounded or elliptic projection."""
     results = run_differentiably(replace(operation, residuals=True), at)
-    at, tangent = at._replace(active_set=results.residuals), _filled(change.point, at.point)
+    at, tangent = at._replace(root=results.residuals), _filled(change.point, at.point)
     moves_point = bool(jax.tree.leaves(change.point))
-    shared = None  # the parameters move both parts alike
-    if jax.tree.leaves((change.slopes, change.parameters)):
-        shared = _change_with_parameters(operation, at, change)
+    shared = None  # the options move both parts alike
+    if change.options:
+        shared = _change_with_options(operation, at, change)
 
     def total(product: Callable[[Operation, Operands, Point], Point]) -> Point:
         if shared is None:
@@ -84,53 +82,32 @@ def _projection_jvp(
     if not operation.residuals:
         return results._replace(residuals=None), changes
     d_residuals = zero_from_primal(results.residuals, symbolic_zeros=True)
-    if operation.kind == "smoothed":
-        *_, ds = smoothed_change(
-            Layout(),
-            operation,
-            at._replace(tangent=tangent),
-            change.slopes,
-            change.smoothing,
-        )
-        d_residuals = d_residuals._replace(rest=ds)
-    if operation.kind == "elliptic":
-        *_, d_residuals = elliptic_change(
-            Layout(), operation, at._replace(tangent=tangent), change
-        )
-    if operation.kind == "bounded":
-        _, dt = bounded_change(Layout(), operation, at._replace(tangent=tangent), change)
-        d_residuals = d_residuals._replace(t=dt)
+    if change_of := operation.family.change:
+        d_root = change_of(Layout(), operation, at._replace(tangent=tangent), change).root
+        moving = {name: a for name, a in d_root._asdict().items() if a is not None}
+        d_residuals = d_residuals._replace(**moving)
     return results, changes._replace(residuals=d_residuals)
 
 
-def _change_with_parameters(operation: Operation, at: Operands, change: Operands) -> Point:
-    if operation.kind == "project":
+def _change_with_options(operation: Operation, at: Operands, change: Operands) -> Point:
+    if operation.family.change is None:
         assert change.slopes is not None
         return _apply(operation.linearized("slope_product"), at, (change.slopes,))
     still = at._replace(tangent=tuple(map(jnp.zeros_like, at.point)))
-    if operation.kind == "bounded":
-        return operation.join(
-            *bounded_change(Layout(), operation, still, change)[0], at.point
-        )
-    if operation.kind == "elliptic":
-        primal, dual, _ = elliptic_change(Layout(), operation, still, change)
-    else:
-        primal, dual, _ = smoothed_change(
-            Layout(), operation, still, change.slopes, change.smoothing
-        )
-    return operation.join(*(dual if operation.negate else primal), at.point)
+    primal, dual, _ = operation.family.change(Layout(), operation, still, change)
+    return operation.join(*(dual if dual and operation.negate else primal), at.point)
 
 
-def _monotone_jvp(
+def _from_projection(
     operation: Operation, at: Operands, change: Operands
 ) -> tuple[Results, Results]:
-    """The projection itself names its pools. The dual has those of the opposite point."""
+    """For a family with no root. The dual needs the projection of the opposite point."""
     results, primal = run_differentiably(operation, at), replace(operation, part="primal")
     pools, tangent = results.primal, _filled(change.point, at.point)
     if operation.negate:
         at = Operands(tuple(-a for a in at.point))
         pools = run_differentiably(primal, at).primal
-    moved = _apply(primal.linearized(), at._replace(active_set=pools), tangent)
+    moved = _apply(primal.linearized(), at._replace(root=pools), tangent)
     if operation.negate:
         return results, Results(dual=jax.tree.map(jnp.subtract, tangent, moved))
     return results, Results(primal=moved)
@@ -160,19 +137,19 @@ def _distance_jvp(
     return Results(value=value), Results(value=total.astype(value.dtype))
 
 
-def distance_with_scales(operation: Operation, at: Operands) -> Array:
+def distance_of(solve: Operation, at: Operands) -> Array:
     """Without the last axis."""
+    if solve.family.distance:
+        return run_differentiably(replace(solve, task="distance"), at).value[..., 0]
     opposite = at._replace(point=tuple(-widen(a) for a in at.point))
-    polar = run_differentiably(
-        replace(operation, kind="elliptic", part="dual"), opposite
-    ).dual
+    polar = run_differentiably(replace(solve, part="dual"), opposite).dual
     return norm(*polar).astype(at.point[0].dtype)
 
 
 def _from_polar_part(operation: Operation, point: Point, slopes: PerZ | None) -> Results:
     """The distance and its gradient, in a form that JAX can differentiate."""
     opposite = Operands(tuple(-widen(a) for a in point), slopes)
-    projection = replace(operation, kind="project", part="dual", residuals=False)
+    projection = replace(operation, task="solve", part="dual", residuals=False)
     polar, dtype = run_differentiably(projection, opposite).dual, point[0].dtype
     is_infinite = jnp.isinf(polar[0]).any(axis=-1, keepdims=True)  # only y can be
     polar = [jnp.where(is_infinite, 0, a) for a in polar]

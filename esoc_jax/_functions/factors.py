@@ -4,7 +4,6 @@ The kernels for CPU and GPU take the whole table. Elsewhere the factors are padd
 sizes, with entries that change no answer, and each size takes one call.
 """
 
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -14,19 +13,21 @@ import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from .._algorithms import Kind, Operands, Operation, Part, Results
-from .._algorithms.factors import (
+from .._algorithms import Operands, Operation, Part, Results
+from .._algorithms.elliptic.weights import are_valid, balanced_roots
+from .._algorithms.exact import EXACT
+from .._algorithms.family import Family, Routine
+from .._algorithms.layout import Layout
+from .._algorithms.products.table import (
     BlockKind,
+    FactorsId,
     FactorTable,
     OnFactors,
     alike,
     project_entries,
     take,
 )
-from .._algorithms.layout import Layout
-from .._algorithms.operations import Metric
-from .._algorithms.weights import are_valid, balanced_roots
-from .._arguments.checks import attach_slopes
+from .._arguments import attach
 from .._base.numerics import nan_unless, spread
 from .._base.settings import precision_of
 from .._base.shapes import Packed
@@ -68,14 +69,14 @@ def by_sizes(operation: OnFactors, at: Operands) -> Packed:
         slopes = None
         if is_sloped and at.slopes is not None:
             slopes = _padded(at.slopes, index[:, :p], is_real[:, :p], 1)
-        padded = Operands(*attach_slopes((point,), slopes, p))
-        one = Operation("project", part, p, operation.implementation)
+        padded = attach(Operands((point,)), p, slopes=slopes)
+        one = Operation(EXACT, "solve", part, p, operation.implementation)
         if at.weights is None:
             (projected,) = getattr(run_differentiably(one, padded), part)
         else:
             counted = None if is_real.all() else _beside(at.weights, is_real)
             roots = balanced_roots(Layout(), take(at.weights, index), counted)
-            projected = project_stretched(replace(one, kind="elliptic"), padded, roots)
+            projected = project_stretched(one, padded, roots)
         done = sum(each.shape[-1] for each in parts)
         sources[index[is_real]] = done + np.flatnonzero(is_real)
         parts.append(projected.reshape(*s.shape[:-1], index.size))
@@ -89,6 +90,14 @@ def _formula(operation: OnFactors, operands: Operands) -> Results:
     if operands.tangent is None:
         return Results(project(*operands.point))
     return Results(jax.jvp(project, operands.point, operands.tangent)[1])
+
+
+FACTORS = Family(
+    "factors",
+    solve=Routine(_formula, FactorsId.PROJECT, (3, 3)),
+    product=Routine(_formula, FactorsId.JACOBIAN_PRODUCT, (3, 3)),
+)
+WEIGHTED_FACTORS = Family("weighted factors", Routine(_formula, None, (6, 6)), None)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -129,12 +138,9 @@ def project_factors(
     """`slopes` has a number for each entry of `s`. The weights are aligned with it."""
     if table.dim == 0:
         return s
-    kind: Kind = "factors" if weights is None else "factors_weighted"
-    operation = OnFactors(
-        kind, "primal", table.dim, implementation, table=table, formula=_formula
-    )
-    metric = None if weights is None else Metric(weights)
-    at = Operands(*attach_slopes((s,), slopes, table.dim), metric)
+    family = FACTORS if weights is None else WEIGHTED_FACTORS
+    operation = OnFactors(family, "solve", "primal", table.dim, implementation, table=table)
+    at = attach(Operands((s,), weights=weights), table.dim, slopes=slopes)
     if len(table.rows) == 1 and slopes is None and weights is None:  # which needs no table
         return by_sizes(operation, at)
     return _project(operation, at)

@@ -1,4 +1,4 @@
-"""The generalized Jacobian as an object. `_algorithms/jacobian.py` has its formula."""
+"""The generalized Jacobian as an object."""
 
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -9,18 +9,15 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from .._algorithms import Operands, Operation
-from .._algorithms.operations import Ellipse
-from .._arguments.axes import from_last, to_last
-from .._arguments.checks import (
-    as_axis,
-    as_pair,
-    check_shapes,
-    floating_dtype,
-)
-from .._arguments.options import Arguments
+from .._algorithms.families import family_of
+from .._arguments import aligned, read
+from .._arguments.arrays import as_pair, floating_dtype
+from .._arguments.axes import from_last, from_the_end, to_last
+from .._arguments.passage import check_shapes
 from .._dispatch import check_implementation, resolve, run
+from .._stored import jacobians as stored
+from .._stored import register_for_export
 from .derivative import run_differentiably
-from .export import register_for_export
 
 _ALL_AXES_FOLLOW = -1  # as `inner_axes`: the point is a vector, and the axis was 0
 
@@ -37,19 +34,19 @@ class Jacobian:
 
     __module__ = "esoc_jax._jacobian"  # the name in pickles and exports
 
-    _at: Operands  # with the point's axis where the user had it
-    _operation: Operation = field(metadata={"static": True})
+    _at: stored.Operands  # with the point's axis where the user had it
+    _operation: stored.Operation = field(metadata={"static": True})
 
     def _axis(self, dz: Array, dw: Array) -> int:
         """At one point, `axis=0` stays open until the tangent shows what follows it."""
         if self._operation.inner_axes != _ALL_AXES_FOLLOW:
             return -1 - self._operation.inner_axes
         is_stacked = self._at.point[0].ndim > 1
-        return -1 if is_stacked else as_axis(0, dz, dw, "dz dw")
+        return -1 if is_stacked else from_the_end(0, {"dz": dz.shape, "dw": dw.shape})
 
     def _operands(self, axis: int) -> Operands:
         """With their rows last."""
-        at = self._at
+        at = stored.from_store(self._at)
 
         def lined_up(a: Array | None, like: Array) -> Array | None:
             if a is None or not 1 < a.ndim < like.ndim:
@@ -64,11 +61,9 @@ class Jacobian:
             return jnp.expand_dims(a, range(len(stack), like.ndim - 1))
 
         slopes, scales = map(lined_up, (at.slopes, at.scales), at.point)
-        moved = jax.tree.map(
-            partial(to_last, axis=axis), at._replace(slopes=None, parameters=at.smoothing)
-        )
-        parameters = moved.smoothing if scales is None else Ellipse(scales, moved.smoothing)
-        return moved._replace(slopes=slopes, parameters=parameters)
+        others = at._replace(slopes=None, scales=None)
+        moved = jax.tree.map(partial(to_last, axis=axis), others)
+        return moved._replace(slopes=slopes, scales=scales)
 
     def __repr__(self) -> str:
         z, w = self._at.point
@@ -76,8 +71,7 @@ class Jacobian:
 
     def mv(self, dz: ArrayLike, dw: ArrayLike) -> tuple[Array, Array]:
         """The change `(dx, du)` for a change `(dz, dw)`. Batch axes broadcast."""
-        dz, dw, _ = as_pair(dz, dw, None, "dz dw")
-        return _multiply(self, dz, dw)
+        return _multiply(self, *as_pair(dz, dw, "dz dw"))
 
     def as_matrix(self) -> Array:
         """The dense matrix, of shape `(*batch, p + q, p + q)`, with `z` before `w`."""
@@ -103,7 +97,8 @@ def _multiply(matrix: Jacobian, dz: Array, dw: Array) -> tuple[Array, Array]:
             "must broadcast.".format(*given)
         )
     tangent = (dz.astype(z.dtype), dw.astype(z.dtype))
-    operation = replace(matrix._operation, inner_axes=-1 - axis)
+    p, name = matrix._operation.p, matrix._operation.implementation
+    operation = Operation(family_of(at), "product", "primal", p, name, False, -1 - axis)
     dx, du = run(operation, at._replace(tangent=tangent)).primal
     dtype = floating_dtype(z, dz, dw)
     return from_last((dx.astype(dtype), du.astype(dtype)), axis)
@@ -121,17 +116,17 @@ def _densify(matrix: Jacobian) -> Array:
     return jax.vmap(column, out_axes=-1)(jnp.eye(z.shape[-1] + w.shape[-1], dtype=z.dtype))
 
 
-@partial(jax.jit, static_argnums=(0, 1))
-def _linearize(implementation: str | None, axis: int, given: Arguments) -> Jacobian:
-    at = given.aligned(axis)
-    p = at.point[0].shape[-1]
-    operation = Operation(given.kind, "none", p, resolve(implementation), True, -1 - axis)
-    if given.kind == "project":
-        residuals = run(operation, lax.stop_gradient(at)).residuals
-    else:  # unlike an active set, these roots move with the point
-        residuals = run_differentiably(operation, at).residuals
-    at = from_last(at._replace(active_set=residuals), axis)
-    return Jacobian(at, operation.linearized())
+@partial(jax.jit, static_argnums=(0, 2))
+def _linearize(implementation: str | None, given: Operands, axis: int) -> Jacobian:
+    at, name = aligned(given, axis), resolve(implementation)
+    family, p = family_of(at), at.point[0].shape[-1]
+    operation = Operation(family, "solve", "none", p, name, True, -1 - axis)
+    if family.change:
+        root = run_differentiably(operation, at).residuals
+    else:
+        root = run(operation, lax.stop_gradient(at)).residuals
+    at = from_last(at._replace(root=root), axis)
+    return Jacobian(*stored.to_store(at, p, name, -1 - axis))
 
 
 def jacobian(
@@ -157,8 +152,8 @@ def jacobian(
         [0.5 0. ] [0.3 0.4]
     """
     check_implementation(implementation)
-    given = Arguments.checked(z, w, slopes, scales, smoothing)
-    matrix = _linearize(implementation, given.from_the_end(axis), given)
+    given = read(z, w, axis, slopes=slopes, scales=scales, smoothing=smoothing)
+    matrix = _linearize(implementation, *given)
     if axis == 0 and matrix._at.point[0].ndim == 1:
         return Jacobian(matrix._at, replace(matrix._operation, inner_axes=_ALL_AXES_FOLLOW))
     return matrix

@@ -9,15 +9,12 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
-from .._algorithms import Operands, Operation
+from .._algorithms import Operands, Operation, Part
+from .._algorithms.exact import EXACT
+from .._algorithms.exact.membership import contains_rows, default_tolerances
 from .._algorithms.layout import Layout
-from .._algorithms.membership import contains_rows, default_tolerances
-from .._arguments.checks import (
-    as_real_array,
-    is_traced,
-    without_wrapping,
-)
-from .._arguments.options import Arguments
+from .._arguments import aligned, read
+from .._arguments.arrays import as_real_array, is_traced, without_wrapping
 from .._base.numerics import scale_in_range, spread, widen, working_dtype
 from .._base.shapes import Bool, Scalar
 from .._dispatch import resolve, run
@@ -57,13 +54,9 @@ def is_member(
     inner_axes: int = 0,
 ) -> Bool[Array, "*batch"]:
     """Tests an aligned point. The kernels know only default tolerances, and no scales."""
-    operation = Operation(
-        "contains",
-        "dual" if dual else "primal",
-        p,
-        resolve(implementation),
-        inner_axes=inner_axes,
-    )
+    part: Part = "dual" if dual else "primal"
+    name = resolve(implementation)
+    operation = Operation(EXACT, "contains", part, p, name, inner_axes=inner_axes)
     at = lax.stop_gradient(at)
     if rtol is None and atol is None and at.scales is None:
         return run(operation, at).value[..., 0]
@@ -79,23 +72,19 @@ def is_member(
 
 @partial(jax.jit, static_argnums=(0, 1))
 def _compiled(
-    dual: bool, axis: int, given: Arguments, rtol: Tolerance, atol: Tolerance
+    dual: bool, axis: int, given: Operands, rtol: Tolerance, atol: Tolerance
 ) -> Bool[Array, "*batch"]:
-    at = given.aligned(axis, "y v" if dual else "x u")
+    at = aligned(given, axis, "y v" if dual else "x u")
     return is_member(dual, at.point[0].shape[-1], at, rtol, atol, None, -1 - axis)
 
 
 def _test(
-    dual: bool,
-    axis: int,
-    arrays: tuple[Any, Any, Any, Any],
-    rtol: Tolerance,
-    atol: Tolerance,
+    dual: bool, x: Any, u: Any, axis: int, rtol: Tolerance, atol: Tolerance, **options: Any
 ) -> Bool[Array, "*batch"]:
-    names = "y v" if dual else "x u"
-    given = Arguments.checked(*arrays, names=names)
-    rtol, atol = as_tolerance(rtol, "rtol"), as_tolerance(atol, "atol")
-    return _compiled(dual, given.from_the_end(axis, names), given, rtol, atol)
+    given, axis = read(x, u, axis, "y v" if dual else "x u", **options)
+    return _compiled(
+        dual, axis, given, as_tolerance(rtol, "rtol"), as_tolerance(atol, "atol")
+    )
 
 
 def contains(
@@ -128,7 +117,7 @@ def contains(
         >>> print(esoc.contains([[5.0, 7.0], [1.0, 7.0]], [3.0, 4.0]))
         [ True False]
     """
-    return _test(False, axis, (x, u, slopes, scales), rtol, atol)
+    return _test(False, x, u, axis, rtol, atol, slopes=slopes, scales=scales)
 
 
 def contains_dual(
@@ -149,4 +138,4 @@ def contains_dual(
         >>> print(esoc.contains_dual([[2.0, 3.0], [-1.0, 7.0]], [3.0, 4.0]))
         [ True False]
     """
-    return _test(True, axis, (y, v, slopes, scales), rtol, atol)
+    return _test(True, y, v, axis, rtol, atol, slopes=slopes, scales=scales)

@@ -7,33 +7,38 @@ import jax
 from jax import Array
 from jax.typing import ArrayLike
 
-from .._algorithms import Operation, Part, Results
+from .._algorithms import Operands, Operation, Part, Results
+from .._algorithms.families import family_of
+from .._arguments import aligned, read
 from .._arguments.axes import from_last
-from .._arguments.options import Arguments
 from .._base.shapes import Float, Pair
 from .._dispatch import check_implementation, resolve
-from .derivative import distance_with_scales, run_differentiably
+from .derivative import distance_of, run_differentiably
 
 
-@partial(jax.jit, static_argnums=(0, 1, 2))
+@partial(jax.jit, static_argnums=(0, 1, 3))
 def _compiled(
-    part: Part, implementation: str | None, axis: int, given: Arguments
+    part: Part, implementation: str | None, given: Operands, axis: int
+) -> Results:
+    at, name = aligned(given, axis), resolve(implementation)
+    p = at.point[0].shape[-1]
+    solve = Operation(family_of(at), "solve", part, p, name, inner_axes=-1 - axis)
+    if part == "none":
+        return Results(value=distance_of(solve, at))
+    return from_last(run_differentiably(solve, at), axis)
+
+
+def call(
+    part: Part,
+    implementation: str | None,
+    z: ArrayLike,
+    w: ArrayLike,
+    axis: int,
+    **options: Any,
 ) -> Results:
     """With no part, the distance."""
-    at, kind = given.aligned(axis), "distance" if part == "none" else given.kind
-    p = at.point[0].shape[-1]
-    operation = Operation(kind, part, p, resolve(implementation), inner_axes=-1 - axis)
-    if part != "none":
-        return from_last(run_differentiably(operation, at), axis)
-    if given.scales is not None:
-        return Results(value=distance_with_scales(operation, at))
-    return Results(value=run_differentiably(operation, at).value[..., 0])
-
-
-def _call(part: Part, implementation: str | None, axis: int, *arrays: Any) -> Results:
     check_implementation(implementation)
-    given = Arguments.checked(*arrays)
-    return _compiled(part, implementation, given.from_the_end(axis), given)
+    return _compiled(part, implementation, *read(z, w, axis, **options))
 
 
 def project(
@@ -83,7 +88,8 @@ def project(
         O. P. Ferreira and S. Z. Németh, *How to project onto extended second order
         cones*, 2016, Theorem 1.
     """
-    return _call("primal", implementation, axis, z, w, slopes, scales, smoothing).primal
+    options = {"slopes": slopes, "scales": scales, "smoothing": smoothing}
+    return call("primal", implementation, z, w, axis, **options).primal
 
 
 def project_dual(
@@ -112,7 +118,8 @@ def project_dual(
         >>> print(y, v)
         [0.  3.5] [2.1 2.8]
     """
-    return _call("dual", implementation, axis, z, w, slopes, scales, smoothing).dual
+    options = {"slopes": slopes, "scales": scales, "smoothing": smoothing}
+    return call("dual", implementation, z, w, axis, **options).dual
 
 
 def decompose(
@@ -140,7 +147,8 @@ def decompose(
         >>> print(x - y, u - v)
         [1. 7.] [3. 4.]
     """
-    results = _call("both", implementation, axis, z, w, slopes, scales, smoothing)
+    options = {"slopes": slopes, "scales": scales, "smoothing": smoothing}
+    results = call("both", implementation, z, w, axis, **options)
     return results.primal, results.dual
 
 
@@ -164,4 +172,4 @@ def distance(
         >>> print(esoc.distance([-4.0], [3.0]))
         5.0
     """
-    return _call("none", implementation, axis, z, w, slopes, scales).value
+    return call("none", implementation, z, w, axis, slopes=slopes, scales=scales).value

@@ -11,7 +11,8 @@ from jax.typing import ArrayLike
 
 from .._algorithms import Operands, RowFunction
 from .._algorithms.layout import Layout
-from .._arguments.checks import as_count, as_pair, normalize
+from .._arguments import aligned, read
+from .._arguments.arrays import as_count
 from .._base.numerics import (
     nan_unless,
     row_sum,
@@ -23,7 +24,7 @@ from .._base.numerics import (
 from .._base.settings import precision_of
 from .._base.shapes import PerRow
 from .._dispatch import run
-from .._functions.export import register_for_export
+from .._stored import register_for_export
 from .bisection import bisection
 from .enumeration import MAX_P, enumerate_signs
 from .equation import Equation
@@ -136,10 +137,9 @@ def _fields_jvp(
 
 
 @partial(jax.jit, static_argnums=(0, 1))
-def _solve(
-    method: str, max_steps: int | None, z: Array, w: Array, slopes: Array | None
-) -> Root:
-    at = Operands(*normalize(z, w, slopes))
+def _solve(method: str, max_steps: int | None, given: Operands) -> Root:
+    at = aligned(given)
+    z = at.point[0]
     if method == "enumerate" and z.shape[-1] > MAX_P:
         raise ValueError(
             f"method='enumerate' tries 2^p sign patterns, so it takes p <= {MAX_P}, but z "
@@ -186,4 +186,4 @@ def solve_multiplier(
         raise ValueError(f"method={method!r} is unknown. Pass one of {tuple(_METHODS)}.")
     if max_steps is not None:
         max_steps = as_count(max_steps, "max_steps", 0)
-    return _solve(method, max_steps, *as_pair(z, w, slopes))
+    return _solve(method, max_steps, read(z, w, -1, slopes=slopes)[0])

@@ -9,10 +9,12 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from .._algorithms.factors import FactorTable
+from .._algorithms.products.table import FactorTable
+from .._arguments import Operands, attach
 from .._arguments.alignment import align, whole_rows
+from .._arguments.arrays import as_real_array, floating_dtype, is_traced
 from .._arguments.axes import from_last, from_the_end, to_last
-from .._arguments.checks import as_real_array, floating_dtype, is_traced
+from .._arguments.options import read_options
 from .._base.numerics import norm, widen, working_dtype
 from .._base.shapes import Bool, Float, Packed
 from .._dispatch import resolve
@@ -20,8 +22,7 @@ from .._functions.factors import project_factors
 from .._functions.membership import Tolerance, as_tolerance, tolerances
 from ._blocks import MONOTONE_KINDS, Blocks, dual_blocks
 from ._constant import Constant, folded
-from ._options import Options, not_offered
-from ._overrides import as_seen_here, is_from_library, over_leading_axes
+from ._overrides import as_seen_here, is_from_library, not_offered, over_leading_axes
 from ._stretch import check_stretch
 from ._value import Value
 
@@ -105,7 +106,7 @@ class Cone(Value):
         s, axis = self._checked(s, axis)
         if weights is None and smoothing is None:
             return _project(as_seen_here(self), s, axis)
-        options = Options.checked(weights, smoothing, s.dtype)
+        options = read_options(s.dtype, weights=weights, smoothing=smoothing)
         if weights is not None and not is_traced(weights):
             check_stretch(self, weights, axis, s.dtype, is_smoothed=smoothing is not None)
         return _project_with(as_seen_here(self), s, options, axis)
@@ -160,6 +161,14 @@ class Cone(Value):
         self._check_for(dtype)
         return s if s.dtype == dtype else s.astype(dtype), axis
 
+    def _with_options(
+        self, s: Array, options: dict[str, Array], axis: int
+    ) -> tuple[Operands, int]:
+        """The aligned operands, and the axis for the result."""
+        if axis == 0 and "weights" in options:  # `s` is a vector, so they tell what follows
+            axis = -options["weights"].ndim if options["weights"].ndim > 1 else 0
+        return attach(Operands((_vectors(s, axis),)), self.dim, axis, **options), axis
+
     def _nearest(self, s: Packed) -> Packed:
         """`project`, for vectors that need no checking."""
         return self._project(s, dual=False)
@@ -194,11 +203,11 @@ class Cone(Value):
             )
         return s + self.project(-s) if dual else self.project(s)
 
-    def _project_with(self, s: Packed, options: Options, dual: bool) -> Packed:
-        """At least one option is given."""
+    def _project_with(self, at: Operands, dual: bool) -> Packed:
+        """With weights, smoothing or both."""
         if type(self).project is Cone.project:
-            raise not_offered(self, next(iter(options.given)))
-        weights, tau = options.weights, options.smoothing
+            raise not_offered(self, [*at.options][-1])
+        (s,), weights, tau = at.point, at.weights, at.smoothing
         smoothing = None if tau is None else tau[..., 0]
         if not dual:
             return self.project(s, weights=weights, smoothing=smoothing)
@@ -278,8 +287,8 @@ class Dual(Cone):
     def _project(self, s: Array, dual: bool) -> Array:
         return self._cone._project(s, not dual)
 
-    def _project_with(self, s: Packed, options: Options, dual: bool) -> Packed:
-        return self._cone._project_with(s, options, not dual)
+    def _project_with(self, at: Operands, dual: bool) -> Packed:
+        return self._cone._project_with(at, not dual)
 
     def _contains(self, s: Array, dual: bool, rtol: Tolerance, atol: Tolerance) -> Array:
         return self._cone._contains(s, not dual, rtol, atol)
@@ -350,8 +359,8 @@ class Frozen(Cone):
     def _project(self, s: Packed, dual: bool) -> Packed:
         return self._thawed()._project(s, dual)
 
-    def _project_with(self, s: Packed, options: Options, dual: bool) -> Packed:
-        return self._thawed()._project_with(s, options, dual)
+    def _project_with(self, at: Operands, dual: bool) -> Packed:
+        return self._thawed()._project_with(at, dual)
 
     def _contains(
         self, s: Packed, dual: bool, rtol: Tolerance, atol: Tolerance
@@ -397,14 +406,14 @@ def _project(cone: Cone, s: Array, axis: int) -> Array:
 
 
 @partial(jax.jit, static_argnums=3)
-def _project_with(cone: Cone, s: Array, options: Options, axis: int) -> Array:
-    vectors, options, axis = options.attached(s, axis)
+def _project_with(cone: Cone, s: Array, options: dict[str, Array], axis: int) -> Array:
+    at, axis = cone._with_options(s, options, axis)
     rows = cone._factor_rows(False)
-    if rows is None or options.smoothing is not None or axis != -1:
-        return from_last(cone._along(axis)._project_with(vectors, options, False), axis)
+    if rows is None or at.smoothing is not None or axis != -1:
+        return from_last(cone._along(axis)._project_with(at, False), axis)
     slopes = cone._row_slopes(working_dtype(s.dtype))
     table, name = FactorTable(rows), cone._implementation()
-    return project_factors(table, name, vectors, slopes, options.weights)
+    return project_factors(table, name, at.point[0], slopes, at.weights)
 
 
 @partial(jax.jit, static_argnums=2)

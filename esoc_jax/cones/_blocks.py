@@ -4,7 +4,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from .._algorithms.factors import BlockKind
+from .._algorithms.products.table import BlockKind
 from .._base.shapes import Int
 
 # The kind, p and q of each factor, in order.

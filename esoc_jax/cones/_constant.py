@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._functions.export import register_static
+from .._stored import register_static
 
 
 class Constant:

@@ -1,7 +1,6 @@
 """The extended second order cone, and the ordinary one."""
 
 import copy
-from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -9,28 +8,27 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from .._algorithms import Kind, Operands, Operation, Part
+from .._algorithms import Operands, Operation, Part
+from .._algorithms.elliptic.weights import balanced_roots, roots_of
+from .._algorithms.families import family_of
+from .._algorithms.family import Family
 from .._algorithms.layout import Layout
-from .._algorithms.operations import Ellipse
-from .._algorithms.weights import balanced_roots, roots_of
+from .._arguments import attach
 from .._arguments.alignment import align, whole_rows
-from .._arguments.checks import (
+from .._arguments.arrays import (
     as_count,
     as_real_array,
-    attach_slopes,
-    check_slopes,
     is_traced,
     without_wrapping,
 )
-from .._arguments.scales import attach_scales, check_scales
-from .._base.shapes import Bool, Float, Packed, PerRow
+from .._arguments.options import check_range
+from .._base.shapes import Bool, Float, Packed
 from .._dispatch import check_implementation, resolve
-from .._functions.derivative import distance_with_scales, run_differentiably
+from .._functions.derivative import distance_of, run_differentiably
 from .._functions.membership import Tolerance, is_member
 from .._functions.weighted import project_stretched
 from ._base import Cone, Rows
 from ._blocks import BlockKind, Blocks, one_block
-from ._options import Options
 from ._value import as_written
 
 
@@ -65,17 +63,15 @@ class PairCone(Cone):
     def _implementations(self) -> set[str | None]:
         return {resolve(self.implementation)}
 
-    def _operation(self, kind: Kind, part: Part) -> Operation:
+    def _solve(self, family: Family, part: Part) -> Operation:
         name = resolve(self.implementation)
-        return Operation(kind, part, self.p, name, inner_axes=self._inner_axes)
+        return Operation(family, "solve", part, self.p, name, inner_axes=self._inner_axes)
 
 
-def _as_leaf(
-    value: ArrayLike | None, name: str, letter: str, length: int, check: Callable[..., None]
-) -> Any:
+def _as_leaf(value: ArrayLike | None, name: str, letter: str, length: int) -> Any:
     with np.errstate(over="ignore"):  # the data's dtype is not known yet
         array = None if value is None else as_real_array(value, name)
-    check(value, np.float64)
+    check_range(name, value, np.float64)
     if array is not None and array.shape[-1:] not in ((), (1,), (length,)):
         raise ValueError(
             f"{name} has shape {array.shape}, but {letter} = {length}. Pass a scalar or "
@@ -115,9 +111,9 @@ class ExtendedSecondOrder(PairCone):
         implementation: str | None = None,
     ) -> None:
         super().__init__(p, q, implementation=implementation)
-        self.slopes = _as_leaf(slopes, "slopes", "p", self.p, check_slopes)
+        self.slopes = _as_leaf(slopes, "slopes", "p", self.p)
         if scales is not None:
-            self.scales = _as_leaf(scales, "scales", "q", self.q, check_scales)
+            self.scales = _as_leaf(scales, "scales", "q", self.q)
             self._children = "slopes", "scales"
 
     def _arguments(self) -> list[str]:
@@ -127,40 +123,29 @@ class ExtendedSecondOrder(PairCone):
         ]
 
     def _check_for(self, dtype: np.dtype) -> None:
-        check_slopes(self.slopes, dtype)
-        check_scales(self.scales, dtype)
+        check_range("slopes", self.slopes, dtype)
+        check_range("scales", self.scales, dtype)
 
-    def _operands(self, s: Packed, tau: PerRow | None = None) -> Operands:
-        slopes = None if self.slopes is None else jnp.asarray(self.slopes)
-        at = Operands(*attach_slopes((s,), slopes, self.p))
-        if self.scales is not None:
-            at = attach_scales(at, jnp.asarray(self.scales), self.q)
-        if tau is None:
-            return at
-        point, tau = align((at.point, tau))
-        parameters = tau if at.scales is None else Ellipse(at.scales, tau)
-        return at._replace(point=point, parameters=parameters)
+    def _with_own(self, at: Operands) -> Operands:
+        return attach(at, self.p, slopes=self.slopes, scales=self.scales)
 
     def _project(self, s: Packed, dual: bool) -> Packed:
-        return self._project_with(s, Options(None, None), dual)
+        return self._project_with(Operands((s,)), dual)
 
-    def _project_with(self, s: Packed, options: Options, dual: bool) -> Packed:
-        weights, tau = options
-        at = self._operands(s, tau)
+    def _project_with(self, at: Operands, dual: bool) -> Packed:
+        weights, at = at.weights, self._with_own(at._replace(weights=None))
         part: Part = "dual" if dual else "primal"
-        if weights is not None:
-            # Against a barrier, the weights' common factor counts too.
-            roots = balanced_roots(Layout(), weights) if tau is None else roots_of(weights)
-            return project_stretched(self._operation("elliptic", part), at, roots)
-        kind: Kind = "project" if tau is None else "smoothed"
-        operation = self._operation(kind if at.scales is None else "elliptic", part)
-        return getattr(run_differentiably(operation, at), part)[0]
+        solve = self._solve(family_of(at), part)
+        if weights is None:
+            return getattr(run_differentiably(solve, at), part)[0]
+        if at.smoothing is None:
+            return project_stretched(solve, at, balanced_roots(Layout(), weights))
+        # Against a barrier, the weights' common factor counts too.
+        return project_stretched(solve, at, roots_of(weights))
 
     def _distance_of(self, s: Packed) -> Float[Array, "*batch"]:
-        operation, at = self._operation("distance", "none"), self._operands(s)
-        if self.scales is not None:
-            return distance_with_scales(operation, at)
-        return run_differentiably(operation, at).value[..., 0]
+        at = self._with_own(Operands((s,)))
+        return distance_of(self._solve(family_of(at), "none"), at)
 
     def _contains(
         self, s: Packed, dual: bool, rtol: Tolerance, atol: Tolerance
@@ -168,7 +153,7 @@ class ExtendedSecondOrder(PairCone):
         return is_member(
             dual,
             self.p,
-            self._operands(s),
+            self._with_own(Operands((s,))),
             rtol,
             atol,
             self.implementation,

@@ -4,13 +4,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._algorithms.weights import are_valid
-from .._arguments.checks import as_count
+from .._algorithms.elliptic.weights import are_valid
+from .._arguments import Operands
+from .._arguments.arrays import as_count
 from .._base.numerics import nan_unless, spread, widen
 from .._functions.membership import Tolerance, tolerances
 from ._base import Cone, Rows
 from ._blocks import BlockKind, Blocks, one_block
-from ._options import Options
 from ._ramp import smoothed_ramp
 
 
@@ -23,14 +23,15 @@ class Entrywise(Cone):
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.dim})"
 
-    def _project_with(self, s: Array, options: Options, dual: bool) -> Array:
+    def _project_with(self, at: Operands, dual: bool) -> Array:
+        (s,) = at.point
         result = self._project(s, dual)
-        if options.smoothing is not None and self._kind == BlockKind.NONNEGATIVE:
-            tau = spread(options.smoothing, s)
-            if options.weights is not None:
-                tau /= jnp.sqrt(spread(options.weights, s))
+        if at.smoothing is not None and self._kind == BlockKind.NONNEGATIVE:
+            tau = spread(at.smoothing, s)
+            if at.weights is not None:
+                tau /= jnp.sqrt(spread(at.weights, s))
             result = smoothed_ramp(widen(s), tau).astype(s.dtype)
-        for option in options.given.values():
+        for option in at.options.values():
             result += spread(nan_unless(are_valid(option), s.dtype), s)
         return result
 

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._algorithms import Operands, Part
+from .._algorithms.monotone import MONOTONE
 from .._base.numerics import power_of_two_scale, row_max, row_sum, widen
 from .._functions.derivative import run_differentiably
 from .._functions.membership import Tolerance, is_member, tolerances
@@ -37,9 +38,7 @@ class MonotoneExtendedSecondOrder(PairCone):
 
     def _project(self, s: Array, dual: bool) -> Array:
         part: Part = "dual" if dual else "primal"
-        results = run_differentiably(
-            self._operation("monotone", part), Operands((widen(s),))
-        )
+        results = run_differentiably(self._solve(MONOTONE, part), Operands((widen(s),)))
         return getattr(results, part)[0].astype(s.dtype)
 
     def _contains(self, s: Array, dual: bool, rtol: Tolerance, atol: Tolerance) -> Array:

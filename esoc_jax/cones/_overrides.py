@@ -17,8 +17,8 @@ from jax.typing import ArrayLike
 
 from .._arguments.alignment import align
 from .._arguments.axes import from_last
+from .._arguments.options import read_options
 from .._base.shapes import Packed
-from ._options import Options, not_offered
 
 T = TypeVar("T")
 _running: ContextVar[tuple[type, ...]] = ContextVar("running", default=())
@@ -26,6 +26,14 @@ _running: ContextVar[tuple[type, ...]] = ContextVar("running", default=())
 
 def is_from_library(cls: type) -> bool:
     return cls.__module__.startswith(f"{__package__}.")
+
+
+def not_offered(cone: object, option: str) -> TypeError:
+    kind = {"weights": "weighted", "smoothing": "smoothed"}[option]
+    return TypeError(
+        f"{type(cone).__name__} has no {kind} projection. Leave out {option}. A cone of "
+        f"your own can offer one as project(self, s, {option}=None)."
+    )
 
 
 def over_leading_axes(project: Callable[..., Packed]) -> Callable[..., Packed]:
@@ -39,21 +47,20 @@ def over_leading_axes(project: Callable[..., Packed]) -> Callable[..., Packed]:
         smoothing: ArrayLike | None = None,
     ) -> Packed:
         s, axis = self._checked(s, axis)
-        options = Options.checked(weights, smoothing, s.dtype)
-        for name in options.given:
+        options = read_options(s.dtype, weights=weights, smoothing=smoothing)
+        for name in options:
             if name not in inspect.signature(project).parameters:
                 raise not_offered(self, name)
-        s, options, axis = options.attached(s, axis)
-        arrays = align((s, options)) if options.given else (s, options)
-        leaves, structure = jax.tree.flatten(arrays)
+        at, axis = self._with_options(s, options, axis)
+        leaves, structure = jax.tree.flatten(align(at))
 
         def one(*leaves: Array) -> Packed:
-            s, options = jax.tree.unflatten(structure, leaves)
-            if options.smoothing is not None:
-                options = options._replace(smoothing=options.smoothing[0])
-            return project(self, s, **options.given)
+            row = jax.tree.unflatten(structure, leaves)
+            if row.smoothing is not None:
+                row = row._replace(smoothing=row.smoothing[0])
+            return project(self, *row.point, **row.options)
 
-        cores = ["(k)" if name == "smoothing" else "(n)" for name in ["s", *options.given]]
+        cores = ["(k)" if name == "smoothing" else "(n)" for name in ["s", *at.options]]
         signature = f"{','.join(cores)}->(n)"
         token = _running.set((*_running.get(), type(self)))
         try:

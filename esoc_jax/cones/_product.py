@@ -10,17 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._algorithms.factors import BlockKind, FactorTable, take
+from .._algorithms.products.table import BlockKind, FactorTable, take
+from .._arguments import Operands
 from .._base.numerics import spread, working_dtype
 from .._base.shapes import Packed
 from .._dispatch import resolve
-from .._functions.export import register_static
 from .._functions.factors import project_factors
 from .._functions.membership import Tolerance
+from .._stored import register_static
 from ._base import Cone, Rows, check_cone
 from ._blocks import Blocks
 from ._linear import Nonnegative, Zero
-from ._options import Options
 
 
 def _regrouped(a: Array, count: int) -> Array:
@@ -222,14 +222,18 @@ class Product(Cone):
             )
         return result
 
-    def _project_with(self, s: Packed, options: Options, dual: bool) -> Packed:
+    def _project_with(self, at: Operands, dual: bool) -> Packed:
+        (s,) = at.point
+
         def of_group(group: Cone, part: Packed, weights: Packed | None = None) -> Packed:
-            tau = options.smoothing
+            tau = at.smoothing
             if tau is not None and part.ndim > s.ndim:  # the members' axis is not mapped
                 tau = spread(tau[..., None], part[..., :1])
-            return group._project_with(part, Options(weights, tau), dual)
+            return group._project_with(
+                Operands((part,), smoothing=tau, weights=weights), dual
+            )
 
-        weights = [] if options.weights is None else [spread(options.weights, s)]
+        weights = [] if at.weights is None else [spread(at.weights, s)]
         return self._arrangement.join(self._map(of_group, s, *weights))
 
     def _contains(self, s: Array, dual: bool, rtol: Tolerance, atol: Tolerance) -> Array:

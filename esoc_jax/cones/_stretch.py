@@ -6,8 +6,8 @@ import jax
 import numpy as np
 from jax.typing import ArrayLike, DTypeLike
 
-from .._algorithms.factors import BlockKind
-from .._arguments.checks import host_values, is_traced
+from .._algorithms.products.table import BlockKind
+from .._arguments.arrays import host_values, is_traced
 from .._base.numerics import max_scale, max_slope, working_dtype
 
 

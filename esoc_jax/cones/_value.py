@@ -9,7 +9,7 @@ from typing import Any, Self
 import jax
 import numpy as np
 
-from .._functions.export import register_for_export, register_static
+from .._stored import register_for_export, register_static
 
 
 def _holds_arrays(value: object) -> bool:

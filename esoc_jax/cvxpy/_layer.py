@@ -10,7 +10,7 @@ import jax
 from jax import Array
 from jax.typing import ArrayLike
 
-from .._arguments.checks import floating_dtype, is_traced
+from .._arguments.arrays import floating_dtype, is_traced
 from .._base.numerics import working_dtype
 from ..solvers import ConicSolution
 from ._canonical import canonical

@@ -7,7 +7,8 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from .._arguments.checks import as_smoothing, is_traced
+from .._arguments.arrays import is_traced
+from .._arguments.options import read_options
 from ..solvers._common import as_positive
 from ..solvers._conic.rewriting import Penalty, as_penalty
 from ._canonical import Canonical
@@ -73,7 +74,7 @@ def checked(options: dict[str, Any], form: Canonical, dtype: np.dtype) -> dict[s
     """The checks that need concrete values, and so come before `jax.jit`."""
     checks = {
         "tolerance": lambda a: as_positive(a, "tolerance", dtype),
-        "smoothing": lambda a: as_smoothing(a, dtype),
+        "smoothing": lambda a: read_options(dtype, smoothing=a)["smoothing"],
         "penalty": lambda a: _penalty_of_rows(a, form, dtype),
     }
     return {

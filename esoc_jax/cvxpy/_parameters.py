@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from jax import Array
 from jax.experimental.sparse import BCOO, BCSR
 
-from .._arguments.checks import as_real_array, is_traced
+from .._arguments.arrays import as_real_array, is_traced
 from .._base.numerics import working_dtype
 from .._base.shapes import Bool
 from ..solvers._conic.convexity import with_margin

@@ -9,8 +9,9 @@ import numpy as np
 from jax import Array
 
 from .._algorithms import Operands, Results
-from .._algorithms.factors import FactorTable, OnFactors
-from .._arguments.checks import attach_slopes
+from .._algorithms.family import Family, Routine
+from .._algorithms.products.table import FactorsId, FactorTable, OnFactors
+from .._arguments import attach
 from .._backends.native import BLOCK
 from .._base.numerics import working_dtype
 from .._base.shapes import Packed
@@ -48,6 +49,11 @@ def _formula(operation: OnFactors, operands: Operands) -> Results:
     return Results((_step(operation, True, origin, change, operands.slopes),))
 
 
+# The tangent is the step that an optimizer proposes. On a GPU, XLA fuses the sum and the
+# rounding with their neighbours.
+_STEP = Family("step on factors", Routine(_formula, FactorsId.STEP), None)
+
+
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _run(
     operation: OnFactors, origin: Packed, change: Packed, slopes: Array | None
@@ -71,10 +77,7 @@ def fused_step(cone: Cone, lattice: Lattice, change: Packed) -> Packed | None:
     if (table.widths[table.is_extended] > BLOCK).any():
         return None
     name = cone._implementation()
-    operation = OnFactors(
-        "factors_step", "primal", table.dim, name, table=table, formula=_formula
-    )
-    (origin, change), slopes = attach_slopes(
-        (lattice.origin, change), cone._row_slopes(dtype), table.dim
-    )
-    return _run(operation, origin, change, slopes)
+    operation = OnFactors(_STEP, "solve", "primal", table.dim, name, table=table)
+    at = Operands((lattice.origin,), tangent=(change,))
+    at = attach(at, table.dim, slopes=cone._row_slopes(dtype))
+    return _run(operation, *at.point, *at.tangent, at.slopes)

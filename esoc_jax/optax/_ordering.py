@@ -9,7 +9,7 @@ from dataclasses import replace
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._algorithms.membership import default_tolerances
+from .._algorithms.exact.membership import default_tolerances
 from .._base.numerics import norm, widen
 from .._base.shapes import Packed, Pair, PerZ
 from ..cones import MonotoneExtendedSecondOrder

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._arguments.arrays import as_real_array, is_traced
 from .._arguments.axes import from_the_end
-from .._arguments.checks import as_real_array, is_traced
 from .._base.extras import importing_extra
 from ..cones import Cone
 

@@ -6,7 +6,7 @@ from functools import singledispatch
 import jax.numpy as jnp
 import numpy as np
 
-from .._algorithms.factors import FactorTable
+from .._algorithms.products.table import FactorTable
 from .._base.shapes import Packed
 from ..cones import Cone, MonotoneExtendedSecondOrder, Product
 from ..cones._base import Dual, Frozen

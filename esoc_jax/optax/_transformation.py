@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._arguments.alignment import placed_like, whole_rows
+from .._arguments.arrays import floating_dtype
 from .._arguments.axes import from_last, to_last
-from .._arguments.checks import floating_dtype
 from .._base.extras import importing_extra
 from .._base.shapes import Packed
 from ..cones import Cone

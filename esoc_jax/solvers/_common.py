@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from .._arguments.checks import as_real_array
+from .._arguments.arrays import as_real_array
 from .._base.shapes import Bool
 from ..cones import Cone
 from ..cones._base import check_cone

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import jax
 from jax import Array
 
-from .._functions.export import register_for_export
+from .._stored import register_for_export
 
 
 class Status(enum.IntEnum):

@@ -10,8 +10,8 @@ from jax.extend.core import subjaxprs
 from precise import norm, precise
 from reference import assert_close, finite_jacobian, mixed_points
 
-from esoc_jax._algorithms import Operation
-from esoc_jax._algorithms.monotone import project_monotone
+from esoc_jax._algorithms import Operands, Operation
+from esoc_jax._algorithms.monotone import MONOTONE
 from esoc_jax.cones import MonotoneExtendedSecondOrder
 
 pytestmark = pytest.mark.no_tpu_kernel
@@ -82,8 +82,9 @@ def test_the_portable_form_is_shallow_and_small():
         )
         return own + sum(map(steps, subjaxprs(jaxpr)))
 
-    p, operation = 4000, Operation("monotone", "primal", 4000, "xla")
-    traced = jax.make_jaxpr(partial(project_monotone, operation))(np.ones(p), np.ones(3))
+    p, operation = 4000, Operation(MONOTONE, "solve", "primal", 4000, "xla")
+    project = partial(MONOTONE.solve.formula, None, operation)
+    traced = jax.make_jaxpr(project)(Operands((np.ones(p), np.ones(3))))
     assert 0 < steps(traced.jaxpr) <= np.log2(p) ** 2
 
 

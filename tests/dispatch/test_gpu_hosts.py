@@ -77,12 +77,14 @@ def test_the_probe_in_a_thread_that_outlives_the_main_one():
     code = """
 import threading, jax, numpy as np
 from esoc_jax._algorithms import Operands, Operation
+from esoc_jax._algorithms.exact import EXACT
 from esoc_jax._dispatch import probe
 probe.verdicts._fused = probe.one_cone.plain
 def late(devices=jax.devices("cpu")):
     threading.main_thread().join()
     point = np.ones(3, "f4"), np.ones(2, "f4")
-    print(probe.passes(Operation("project", "primal", 3, None), Operands(point), devices))
+    operation = Operation(EXACT, "solve", "primal", 3, None)
+    print(probe.passes(operation, Operands(point), devices))
 threading.Thread(target=late).start()
 """
     status, output = run_python(code)

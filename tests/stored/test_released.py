@@ -1,6 +1,7 @@
 """What was stored with a release still opens."""
 
 import pickle
+import re
 from pathlib import Path
 
 import jax
@@ -79,3 +80,10 @@ def test_a_pickle_is_the_first_thing_to_import_the_library():
     paths = list(map(str, sorted(FOLDER.glob("derivatives_*.pickle"))))
     code = f"import pickle\nfor path in {paths}: pickle.load(open(path, 'rb'))"
     assert run_python(code) == (0, "")
+
+
+def test_a_new_jacobian_names_only_its_format():
+    jacobians = [esoc.jacobian(*POINT), *make_scales.objects()[1]]
+    text = pickle.dumps(jax.device_get(jacobians), protocol=0).decode("latin-1")
+    modules = set(re.findall(r"^.*?(esoc_jax[.\w]*)$", text, re.MULTILINE))
+    assert modules == {"esoc_jax._jacobian", "esoc_jax._stored.jacobians"}

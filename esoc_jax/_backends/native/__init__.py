@@ -1,7 +1,7 @@
 """The C++ kernel for CPUs."""
 
-from .factor_table import BLOCK, run_on_factors, serves_factors
-from .library import CONIC_TARGET, is_ready_or_warn, load, obstacle, run, serves, set_host
+from .factor_table import BLOCK, run_on_factors
+from .library import CONIC_TARGET, is_ready_or_warn, load, obstacle, run, set_host
 
 __all__ = [
     "BLOCK",
@@ -11,7 +11,5 @@ __all__ = [
     "load",
     "obstacle",
     "run",
-    "serves",
-    "serves_factors",
     "set_host",
 ]

@@ -5,14 +5,13 @@ import functools
 import jax
 import numpy as np
 
-from ..._algorithms.factors import FactorTable, OnFactors, alike
-from ..._algorithms.operations import Operands, Results
+from ..._algorithms import Operands, Results
+from ..._algorithms.products.table import FactorTable, OnFactors, alike
 from ..slabs import Slabs
 from .library import FACTORS_TARGET, TILE
 
 BLOCK = 1 << 14  # numbers that stay in the cache while their factors take turns
 _SIZES_AN_OCTAVE = 4  # of families, if a block has too few rows to fill a vector
-_KINDS = ("factors", "factors_product", "factors_step")  # as FactorsOperation in task.h
 
 
 @functools.lru_cache(maxsize=64)
@@ -49,11 +48,8 @@ def _layout(table: FactorTable) -> tuple[int, dict[str, np.ndarray]]:
     }
 
 
-def serves_factors(operation: OnFactors) -> bool:
-    return operation.kind in _KINDS
-
-
 def run_on_factors(operation: OnFactors, operands: Operands) -> Results:
+    assert operation.routine.kernel_id is not None
     slabs = Slabs.of(operation, operands.point, reads_slabs=False)
     arrays, (block_rows, tables) = (
         jax.tree.leaves(slabs.arrange(operands)),
@@ -63,7 +59,7 @@ def run_on_factors(operation: OnFactors, operands: Operands) -> Results:
         FACTORS_TARGET, jax.ShapeDtypeStruct(arrays[0].shape, arrays[0].dtype)
     )(
         *arrays,
-        operation=np.int64(_KINDS.index(operation.kind)),
+        operation=np.int64(operation.routine.kernel_id),
         block_rows=np.int64(block_rows),
         largest_block=np.int64(BLOCK),
         **tables,

@@ -12,28 +12,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..._algorithms.membership import default_tolerances
-from ..._algorithms.operations import Operands, Operation, Point, Results
+from ..._algorithms import Operands, Operation, Point, Results
+from ..._algorithms.exact.membership import default_tolerances
 from ..slabs import Slabs
 
 _TARGET, CONIC_TARGET = "esoc_jax_kernel", "esoc_jax_conic"
 FACTORS_TARGET = "esoc_jax_factors"
-# As Operation in task.h.
-_KINDS = (
-    "project",
-    "jacobian_product",
-    "monotone",
-    "distance",
-    "contains",
-    "slope_pullback",
-    "smoothed",
-    "smoothed_product",
-    "monotone_product",
-    "bounded",
-    "bounded_product",
-    "elliptic",
-    "elliptic_product",
-)
 # Rows past these lengths are better read along their length, after a transposition:
 _MAX_SLAB_WIDTH = 8192
 _MAX_WIDTH_OF_FEW_SLABS = 4096  # if there are too few slabs for the threads to share
@@ -119,16 +103,10 @@ def is_ready_or_warn() -> bool:
     return reason is None
 
 
-def serves(operation: Operation, operands: Operands) -> bool:
-    return operation.kind in _KINDS and (
-        operands.scales is None or operands.smoothing is None
-    )
-
-
 def _reads_slabs(operation: Operation, point: Point) -> bool:
     slabs, width = Slabs.of(operation, point), max(operation.p, operation.q(point))
     outer, inner = math.prod(slabs.before), slabs.inner
-    if operation.kind.startswith("monotone"):
+    if operation.family.is_ordered:
         return False
     if not isinstance(outer * inner, int):  # a symbolic batch
         return width <= _MAX_SLAB_WIDTH
@@ -138,13 +116,13 @@ def _reads_slabs(operation: Operation, point: Point) -> bool:
 
 
 def run(operation: Operation, operands: Operands) -> Results:
+    assert operation.routine.kernel_id is not None
     point = operands.point
     slabs = Slabs.of(operation, point, _reads_slabs(operation, point))
-    if bounds := operands.bounds:
-        lower, upper = (
-            jnp.broadcast_to(a, (*a.shape[:-1], operation.p)) for a in bounds[:2]
-        )
-        operands = operands._replace(parameters=bounds._replace(lower=lower, upper=upper))
+    if operands.lower is not None and operands.upper is not None:
+        bounds = operands.lower, operands.upper
+        lower, upper = (jnp.broadcast_to(a, (*a.shape[:-1], operation.p)) for a in bounds)
+        operands = operands._replace(lower=lower, upper=upper)
     flags = (  # as Flag in ffi.cc
         len(point) == 1,
         operation.negate,
@@ -159,7 +137,7 @@ def run(operation: Operation, operands: Operands) -> Results:
     result_types, structure = jax.tree.flatten(slabs.result_types(operation, point))
     results = jax.ffi.ffi_call(_TARGET, result_types)(
         *jax.tree.leaves(slabs.arrange(operands)),
-        operation=np.int64(_KINDS.index(operation.kind)),
+        operation=np.int64(operation.routine.kernel_id),
         p=np.int64(operation.p),
         q=np.int64(operation.q(point)),
         rtol=np.float64(rtol),

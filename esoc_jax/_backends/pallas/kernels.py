@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..._algorithms.factors import OnFactors
-from ..._algorithms.jacobian import slope_cotangent
-from ..._algorithms.operations import Operands, Operation, Results
+from ..._algorithms import Operands, Operation, Results
+from ..._algorithms.exact.jacobian import slope_cotangent
+from ..._algorithms.products.table import OnFactors
 from ..slabs import Slabs
 
 MAX_WIDTH = 8192
 _MAX_DIM = 2**31 - 1  # of a product, whose columns are numbered in 32 bits
-_MAX_MONOTONE_P = 32  # its work grows with p²
+_MAX_ORDERED_P = 32  # the work grows with p²
 _MAX_SLAB_WIDTH = 1024  # past this a block has too few rows to fill its reads
 
 
@@ -37,19 +37,17 @@ def check_size(operation: Operation, operands: Operands) -> None:
 
 
 def serves(operation: Operation, operands: Operands, platform: str | None) -> bool:
-    if platform != "cuda":
-        has_kernel = operation.kind in ("project", "distance")
-    elif isinstance(operation, OnFactors):
-        # XLA fuses what acts on each entry alone with its neighbours, as it does the sum
-        # and the rounding around an optimizer's projection.
-        has_kernel = operation.kind != "factors_step" and any(operation.table.is_extended)
-    elif operation.kind.startswith("monotone"):
-        has_kernel = operation.p <= _MAX_MONOTONE_P
-    else:
-        has_kernel = operation.kind != "slope_product"
-    if operation.kind not in ("project", "distance", "jacobian_product"):
-        # Only those three insist on a dtype.
-        has_kernel &= _fits(operation, operands) and operands.point[0].dtype != jnp.float64
+    routine = operation.routine
+    has_kernel = (
+        routine.registers is not None if platform == "cuda" else routine.has_tpu_kernel
+    )
+    if isinstance(operation, OnFactors):
+        # XLA fuses what acts on each entry alone with its neighbours.
+        has_kernel &= any(operation.table.is_extended) and _fits(operation, operands)
+    if operation.family.is_ordered:
+        has_kernel &= operation.p <= _MAX_ORDERED_P
+    if not routine.has_tpu_kernel:  # those that every chip has insist on their dtype
+        has_kernel &= operands.point[0].dtype != jnp.float64
     return has_kernel and operands.point[0].size != 0
 
 
@@ -90,11 +88,11 @@ def _on_gpu(operation: Operation, operands: Operands) -> Results:
         return rows.restore(gpu.run_on_factors(operation, rows.arrange(operands), types))
     slabs = Slabs.of(operation, point, operation.p + operation.q(point) <= _MAX_SLAB_WIDTH)
     types = slabs.result_types(operation, point)
-    if operation.kind != "slope_pullback":
+    if operation.task != "slope_pullback":
         return slabs.restore(gpu.run(operation, slabs.arrange(operands), types))
     # The kernel only sums along rows. XLA fuses the rest with the sum over rows that
     # shared slopes need, so no array the size of z is written.
     arranged = slabs.arrange(operands)
-    per_row = [jax.typeof(a) for a in arranged.active_set]
+    per_row = [jax.typeof(a) for a in arranged.root]
     sums = slabs.restore(gpu.run(operation, arranged, Results(value=per_row)))
     return Results(value=slope_cotangent(operation, operands, *sums.value))

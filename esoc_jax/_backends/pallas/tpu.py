@@ -12,7 +12,6 @@ from jax.experimental.pallas import tpu as pltpu
 
 from ..._algorithms import Operands, Operation, Point, Results
 from ..._algorithms.layout import Layout
-from ..._algorithms.rows import project_rows
 from ..._base.numerics import widen
 from ..._base.shapes import Pair, PerRow, PerW, PerZ, Scalar
 from ..slabs import Slabs
@@ -158,7 +157,7 @@ def _project(
     def kernel(*refs: Any) -> None:
         count = len(inputs)
         z, w, *slopes = (turn(widen(refs[i][...]), widths[i]) for i in range(count))
-        results = project_rows(layout, operation, z, w, *slopes)
+        results = operation.routine.formula(layout, operation, Operands((z, w), *slopes))
         for i, result in enumerate(jax.tree.leaves(results), count):
             refs[i][...] = turn(result, widths[i]).astype(refs[i].dtype)
 

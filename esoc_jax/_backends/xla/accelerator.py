@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ..._algorithms import Operands, Results
 from ..._algorithms.layout import Layout
-from ..._algorithms.operations import Operands, Results
 from ..._algorithms.search import Piece, terms
 from ..._algorithms.straight import approach, confirm
 from ..._base.shapes import Bool, PerRow, PerZ

@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ..._algorithms import Operands, Results
 from ..._algorithms.layout import Layout, column_evaluator
-from ..._algorithms.operations import Operands, Results
 from ..._algorithms.search import Evaluate, Piece, terms
 from ..._base.numerics import combine_pairwise, row_sum
 from ..._base.shapes import PerRow, PerZ

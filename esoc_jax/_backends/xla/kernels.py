@@ -4,36 +4,36 @@ from functools import partial
 from typing import Any
 
 from ..._algorithms import Operands, Operation, Results, RowFunction
-from ..._algorithms.factors import OnFactors
-from ..._algorithms.formulas import compute
 from ..._algorithms.layout import Layout, Lockstep
+from ..._algorithms.products.table import OnFactors
 from ..._algorithms.straight import SORTED_WIDTH
 from ..._base.numerics import UNROLLED_WIDTH
 from .accelerator import Straight, straight_first
 from .cpu import CpuLayout, in_blocks
 
-_EXACT_SEARCHES = ("project", "distance", "bounded")
-_SEARCHES = (*_EXACT_SEARCHES, "monotone", "smoothed", "elliptic")
-
 
 def _unrolled_width(operation: Operation | RowFunction) -> int:
-    is_exact = isinstance(operation, Operation) and operation.kind in _EXACT_SEARCHES
-    return SORTED_WIDTH if is_exact else UNROLLED_WIDTH
+    if isinstance(operation, RowFunction) or not operation.routine.searches:
+        return UNROLLED_WIDTH
+    return SORTED_WIDTH if operation.family.sorts else UNROLLED_WIDTH
 
 
 def has_loop(operation: Operation | RowFunction, platform: str | None) -> bool:
     """On a CPU even the narrowest rows are searched block by block."""
     if isinstance(operation, RowFunction):
         return True
-    if operation.kind in ("project", "distance") and platform != "cpu":
-        return operation.p > SORTED_WIDTH
-    return operation.kind in _SEARCHES
+    family, is_short = operation.family, platform != "cpu" and operation.p <= SORTED_WIDTH
+    # Options may leave a row open, even if it is sorted.
+    return operation.routine.searches and not (
+        is_short and family.sorts and not family.options
+    )
 
 
 def _on(operation: Operation | RowFunction, layout: Layout, operands: Operands) -> Any:
     if isinstance(operation, RowFunction):
         return operation.function(*operation.static, layout, operands)
-    return operation.pack(compute(layout, operation, operands), operands.point)
+    results = operation.routine.formula(layout, operation, operands)
+    return operation.pack(results, operands.point)
 
 
 def run(
@@ -44,7 +44,7 @@ def run(
     is_ampere_or_later: bool = False,
 ) -> Any:
     if isinstance(operation, OnFactors):
-        return operation.formula(operation, operands)
+        return operation.routine.formula(operation, operands)
     kernel = partial(_on, operation)
     if platform == "cpu" and has_loop(operation, platform):
         return in_blocks(partial(kernel, CpuLayout()), operands)

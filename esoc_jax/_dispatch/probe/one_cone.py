@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from ..._algorithms import Operands, Operation, Results
-from ..._algorithms.operations import PRODUCTS, Bounds, Ellipse, Kind
+from ..._algorithms.operation import TRANSPOSES
 from ..._backends import xla
 from .specimen import (
     NUDGED,
@@ -24,21 +24,21 @@ from .specimen import (
 
 _SMOOTHING = (0.3, 0.05, 2)  # over ‖w‖
 _STAGGERED = slice(5, None, 13)
-# For each linear kind, the one that gives its residuals.
-_SOURCES: dict[Kind, Kind] = {b: a for a, b in PRODUCTS.items()} | {
-    "slope_pullback": "project"
-}
+# Near the usual ‖w‖, so that each of them sets t in some rows.
+_BOUNDS = {"lower": (0.1, 0.5), "upper": (0.9, 1.6), "max_norm": (0.6, 1)}
 
 
-def _bounds(kernel: Specimen, rows: int, q: int) -> Bounds:
-    """Near the usual ‖w‖, so that each of them sets t in some rows."""
-    rng, p = np.random.default_rng(1), kernel.operation.p
-    ranges = (0.1, 0.5, p), (0.9, 1.6, p), (0.6, 1, 1)
-    drawn = (
-        rng.uniform(low, high, length or (rows, width)) * max(q, 1) ** 0.5
-        for (low, high, width), length in zip(ranges, kernel.shared, strict=True)
-    )
-    return Bounds._make(a.astype(kernel.dtype).astype(np.float32) for a in drawn)
+def _options(kernel: Specimen, sizes: np.ndarray, q: int) -> Iterator[tuple[str, Any]]:
+    rng, count, p = np.random.default_rng(1), len(sizes), kernel.operation.p
+    for name, length in kernel.options:
+        if name == "smoothing":
+            yield name, (sizes * np.resize(_SMOOTHING, sizes.shape)).astype(np.float32)
+        elif name == "scales":
+            yield name, exact_slopes((q,) if length else (count, q))
+        else:
+            shape = length or (count, 1 if name == "max_norm" else p)
+            drawn = rng.uniform(*_BOUNDS[name], shape) * max(q, 1) ** 0.5
+            yield name, drawn.astype(kernel.dtype).astype(np.float32)
 
 
 def _between_jumps(jumps: np.ndarray, slopes: np.ndarray, r: np.ndarray) -> np.ndarray:
@@ -49,7 +49,7 @@ def _between_jumps(jumps: np.ndarray, slopes: np.ndarray, r: np.ndarray) -> np.n
 
 def _batch(kernel: Specimen) -> tuple[Operands, np.ndarray]:
     """Rows that take every branch of the kernel, and each row's size."""
-    kind, p = kernel.operation.kind, kernel.operation.p
+    task, p = kernel.operation.task, kernel.operation.p
     q = sum(kernel.widths) - p
     count = ((NUMBERS // (p + q) + 12) // kernel.inner | 1) * kernel.inner
     slopes = np.ones(p, np.float32)
@@ -59,19 +59,12 @@ def _batch(kernel: Specimen) -> tuple[Operands, np.ndarray]:
     a = np.broadcast_to(slopes, (count, p))
     rows = Rows.in_every_case(a, np.ones((count, q), bool), kernel.dtype)
     sizes = rows.size * rows.r
-    parameters: Any = None
-    if kind.startswith("bounded"):
-        parameters = _bounds(kernel, count, q)
-        jumps = np.divide(parameters.lower, a)
+    options = dict(_options(kernel, sizes, q))
+    if "lower" in options:
+        jumps = np.divide(options["lower"], a)
         rows.z[_STAGGERED] = _between_jumps(jumps, a, rows.r)[_STAGGERED]
-    elif kernel.shared:
-        parameters = (sizes * np.resize(_SMOOTHING, sizes.shape)).astype(np.float32)
-    if kind.startswith("elliptic"):
-        is_smoothed = len(kernel.shared) > 1
-        scales: Any = exact_slopes((q,) if kernel.shared[0] else (count, q))
-        parameters = Ellipse(scales, parameters if is_smoothed else None)
     point, tangent = rows.point_and_tangent(-1 if kernel.operation.negate else 1)
-    if kind == "slope_pullback":  # its result has the units of both
+    if task == "slope_pullback":  # its result has the units of both
         tangent /= sizes
 
     def as_point(s: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -83,8 +76,8 @@ def _batch(kernel: Specimen) -> tuple[Operands, np.ndarray]:
         is_slab = kernel.inner > 1 and a.ndim > 1
         return a.reshape(count // kernel.inner, kernel.inner, a.shape[1]) if is_slab else a
 
-    arrays: Any = as_point(point), slopes if kernel.slope_axes else None, parameters
-    batch = Operands(*arrays)._replace(tangent=as_point(tangent))
+    arrays: Any = as_point(point), slopes if kernel.slope_axes else None
+    batch = Operands(*arrays, **options)._replace(tangent=as_point(tangent))
     return jax.tree.map(with_inner_axis, (batch, sizes))
 
 
@@ -94,17 +87,18 @@ def plain(operation: Operation, operands: Operands) -> Results:
 
 
 def _names_an_active_set(operation: Operation) -> bool:
-    return operation.residuals and operation.kind in PRODUCTS
+    return operation.residuals and operation.task == "solve"
 
 
 def _outputs(run: Run, operation: Operation, batch: Operands) -> list[np.ndarray]:
     at = batch._replace(tangent=None)
-    if source := _SOURCES.get(operation.kind):
-        forward = plain(replace(operation, kind=source, residuals=source != "monotone"), at)
-        at = batch._replace(active_set=forward.residuals or forward.primal)
+    if operation.task in TRANSPOSES:
+        has_root = operation.family.root is not None
+        forward = plain(replace(operation, task="solve", residuals=has_root), at)
+        at = batch._replace(root=forward.residuals or forward.primal)
     results = run(operation, at)
     if _names_an_active_set(operation):  # which has many names, so compare its Jacobian
-        at = batch._replace(active_set=results.residuals)
+        at = batch._replace(root=results.residuals)
         results = results._replace(residuals=plain(operation.linearized(), at))
     if operation.has_gradient:  # at the scale of the row, like all else
         results = results._replace(residuals=[a * results.value for a in results.residuals])
@@ -130,4 +124,4 @@ def outcomes(kernel: Specimen, run: Run) -> Iterator[Outcome]:
         batch = _off_kinks(operation, batch, sizes)
     got, expected = (_outputs(each, operation, batch) for each in (run, plain))
     for pair in zip(got, expected, strict=True):
-        yield Outcome(*pair, 1 if operation.kind == "contains" else sizes)
+        yield Outcome(*pair, 1 if operation.task == "contains" else sizes)

@@ -12,10 +12,9 @@ import numpy as np
 from jax import Array
 
 from ..._algorithms import Operands
-from ..._algorithms.factors import BlockKind, FactorTable, OnFactors, alike
 from ..._algorithms.layout import Layout
-from ..._algorithms.operations import Metric
-from ..._algorithms.padded import Padded, on_entries, on_extended
+from ..._algorithms.products.padded import Padded, on_entries, on_extended
+from ..._algorithms.products.table import BlockKind, FactorTable, OnFactors, alike
 from .specimen import (
     NUDGED,
     NUMBERS,
@@ -59,7 +58,7 @@ def _of_members(
             is_real, _plain(p, Padded(kind, is_real, s, weights, ds, slopes)), 0
         )
 
-    if kernel.operation.kind != "factors_product":
+    if kernel.operation.task != "product":
         return _Batch(point, tangent, answer(point, None), sizes)
     z, w = np.split(point, [p], axis=1)
     low, high = (answer(np.hstack([z, w * factor]), tangent) for factor in NUDGED)
@@ -72,7 +71,7 @@ def _batch(kernel: Specimen, table: FactorTable, slopes: Any, weights: Any) -> _
     drawn = np.random.default_rng(1).standard_normal((2, *slopes.shape))
     point, tangent = drawn.astype(kernel.dtype).astype(np.float32)
     # First as if every factor acted on each entry alone.
-    is_linear = kernel.operation.kind == "factors_product"
+    is_linear = kernel.operation.task == "product"
     kinds = np.repeat(table.kinds.astype(np.int32), table.widths)
     entries: Any = kinds, None, point, weights, tangent if is_linear else None
     batch = _Batch(
@@ -103,17 +102,14 @@ def outcomes(kernel: Specimen, run: Run) -> Iterator[Outcome]:
     slopes[..., table.starts] = 2
     slopes[..., np.repeat(table.is_sloped == 0, table.widths)] = 1
     weights: Any = None
-    if kernel.shared:
-        drawn = np.random.default_rng(4).uniform(0.5, 2, kernel.shared[0] or shape)
+    if options := dict(kernel.options):
+        drawn = np.random.default_rng(4).uniform(0.5, 2, options["weights"] or shape)
         weights = drawn.astype(np.float32)
     by_row = jax.tree.map(lambda a: np.broadcast_to(a, shape), (slopes, weights))
     batch = _batch(kernel, table, *by_row)
-    at = Operands(
-        (batch.point.astype(kernel.dtype),),
-        slopes if kernel.slope_axes else None,
-        None if weights is None else Metric(weights),
-    )
-    if operation.kind == "factors_product":
+    point = (batch.point.astype(kernel.dtype),)
+    at = Operands(point, slopes if kernel.slope_axes else None, weights=weights)
+    if operation.task == "product":
         at = at._replace(tangent=(batch.tangent.astype(kernel.dtype),))
     (got,) = run(operation, at).primal
     yield Outcome(np.asarray(got, np.float32), batch.expected, batch.sizes)

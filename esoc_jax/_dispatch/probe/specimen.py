@@ -4,11 +4,10 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from ..._algorithms import Operands, Operation, Results
-from ..._algorithms.factors import OnFactors
+from ..._algorithms.products.table import OnFactors
 from ..._backends.slabs import Slabs
 
 NUMBERS = 20_000  # in a batch: several blocks of any kernel
@@ -31,8 +30,8 @@ class Specimen(NamedTuple):
     dtype: np.dtype
     slope_axes: int  # none, (p,) or (rows, p)
     inner: int = 1  # rows that lie side by side
-    # For each array of the parameters, its length, or 0 if it differs by row.
-    shared: tuple[int, ...] = ()
+    # Each other option, with its length, or 0 if it differs by row.
+    options: tuple[tuple[str, int], ...] = ()
 
     @classmethod
     def of(cls, operation: Operation, types: Operands) -> "Specimen":
@@ -41,17 +40,15 @@ class Specimen(NamedTuple):
         slabs = Slabs.of(operation, types.point, not isinstance(operation, OnFactors))
         inner = _INNER if slabs.inner > 1 else 1
         operation = replace(operation, inner_axes=int(inner > 1))
-        parameters = jax.tree.leaves(types.parameters)
-        shared = tuple(each.shape[0] if each.ndim == 1 else 0 for each in parameters)
-        return cls(operation, widths, types.point[0].dtype, slope_axes, inner, shared)
+        others = types._replace(slopes=None).options.items()
+        options = tuple((name, a.shape[0] if a.ndim == 1 else 0) for name, a in others)
+        return cls(operation, widths, types.point[0].dtype, slope_axes, inner, options)
 
     def __str__(self) -> str:
         operation, p = self.operation, self.operation.p
-        if isinstance(operation, OnFactors):
-            return f"{operation.kind} with {operation.table} in {self.dtype}"
-        return (
-            f"{operation.kind} with p = {p} and q = {sum(self.widths) - p} in {self.dtype}"
-        )
+        size = f"p = {p} and q = {sum(self.widths) - p}"
+        what = operation.table if isinstance(operation, OnFactors) else size
+        return f"{operation.family} {operation.task} with {what} in {self.dtype}"
 
 
 class Rows(NamedTuple):

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..._algorithms import Operands, Operation, Results
-from ..._algorithms.factors import OnFactors
+from ..._algorithms.products.table import OnFactors
 from ..._backends import pallas
 from ..._base.settings import VARIABLE, for_kernels
 from . import one_cone, products

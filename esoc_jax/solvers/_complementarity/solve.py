@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from ..._arguments.checks import as_count, floating_dtype, without_wrapping
+from ..._arguments.arrays import as_count, floating_dtype, without_wrapping
 from ..._base.numerics import working_dtype
 from ..._base.shapes import Scalar
 from ...cones import Cone

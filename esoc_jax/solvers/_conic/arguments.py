@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import lineax as lx
 import numpy as np
 
-from ..._arguments.checks import floating_dtype
+from ..._arguments.arrays import floating_dtype
 from ..._base.numerics import working_dtype
 from ...cones import Cone
 from .._common import all_finite, as_dynamic_cone, as_vector, select

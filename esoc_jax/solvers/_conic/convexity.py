@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._arguments.checks import is_traced
+from ..._arguments.arrays import is_traced
 from ..._base.shapes import Bool, Int, Scalar
 from .._common import largest, while_loop
 from .._constants import INDEFINITE_IN_EPS, LEAST_INDEFINITE

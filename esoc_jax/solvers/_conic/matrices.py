@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 from jax.experimental.sparse import BCOO, BCSR
 
-from ..._arguments.checks import as_real_array, is_traced
+from ..._arguments.arrays import as_real_array, is_traced
 from ..._base.shapes import Float
 from .._common import random_signs
 from .._traced import Traced

@@ -9,7 +9,7 @@ import lineax as lx
 from jax import Array
 from jax.typing import ArrayLike
 
-from ..._arguments.checks import as_count
+from ..._arguments.arrays import as_count
 from ...cones import Cone
 from .._common import as_positive, select, stop_gradient
 from .._entry import entry_point

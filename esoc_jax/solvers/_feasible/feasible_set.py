@@ -15,9 +15,9 @@ from jax.custom_derivatives import SymbolicZero
 from jax.typing import ArrayLike
 
 from ..._arguments.alignment import align, explicit_mesh
-from ..._arguments.checks import as_count, as_real_array, floating_dtype, is_traced
+from ..._arguments.arrays import as_count, as_real_array, floating_dtype, is_traced
 from ..._base.numerics import working_dtype
-from ..._functions.export import register_for_export, register_static
+from ..._stored import register_for_export, register_static
 from ...cones import Cone
 from ...cones._base import check_cone
 from ...cones._constant import Constant, folded

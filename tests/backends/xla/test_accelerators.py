@@ -13,7 +13,7 @@ from reference import assert_close, assert_contract, exact_distance, hard_rows
 
 import esoc_jax as esoc
 from esoc_jax._algorithms import Operands, Operation
-from esoc_jax._algorithms.formulas import compute
+from esoc_jax._algorithms.exact import EXACT
 from esoc_jax._backends.xla.accelerator import Straight
 
 pytestmark = pytest.mark.usefixtures("on_cpu")
@@ -73,9 +73,8 @@ def test_one_lower_bound_and_a_row_with_no_w():
 
 def open_rows(z, w, slopes=None):
     layout = Straight(8)
-    compute(
-        layout, Operation("project", "primal", z.shape[1], None), Operands((z, w), slopes)
-    )
+    operation = Operation(EXACT, "solve", "primal", z.shape[1], None)
+    EXACT.solve.formula(layout, operation, Operands((z, w), slopes))
     return layout.open_rows[0]
 
 

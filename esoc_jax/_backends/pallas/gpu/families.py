@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.mlir import ir
 
-from ...._algorithms.padded import Padded, on_entries, on_extended
+from ...._algorithms.products.padded import Padded, on_entries, on_extended
 from . import ptx
 from .lookup import Lookup
 from .plan import ceil_div

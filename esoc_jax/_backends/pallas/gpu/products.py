@@ -15,7 +15,7 @@ from jax.extend.mlir import ir
 from jax.extend.mlir.dialects import scf
 
 from ...._algorithms import Operands, Results
-from ...._algorithms.factors import OnFactors, take
+from ...._algorithms.products.table import OnFactors, take
 from . import ptx
 from .families import FamilyCode, Held, Tile
 from .launch import Thread, launch
@@ -25,8 +25,6 @@ from .ptx import Integer
 from .staging import SECTOR, Copy, staging_bytes
 from .team import Team
 from .tiles import Tiling, swizzle_of, tiling_of
-
-_REGISTERS = {"factors": 3, "factors_product": 3, "factors_weighted": 6}  # for each entry
 
 
 def _for_each(
@@ -135,7 +133,8 @@ class _Kernel:
 
 def run_on_factors(operation: OnFactors, operands: Operands, types: Results) -> Results:
     """The arrays have the shape (rows, dim). Slopes and weights may be vectors."""
-    tiling = tiling_of(operation.table, _REGISTERS[operation.kind])
+    assert operation.routine.registers is not None
+    tiling = tiling_of(operation.table, max(operation.routine.registers))
     kernel = _Kernel(tiling, operands)
     (result,) = launch(
         kernel.emit,

@@ -1,6 +1,5 @@
 """What one thread computes for each kind of operation, and how it holds the arrays."""
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -9,30 +8,14 @@ import numpy as np
 from jax import Array
 
 from ...._algorithms import Operands, Operation, Results
-from ...._algorithms.formulas import compute
-from ...._algorithms.jacobian import root_and_change
-from ...._algorithms.membership import contains_rows, default_tolerances
-from ...._algorithms.monotone import project_monotone_by_columns
-from ...._algorithms.monotone_jacobian import monotone_product_by_columns
-from ...._algorithms.operations import Bounds, Ellipse
+from ...._arguments.options import OPTIONS
 from .plan import Plan
 from .registers import trace
 from .streams import Field, Stream, field_of, listed
 from .team import TeamLayout
 
-# Registers that a thread needs for each entry of z, and of w.
-_REGISTERS = {
-    "jacobian_product": (2, 2),
-    "slope_pullback": (2, 2),
-    "smoothed": (4, 1),
-    "smoothed_product": (5, 2),
-    "elliptic": (4, 3),
-    "elliptic_product": (6, 6),
-    "bounded": (5, 1),
-    "bounded_product": (4, 2),
-    "monotone": (0, 6),
-    "monotone_product": (0, 8),
-}
+# What pads an option's row, so that it changes no answer.
+_FILLS = {"lower": -np.inf, "upper": np.inf}
 
 
 class Program:
@@ -45,9 +28,10 @@ class Program:
         self.is_packed = len(point) == 1
         self.p, self.q = operation.p, sum(a.shape[1] for a in point) - operation.p
         self.inner = point[0].shape[2] if point[0].ndim == 3 else 1
-        # The order of z matters to the monotone cone, so each thread holds all of it.
-        self.is_ordered = operation.kind.startswith("monotone")
-        of_z, of_w = _REGISTERS.get(operation.kind, (2, 1 + (operation.part == "both")))
+        self.is_ordered = operation.family.is_ordered  # then each thread holds all of z
+        assert operation.routine.registers is not None
+        of_z, of_w = operation.routine.registers
+        of_w = max(of_w, 1 + (operation.part == "both"))
         of_z += operands.slopes is not None
         self.plan = Plan.choose(self.p, self.q, of_z, of_w)
         self.inputs, self.outputs = self._inputs(operands), self._outputs(results)
@@ -65,11 +49,12 @@ class Program:
         groups = [(z, w)] if self.is_packed else [(z,), (w,)]
         return tuple(Stream(fields, self.dtype, self.inner) for fields in groups)
 
-    def _like(self, a: Array, field: Field) -> Any:
-        """A parameter, whose entries go to the threads that hold those of the field."""
-        if a.shape == (1,):
-            return self._per_row(a)._replace(shared_by_rows=True)
-        field, is_shared = field._replace(start=0), a.ndim == 1
+    def _option(self, name: str, a: Array, is_shared: bool) -> Any:
+        """Its entries go to the threads that hold those of z, or of w."""
+        beside, fill = OPTIONS[name].beside, _FILLS.get(name, 1)
+        if beside == "row" or a.shape == (1,):
+            return self._per_row(a)._replace(shared_by_rows=is_shared)
+        field = (self._z(fill) if beside == "z" else self._w(fill))._replace(start=0)
         return Stream((field,), a.dtype, 1 if is_shared else self.inner, is_shared)
 
     def _per_row(self, tree: Any) -> Any:
@@ -79,25 +64,14 @@ class Program:
     def _inputs(self, operands: Operands) -> Operands:
         mask = np.inf
         if self.operation.negate:  # padding must add nothing to a sum that is tested
-            mask = 0 if self.operation.kind == "contains" else -np.inf
-        parameters = self._per_row(operands.parameters)
-        if bounds := operands.bounds:
-            parameters = Bounds(
-                self._like(bounds.lower, self._z(-np.inf)),
-                self._like(bounds.upper, self._z(np.inf)),
-                parameters.max_norm._replace(shared_by_rows=bounds.max_norm.ndim == 1),
-            )
-        if operands.scales is not None:
-            scales = self._like(operands.scales, self._w(1))
-            parameters = Ellipse(scales, parameters.smoothing)
-        residuals = operands.active_set
+            mask = 0 if self.operation.task == "contains" else -np.inf
         point: Any = self._point(mask)
+        root, shared = operands.root, operands.shared
         return Operands(
             point,
-            None if operands.slopes is None else self._like(operands.slopes, self._z(1)),
-            parameters,
-            residuals and (self._point() if self.is_ordered else self._per_row(residuals)),
-            operands.tangent and self._point(),
+            **{k: self._option(k, a, k in shared) for k, a in operands.options.items()},
+            root=root and (self._point() if self.is_ordered else self._per_row(root)),
+            tangent=operands.tangent and self._point(),
         )
 
     def _outputs(self, results: Results) -> Results:
@@ -110,18 +84,8 @@ class Program:
         )
 
     def _formula(self, operands: Operands) -> Any:
-        layout, operation = TeamLayout(self.plan.team), self.operation
-        if operation.kind == "contains":
-            allowed = default_tolerances(self.dtype, self.q)
-            z, w = operands.point
-            return contains_rows(layout, operation.negate, z, w, operands.slopes, *allowed)
-        if operation.kind == "monotone":
-            return project_monotone_by_columns(layout, operation, *operands.point)
-        formulas: dict[str, Callable[..., Any]] = {
-            "monotone_product": monotone_product_by_columns,
-            "slope_pullback": root_and_change,
-        }
-        return formulas.get(operation.kind, compute)(layout, operation, operands)
+        routine, layout = self.operation.routine, TeamLayout(self.plan.team, self.dtype)
+        return (routine.in_registers or routine.formula)(layout, self.operation, operands)
 
     def trace(self) -> Any:
         """A jaxpr from the fields of the inputs to those of the outputs."""

@@ -13,6 +13,7 @@ from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.extend.mlir import ir
 from jax.extend.mlir.dialects import arith
+from jax.typing import DTypeLike
 
 from ...._algorithms.layout import Layout
 from ...._algorithms.search import Evaluate, Piece, descend, hybrid, try_every_breakpoint
@@ -36,6 +37,10 @@ sum_where_p.def_abstract_eval(lambda counted, a, *_: a.update(shape=(1,)))
 @dataclass(frozen=True)
 class TeamLayout(Layout):
     size: int
+    dtype: DTypeLike = "float32"  # in memory
+
+    def stored_dtype(self, a: Array) -> DTypeLike:
+        return self.dtype
 
     def unrolls(self, a: Array) -> bool:
         return self.size == 1 and a.shape[-1] <= _MAX_COLUMNS_TRIED

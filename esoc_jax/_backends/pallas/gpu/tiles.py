@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...._algorithms.factors import FactorTable, alike
+from ...._algorithms.products.table import FactorTable, alike
 from ...._base.shapes import Int
 from .banks import Swizzle, best_swizzle, passes
 from .plan import WARP, WARPGROUP, Plan, ceil_div

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...._algorithms.factors import BlockKind
+from ...._algorithms.products.table import BlockKind
 from ...._base.numerics import max_scale, max_slope, nan_unless
 from ...._base.shapes import Scalar
 from ....cones import Cone, Nonnegative, Product, SecondOrder, Zero

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from jax.typing import ArrayLike
 
-from ...._arguments.checks import as_real_array, as_smoothing, host_values, is_traced
+from ...._arguments.arrays import as_real_array, host_values, is_traced
+from ...._arguments.options import read_options
 from ...._base.shapes import Scalar
 from ..matrices import Vector
 from ..problem import Problem
@@ -27,7 +28,7 @@ class Wishes(NamedTuple):
 
 
 def _as_tau(smoothing: ArrayLike | None, problem: Problem) -> Scalar | None:
-    tau = as_smoothing(smoothing, problem.c.dtype)
+    tau = read_options(problem.c.dtype, smoothing=smoothing).get("smoothing")
     if tau is None:
         return None
     if tau.ndim:

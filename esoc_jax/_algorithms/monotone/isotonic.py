@@ -7,8 +7,8 @@ where Σ_left (level - fit)⁺ = Σ_right (fit - level)⁺. The other entries ke
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._base.numerics import row_sum
-from .._base.shapes import Bool, Float, Int
+from ..._base.numerics import row_sum
+from ..._base.shapes import Bool, Float, Int
 
 Halves = Float[Array, "*batch pairs 2 half"]
 Reach = tuple[Array, Array]  # how far the pool extends from the seam, on each side

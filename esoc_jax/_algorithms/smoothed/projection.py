@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._base.numerics import (
+from ..._base.numerics import (
     combine_pairwise,
     nan_unless,
     power_of_two_scale,
@@ -18,15 +18,22 @@ from .._base.numerics import (
     to_bits,
     widen,
 )
-from .._base.shapes import Bool, Pair, PerRow, PerW, PerZ
-from .layout import Layout
-from .operations import Operation, Results, SmoothedRoot
-from .search import halfway, narrow
+from ..._base.shapes import Bool, Pair, PerRow, PerW, PerZ
+from ..layout import Layout
+from ..operation import Operands, Operation, Results
+from ..search import halfway, narrow
 
 _NEWTON_STEPS = 40
 _STRAIGHT_STEPS = 10  # these settle ordinary rows, down to τ = ‖w‖ / 1000
 _STRAIGHT_WIDTH = 4  # for longer rows such steps compile slowly, or do not fuse
 _FINE_WIDTH = 8  # in eps: the reach of the search between two neighbouring numbers
+
+
+class SmoothedRoot(NamedTuple):
+    """The smoothed norm s, scaled, as two terms whose sum has more digits than either."""
+
+    near: PerRow
+    rest: PerRow
 
 
 class _Entries(NamedTuple):
@@ -232,17 +239,11 @@ def _find_root(rows: ScaledRows, is_sloped: bool) -> SmoothedRoot:
     )
 
 
-def smooth_rows(
-    layout: Layout,
-    operation: Operation,
-    z: PerZ,
-    w: PerW,
-    slopes: PerZ | None,
-    smoothing: PerRow,
-) -> Results:
-    """Results are in the working dtype, and points are pairs."""
+def project(layout: Layout, operation: Operation, at: Operands) -> Results:
+    assert at.smoothing is not None
+    z, w, slopes = operation.unpacked(at)
     z, w = (-widen(a) if operation.negate else widen(a) for a in (z, w))
-    rows = ScaledRows(layout, z, w, slopes, smoothing)
+    rows = ScaledRows(layout, z, w, slopes, at.smoothing)
     root = _find_root(rows, slopes is not None)
     s, a, barrier = root.near + root.rest, rows.entries.a, rows.barrier(rows.entries, *root)
     pull = jnp.minimum(rows.sum(a * barrier.y), rows.most_pull(s))

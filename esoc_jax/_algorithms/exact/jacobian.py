@@ -8,10 +8,10 @@ With the active set A fixed, the projection is the smooth map
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._base.numerics import widen
-from .._base.shapes import Bool, Pair, PerRow, PerW, PerZ
-from .layout import Layout
-from .operations import Operands, Operation, Results
+from ..._base.numerics import widen
+from ..._base.shapes import Bool, Pair, PerRow, PerW, PerZ
+from ..layout import Layout
+from ..operation import Operands, Operation, Results
 
 
 class _ActiveEntries:
@@ -20,7 +20,7 @@ class _ActiveEntries:
     def __init__(self, operation: Operation, operands: Operands) -> None:
         self.negate = operation.negate
         self.z, self.w = z, _ = operation.split(operands.point)
-        scale, self.cut = lax.stop_gradient(operands.active_set)
+        scale, self.cut = lax.stop_gradient(operands.root)
         self.scale = -scale if operation.negate else scale  # negates the point too
         a = jnp.ones_like(widen(z)) if operands.slopes is None else operands.slopes
         self.a, self.between = jnp.expand_dims(a, range(z.ndim - a.ndim)), self.cut > 0
@@ -76,14 +76,11 @@ class _SmoothPiece(_ActiveEntries):
         return (dz - dx, dw - du) if self.negate else (dx, du)
 
 
-def _as_results(operation: Operation, change: Pair) -> Results:
-    return Results(dual=change) if operation.negate else Results(primal=change)
-
-
 def jacobian_product(layout: Layout, operation: Operation, operands: Operands) -> Results:
     """J(v) times the tangent, or for the dual I - J(-v) times it."""
     piece = _SmoothPiece(layout, operation, operands)
-    return _as_results(operation, piece.product(*operation.split(operands.tangent)))
+    moved = piece.product(*operation.split(operands.tangent))
+    return operation.as_results(moved, moved)
 
 
 def slope_product(layout: Layout, operation: Operation, operands: Operands) -> Results:
@@ -96,7 +93,7 @@ def slope_product(layout: Layout, operation: Operation, operands: Operands) -> R
     dt = layout.total(jnp.multiply, leverage, da) / piece.stiffness
     direction = jnp.where(piece.between, widen(piece.w), 0) * piece.scale / piece.r
     dx = jnp.where(matters, piece.a * dt + t * da, 0)
-    return _as_results(operation, (dx, direction * dt))
+    return operation.as_results(*[(dx, direction * dt)] * 2)
 
 
 def root_and_change(

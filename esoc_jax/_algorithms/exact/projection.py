@@ -1,12 +1,26 @@
 """The projection of a block of rows: the body of the XLA and Pallas kernels."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import Array
 
-from .._base.numerics import widen
-from .._base.shapes import Pair, PerRow, PerW, PerZ
-from .layout import Layout
-from .operations import ActiveSet, Operation, Results
+from ..._base.numerics import widen
+from ..._base.shapes import Pair, PerRow, PerW, PerZ
+from ..layout import Layout
+from ..operation import Operands, Operation, Results
+
+
+class ActiveSet(NamedTuple):
+    """Which smooth piece of the projection a row lies on.
+
+    Entry i is active if `scale * z_i / a_i <= cut`. The cut is -1 inside the cone, 0
+    where u = 0, positive in case 3, and NaN in a bad row. In case 3 the scale is a power
+    of two that makes w safe to square; elsewhere it is 1.
+    """
+
+    scale: PerRow
+    cut: PerRow
 
 
 def _spread(per_row: PerRow, like: Array) -> Array:
@@ -128,14 +142,13 @@ class Root:
         return ActiveSet(jnp.where(cut > 0, self.scale, 1), cut)
 
 
-def project_rows(
-    layout: Layout, operation: Operation, z: PerZ, w: PerW, slopes: PerZ | None = None
-) -> Results:
-    """Results are in the working dtype, and points are pairs."""
-    root = Root(layout, operation.negate, z, w, slopes)
-    if operation.kind == "distance":
-        distance, gradient = root.distance()
-        return Results(residuals=gradient if operation.residuals else None, value=distance)
+def distance(layout: Layout, operation: Operation, at: Operands) -> Results:
+    value, gradient = Root(layout, False, *operation.unpacked(at)).distance()
+    return Results(residuals=gradient if operation.residuals else None, value=value)
+
+
+def project(layout: Layout, operation: Operation, at: Operands) -> Results:
+    root = Root(layout, operation.negate, *operation.unpacked(at))
     return Results(
         root.primal() if operation.has_primal else None,
         root.dual() if operation.has_dual else None,

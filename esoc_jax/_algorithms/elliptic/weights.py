@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import lax
 from jax.typing import ArrayLike
 
-from .._base.shapes import Packed
-from .layout import Layout
+from ..._base.shapes import Packed
+from ..layout import Layout
 
 
 def are_valid(weights: Packed) -> Packed:

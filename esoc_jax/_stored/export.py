@@ -3,7 +3,6 @@
 Static data is written as JSON, so that reading an export runs none of its code.
 """
 
-import dataclasses
 import itertools
 import json
 from collections.abc import Callable
@@ -11,9 +10,6 @@ from typing import Any, TypeVar
 
 import jax
 import numpy as np
-
-from .._algorithms import Operands, Operation
-from .._algorithms.operations import ActiveSet, Ellipse, EllipticRoot, SmoothedRoot
 
 Class = TypeVar("Class", bound=type)
 
@@ -27,15 +23,21 @@ _STATIC: dict[str, tuple[type, Callable[[Any], Any], Callable[[Any], Any]]] = {
         lambda a: [a.tolist(), a.dtype.name],
         lambda parts: np.array(*parts),
     ),
-    "Operation": (Operation, dataclasses.astuple, lambda parts: Operation(*parts)),
 }
 _names: set[str] = set()
 
 
 def register_static(
-    kind: type, take_apart: Callable[[Any], Any], put_together: Callable[[Any], Any]
+    kind: type,
+    take_apart: Callable[[Any], Any],
+    put_together: Callable[[Any], Any],
+    name: str | None = None,
 ) -> None:
-    _STATIC[f"{kind.__module__}.{kind.__qualname__}"] = kind, take_apart, put_together
+    _STATIC[name or f"{kind.__module__}.{kind.__qualname__}"] = (
+        kind,
+        take_apart,
+        put_together,
+    )
 
 
 def _encode(value: object) -> object:
@@ -75,17 +77,3 @@ def register_for_export(
         deserialize_auxdata=lambda data: from_plain(_decode(json.loads(bytes(data)))),
     )
     return cls
-
-
-# The insides of a Jacobian. Operands are read by position, as a field has been renamed.
-jax.export.register_pytree_node_serialization(
-    Operands,
-    serialized_name="esoc_jax.Operands",
-    serialize_auxdata=lambda _: json.dumps(Operands._fields).encode(),
-    deserialize_auxdata=lambda _: None,
-    from_children=lambda _, children: Operands(*children),
-)
-for _record in (ActiveSet, SmoothedRoot, Ellipse, EllipticRoot):
-    jax.export.register_namedtuple_serialization(
-        _record, serialized_name=f"esoc_jax.{_record.__name__}"
-    )

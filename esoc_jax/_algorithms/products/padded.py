@@ -11,15 +11,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._base.numerics import nan_unless
-from .._base.shapes import Bool, Int, Packed, Pair, PerZ
-from .elliptic import project_elliptic
-from .factors import BlockKind, project_entries
-from .jacobian import jacobian_product
-from .layout import Layout
-from .operations import Ellipse, Operands, Operation
-from .rows import Root
-from .weights import are_valid, balanced_roots, through_stretched
+from ..._base.numerics import nan_unless
+from ..._base.shapes import Bool, Int, Packed, Pair, PerZ
+from ..elliptic import ELLIPTIC
+from ..elliptic.weights import are_valid, balanced_roots, through_stretched
+from ..exact import EXACT
+from ..exact.projection import Root
+from ..layout import Layout
+from ..operation import Operands, Operation
+from .table import BlockKind, project_entries
 
 
 class Padded(NamedTuple):
@@ -64,8 +64,10 @@ def on_extended(layout: Layout, p: int, factor: Padded) -> Packed:
         slopes = of_x if slopes is None else of_x * slopes
 
         def project(s: Packed) -> Packed:
-            at = Operands(signed(s), slopes, Ellipse(1 / of_u))
-            results = project_elliptic(layout, Operation("elliptic", "both", p, None), at)
+            both = Operation(ELLIPTIC, "solve", "both", p, None)
+            results = both.routine.formula(
+                layout, both, Operands(signed(s), slopes, 1 / of_u)
+            )
             return either(results.primal, results.dual)
 
         return through_stretched(project, factor.point, roots)
@@ -78,7 +80,7 @@ def on_extended(layout: Layout, p: int, factor: Padded) -> Packed:
     if factor.tangent is None:
         return either(root.primal(), root.dual())
     dz, dw = tangent = split(factor.tangent, 0, 0)
-    at = Operands(point, slopes, active_set=root.active_set(), tangent=tangent)
-    linear = Operation("jacobian_product", "primal", p, None)
-    dx, du = jacobian_product(layout, linear, at).primal
+    at = Operands(point, slopes, root=root.active_set(), tangent=tangent)
+    linear = Operation(EXACT, "product", "primal", p, None)
+    dx, du = linear.routine.formula(layout, linear, at).primal
     return either((dx, du), (dz - dx, dw - du))

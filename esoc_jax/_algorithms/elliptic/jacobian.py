@@ -2,22 +2,16 @@
 
 import jax.numpy as jnp
 
-from .._base.numerics import nan_unless, spread, widen
-from .._base.shapes import Pair
-from .elliptic import EllipticRows
-from .layout import Layout
-from .operations import EllipticRoot, Operands, Operation, Results
+from ..._base.numerics import nan_unless, spread, widen
+from ..family import Change
+from ..layout import Layout
+from ..operation import Operands, Operation, Results
+from .projection import EllipticRoot, EllipticRows
 
 
-def elliptic_change(
-    layout: Layout, operation: Operation, at: Operands, change: Operands | None = None
-) -> tuple[Pair, Pair, EllipticRoot]:
-    """The changes of (x, u), of (y, v) and of the root, which `at` holds with the tangent.
-
-    `change` may hold those of the parameters. No coefficient has units, so the tangents
-    need no scaling.
-    """
-    rows, root = EllipticRows(layout, operation, at), at.active_set
+def change(layout: Layout, operation: Operation, at: Operands, moved: Operands) -> Change:
+    """No coefficient has units, so the tangents need no scaling."""
+    rows, root = EllipticRows(layout, operation, at), at.root
     dz, dw = (
         -widen(a) if operation.negate else widen(a) for a in operation.split(at.tangent)
     )
@@ -42,18 +36,18 @@ def elliptic_change(
     push = layout.sum(direction * dw)
     relief, shared = activity * jnp.where(rows.counted, dz, 0), jnp.zeros_like(dz)
     d_pull, du = jnp.zeros_like(s), jnp.zeros_like(dw)
-    if change is not None and change.slopes is not None:
-        da = jnp.where(is_curved, spread(change.slopes, a), 0)
+    if moved.slopes is not None:
+        da = jnp.where(is_curved, spread(moved.slopes, a), 0)
         shared += activity * s * rows.unscale * da
         d_pull += layout.sum(jnp.where(is_curved, entries.y, 0) * rows.unscale * da)
-    if change is not None and change.scales is not None:
-        relative = jnp.where(is_curved, spread(change.scales, d), 0) / d
+    if moved.scales is not None:
+        relative = jnp.where(is_curved, spread(moved.scales, d), 0) / d
         push += layout.sum(
             d * u * (d * u / divisor) * (kept - lost) * rows.unscale * relative
         )
         du -= 2 * lost * u * rows.unscale * relative
-    if change is not None and change.smoothing is not None and rows.tau is not None:
-        d_tau = jnp.where(rows.valid, change.smoothing, 0)
+    if moved.smoothing is not None and rows.tau is not None:
+        d_tau = jnp.where(rows.valid, moved.smoothing, 0)
         shared += (
             jnp.where(rows.counted, 2 * rows.tau / rows.count / entries.hypotenuse, 0)
             * d_tau
@@ -71,14 +65,13 @@ def elliptic_change(
     du -= direction * growth
     kept, lost = jnp.where(is_apex, 0, kept), jnp.where(is_apex, 1, lost)
     one_or_nan = 1 + nan_unless(rows.valid, s.dtype)
-    return (
+    return Change(
         ((inactivity * dz + shared) * one_or_nan, (kept * dw + du) * one_or_nan),
         ((shared - relief) * one_or_nan, (du - lost * dw) * one_or_nan),
         EllipticRoot(growth * (rows.scale / divisor), ds * rows.scale),
     )
 
 
-def elliptic_product(layout: Layout, operation: Operation, operands: Operands) -> Results:
+def product(layout: Layout, operation: Operation, at: Operands) -> Results:
     """J(v) times the tangent, or for the dual I - J(-v) times it."""
-    primal, dual, _ = elliptic_change(layout, operation, operands)
-    return Results(dual=dual) if operation.negate else Results(primal=primal)
+    return operation.as_results(*change(layout, operation, at, Operands(()))[:2])

@@ -6,11 +6,11 @@ from itertools import accumulate
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._base.numerics import columns, combine_pairwise, row_max, scaled_norm
-from .._base.shapes import PerRow, PerW, PerZ
+from ..._base.numerics import columns, combine_pairwise, row_max, scaled_norm
+from ..._base.shapes import PerRow, PerW, PerZ
+from ..layout import Layout
+from ..operation import Operands, Operation, Results
 from .isotonic import isotonic
-from .layout import Layout
-from .operations import Operation, Results
 
 
 def _running_max(a: Array, reverse: bool = False) -> Array:
@@ -43,8 +43,8 @@ def _as_results(
     return Results(primal=(x, w * ratio))
 
 
-def project_monotone(operation: Operation, z: PerZ, w: PerW) -> Results:
-    p = operation.p
+def project(layout: Layout, operation: Operation, at: Operands) -> Results:
+    (z, w), p = operation.split(at.point), operation.p
     z = -z if operation.negate else z
     r, scale, unscale = scaled_norm(w)
     padded = 1 << p.bit_length()
@@ -80,10 +80,9 @@ def _min_max_of_means(operation: Operation, values: list[PerRow]) -> list[PerRow
     return list(accumulate(greatest, lax.min))
 
 
-def project_monotone_by_columns(
-    layout: Layout, operation: Operation, z: PerZ, w: PerW
-) -> Results:
+def project_by_columns(layout: Layout, operation: Operation, at: Operands) -> Results:
     """For a short z, with no loop and no gather, in O(p²) steps."""
+    z, w = operation.split(at.point)
     z = -z if operation.negate else z
     r, scale, unscale = layout.scaled_norm([w])
     # Leading +inf are masks, and a -inf pulls all that follows it to zero.

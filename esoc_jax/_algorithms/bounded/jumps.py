@@ -11,8 +11,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._base.shapes import Bool, PerRow, Scalar
-from .search import NEWTON_STEPS, halfway, step_cap
+from ..._base.shapes import Bool, PerRow, Scalar
+from ..search import NEWTON_STEPS, halfway, step_cap
 
 _DOUBT = 256  # in eps: more than rounding can add to a sum of positive terms
 

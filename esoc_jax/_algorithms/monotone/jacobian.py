@@ -10,10 +10,10 @@ from functools import partial
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._base.numerics import columns, combine_pairwise, scaled_norm
-from .._base.shapes import Bool, Pair, PerRow, PerW, PerZ
-from .layout import Layout
-from .operations import Operands, Operation, Results
+from ..._base.numerics import columns, combine_pairwise, scaled_norm
+from ..._base.shapes import Bool, Pair, PerRow, PerW, PerZ
+from ..layout import Layout
+from ..operation import Operands, Operation, Results
 
 Reduction = Callable[[Bool[Array, "*batch p"]], Bool[Array, "*batch 1"]]
 
@@ -74,21 +74,19 @@ def _average(values: Array, joins_next: Bool[Array, "*batch p"]) -> Array:
     return _over_pool_so_far(jnp.where(leads, 0, sums / counts), leads, reverse=True)
 
 
-def monotone_product(layout: Layout, operation: Operation, operands: Operands) -> Results:
+def product(layout: Layout, operation: Operation, operands: Operands) -> Results:
     (z, w), (dz, dw) = operation.split(operands.point), operation.split(operands.tangent)
-    x, _ = operation.split(operands.active_set)
+    x, _ = operation.split(operands.root)
     pools = _Pools(z, w, x, *scaled_norm(w)[:2], partial(jnp.any, axis=-1, keepdims=True))
     dr = layout.sum(pools.direction * dw)
     averages = _average(jnp.concatenate([dz, dr], axis=-1), pools.joins_next())
     return pools.change(averages, dw, dr)
 
 
-def monotone_product_by_columns(
-    layout: Layout, operation: Operation, operands: Operands
-) -> Results:
+def product_by_columns(layout: Layout, operation: Operation, operands: Operands) -> Results:
     """For a short z. Sums grow from the left, and means spread back from the right."""
     (z, w), (dz, dw) = operation.split(operands.point), operation.split(operands.tangent)
-    x, _ = operation.split(operands.active_set)
+    x, _ = operation.split(operands.root)
     pools = _Pools(z, w, x, *layout.scaled_norm([w])[:2], _in_any_column)
     dr, joins = layout.sum(pools.direction * dw), columns(pools.joins_next())
     sums, counts = [*columns(dz), dr], [jnp.ones_like(dr)]

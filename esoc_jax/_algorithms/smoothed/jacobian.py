@@ -2,30 +2,22 @@
 
 import jax.numpy as jnp
 
-from .._base.numerics import nan_unless, spread, widen
-from .._base.shapes import Pair, PerRow, PerZ
-from .layout import Layout
-from .operations import Operands, Operation, Results
-from .smoothing import ScaledRows
+from ..._base.numerics import nan_unless, spread, widen
+from ..family import Change
+from ..layout import Layout
+from ..operation import Operands, Operation, Results
+from .projection import ScaledRows, SmoothedRoot
 
 
-def smoothed_change(
-    layout: Layout,
-    operation: Operation,
-    at: Operands,
-    da: PerZ | None = None,
-    d_tau: PerRow | None = None,
-) -> tuple[Pair, Pair, PerRow]:
-    """The changes of (x, u), of (y, v) and of the scaled root, which `at` holds.
-
-    The coefficients have no units, so the tangents need no scaling.
-    """
+def change(layout: Layout, operation: Operation, at: Operands, moved: Operands) -> Change:
+    """No coefficient has units, so the tangents need no scaling."""
+    da, d_tau = moved.slopes, moved.smoothing
     z, w, dz, dw = (
         -widen(a) if operation.negate else widen(a)
         for a in (*operation.split(at.point), *operation.split(at.tangent))
     )
     assert at.smoothing is not None
-    rows, root = ScaledRows(layout, z, w, at.slopes, at.smoothing), at.active_set
+    rows, root = ScaledRows(layout, z, w, at.slopes, at.smoothing), at.root
     (_, a, counted), barrier = rows.entries, rows.barrier(rows.entries, *root)
     s, activity = root.near + root.rest, barrier.activity
     pull, grip = rows.sum(a * barrier.y), rows.sum(a * a * activity)
@@ -55,14 +47,13 @@ def smoothed_change(
     lost = pull / total
     radial = direction * ((lost - k * grip) * ds - d_pull)
     one_or_nan = 1 + nan_unless(rows.valid, s.dtype)
-    return (
+    return Change(
         ((barrier.inactivity * dz + shared) * one_or_nan, (k * dw + radial) * one_or_nan),
         ((shared - relief) * one_or_nan, (radial - lost * dw) * one_or_nan),
-        ds * rows.scale,
+        SmoothedRoot(None, ds * rows.scale),  # type: ignore[arg-type]
     )
 
 
-def smoothed_product(layout: Layout, operation: Operation, operands: Operands) -> Results:
+def product(layout: Layout, operation: Operation, at: Operands) -> Results:
     """J(v) times the tangent, or for the dual I - J(-v) times it."""
-    primal, dual, _ = smoothed_change(layout, operation, operands)
-    return Results(dual=dual) if operation.negate else Results(primal=primal)
+    return operation.as_results(*change(layout, operation, at, Operands(()))[:2])

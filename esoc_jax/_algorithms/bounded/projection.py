@@ -5,33 +5,36 @@ at least the root without bounds, and at least the first jump. The search goes o
 only if another jump lies ahead, which it never does if all lower / a are alike.
 """
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 
-from .._base.shapes import PerRow, PerW, PerZ
+from ..._base.shapes import PerRow, PerZ
+from ..exact.projection import Root
+from ..layout import Layout
+from ..operation import Operands, Operation, Results
 from .jumps import Stretch, across_jumps
-from .layout import Layout
-from .operations import BoundedRoot, Bounds, Operation, Results
-from .rows import Root
 
 _EARLY = 8  # in eps: the search starts this far below the plain root, which is rounded
 
 
-def bound_rows(
-    layout: Layout,
-    operation: Operation,
-    z: PerZ,
-    w: PerW,
-    slopes: PerZ | None,
-    bounds: Bounds,
-) -> Results:
-    """Results are in the working dtype, and points are pairs."""
+class BoundedRoot(NamedTuple):
+    """The norm t of u, scaled by a power of two that makes w safe to square."""
+
+    signed_scale: PerRow  # negative where a bound pins t, so that z and w do not move it
+    t: PerRow  # -1 where u = w, and NaN in a bad row
+
+
+def project(layout: Layout, operation: Operation, at: Operands) -> Results:
+    assert at.lower is not None and at.upper is not None and at.max_norm is not None
+    z, w, slopes = operation.unpacked(at)
     root = Root(layout, False, z, w, slopes)
     z, r, scale, inside = root.z, root.r, root.scale, root.piece.inside
     a = jnp.ones_like(z) if slopes is None else slopes
     is_masked = z == jnp.inf
-    lower = jnp.where(is_masked, -jnp.inf, jnp.broadcast_to(bounds.lower, z.shape))
-    upper = jnp.where(is_masked, jnp.inf, jnp.broadcast_to(bounds.upper, z.shape))
-    max_norm = jnp.broadcast_to(bounds.max_norm, r.shape)
+    lower = jnp.where(is_masked, -jnp.inf, jnp.broadcast_to(at.lower, z.shape))
+    upper = jnp.where(is_masked, jnp.inf, jnp.broadcast_to(at.upper, z.shape))
+    max_norm = jnp.broadcast_to(at.max_norm, r.shape)
 
     def as_norm(x: PerZ) -> PerZ:
         """The scaled t at which a t reaches x."""
@@ -61,7 +64,7 @@ def bound_rows(
     is_held = valid & ~is_clear & (last_jump > low) & ((low < high) | (r == 0))
     early = plain * (1 - _EARLY * float(jnp.finfo(r.dtype).eps))
     start = jnp.maximum(early, jnp.minimum(first_jump, r))
-    if layout.has_loops or bounds.lower.shape[-1] > 1 or slopes is not None:
+    if layout.has_loops or at.lower.shape[-1] > 1 or slopes is not None:
         stop = jnp.minimum(high, last_jump)
         found, is_level = across_jumps(look, r, start, stop, is_held, layout.largest)
     else:  # with one jump, only rows with w = 0 are held

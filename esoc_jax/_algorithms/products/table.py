@@ -1,7 +1,6 @@
 """A product of cones as a table of numbers, which one kernel can read as data."""
 
 import enum
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -9,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._base.shapes import Bool, Int, Packed
-from .operations import Operands, Operation, Results
+from ..._base.shapes import Bool, Int, Packed
+from ..operation import Operation
 
 
 class BlockKind(enum.IntEnum):
-    """As Kind in conic_task.h. A cone and its dual differ in the last bit."""
+    """As Kind in block_kind.h. A cone and its dual differ in the last bit."""
 
     ZERO = 0
     FREE = 1
@@ -23,6 +22,14 @@ class BlockKind(enum.IntEnum):
     MONOTONE = 4
     MONOTONE_DUAL = 5
     NONNEGATIVE = 6
+
+
+class FactorsId(enum.IntEnum):
+    """As FactorsOperation in task.h."""
+
+    PROJECT = 0
+    JACOBIAN_PRODUCT = 1
+    STEP = 2
 
 
 class FactorTable:
@@ -99,11 +106,10 @@ def project_entries(kinds: Any, s: Packed) -> Packed:
 class OnFactors(Operation):
     """The point is one packed array, and slopes have a number for each of its entries.
 
-    Where no kernel takes it whole, `formula` does, from other operations.
+    Its formulas take no layout, as they run other operations.
     """
 
     table: FactorTable = field(kw_only=True)
-    formula: Callable[["OnFactors", Operands], Results] = field(kw_only=True)
 
 
 def alike(*columns: np.ndarray) -> list[Int[np.ndarray, " members"]]:

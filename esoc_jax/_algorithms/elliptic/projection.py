@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._base.numerics import (
+from ..._base.numerics import (
     nan_unless,
     power_of_two_scale,
     scale_in_range,
@@ -18,14 +18,21 @@ from .._base.numerics import (
     to_bits,
     widen,
 )
-from .._base.shapes import PerRow, PerW, PerZ
-from .layout import Layout
-from .operations import EllipticRoot, Operands, Operation, Results
-from .search import NEWTON_STEPS, halfway, step_cap
+from ..._base.shapes import PerRow, PerW, PerZ
+from ..layout import Layout
+from ..operation import Operands, Operation, Results
+from ..search import NEWTON_STEPS, halfway, step_cap
 
 _NOISE = 6  # in eps: the search aims this far below the root, and accepts twice that
 _LEAST_SLOPE = 0.125  # of the true one: lets a step near case 2 grow only so much
 _STRAIGHT_STEPS = 8  # these settle ordinary rows
+
+
+class EllipticRoot(NamedTuple):
+    """u = w / (1 + λ d²), and s is ‖d u‖, smoothed and scaled."""
+
+    multiplier: PerRow  # λ: 0 inside the cone, and NaN in a bad row
+    s: PerRow  # -1 in case 2
 
 
 class Norm(NamedTuple):
@@ -199,8 +206,7 @@ def _find_root(rows: EllipticRows) -> EllipticRoot:
     return EllipticRoot(end.low + nan_unless(rows.valid, info.dtype), end.s)
 
 
-def project_elliptic(layout: Layout, operation: Operation, operands: Operands) -> Results:
-    """Results are in the working dtype, and points are pairs."""
+def project(layout: Layout, operation: Operation, operands: Operands) -> Results:
     rows = EllipticRows(layout, operation, operands)
     (z, w), root = rows.given, _find_root(rows)
     is_apex, s = root.s < 0, jnp.maximum(root.s, 0)

@@ -4,9 +4,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
-from .._base.numerics import slope_in_range, widen, working_dtype
-from .._base.shapes import Bool, PerW, PerZ, Scalar
-from .layout import Layout
+from ..._base.numerics import slope_in_range, widen, working_dtype
+from ..._base.shapes import Bool, PerW, PerZ, Scalar
+from ..layout import Layout
+from ..operation import Operands, Operation, Results
 
 
 def default_tolerances(dtype: DTypeLike, q: int) -> tuple[float, float]:
@@ -36,3 +37,9 @@ def contains_rows(
         holds &= slope_in_range(slopes)
     holds &= (layout.sum(room) if dual else room) >= needed
     return layout.max(jnp.where(holds, 0, jnp.ones_like(room))) == 0
+
+
+def contains(layout: Layout, operation: Operation, at: Operands) -> Results:
+    x, u, slopes = operation.unpacked(at)
+    tolerances = default_tolerances(layout.stored_dtype(x), u.shape[-1])
+    return Results(value=contains_rows(layout, operation.negate, x, u, slopes, *tolerances))

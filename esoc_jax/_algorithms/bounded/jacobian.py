@@ -7,10 +7,12 @@ it is pinned, to max_norm, to an upper / a, or to a lower / a at a jump.
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._base.numerics import spread, widen
-from .._base.shapes import Bool, Pair, PerRow, PerZ
-from .layout import Layout
-from .operations import Bounds, Operands, Operation, Results
+from ..._base.numerics import spread, widen
+from ..._base.shapes import Bool, PerRow, PerZ
+from ..family import Change
+from ..layout import Layout
+from ..operation import Operands, Operation, Results
+from .projection import BoundedRoot
 
 _TIE = 8  # in eps: how near to t a bound must come to be the one that pins it
 
@@ -19,10 +21,9 @@ class _Piece:
     """r and t are scaled. Their changes are not."""
 
     def __init__(self, layout: Layout, operation: Operation, operands: Operands) -> None:
-        assert operands.bounds is not None
-        self.layout, self.bounds = layout, operands.bounds
+        self.layout = layout
         z, self.w = map(widen, operation.split(operands.point))
-        signed_scale, t = operands.active_set
+        signed_scale, t = operands.root
         self.scale = lax.stop_gradient(jnp.abs(signed_scale))
         self.is_curved, self.keeps_w = t > 0, t < 0
         self.is_level = self.is_curved & (signed_scale > 0)
@@ -32,7 +33,7 @@ class _Piece:
         if operands.slopes is not None:
             self.a = spread(operands.slopes, z)
 
-        self.lower, self.upper = (spread(a, z) for a in self.bounds[:2])
+        self.lower, self.upper, self.max_norm = _bounds(operands, z, t)
         b = self.as_norm(jnp.maximum(z, self.lower))
         self.at_upper = (z >= self.upper) & (z < jnp.inf)
         at_apex = (t == 0) & (b <= 0) & (self.lower < 0)
@@ -47,30 +48,32 @@ class _Piece:
     def sum_where(self, counts: Bool[Array, "*batch p"], terms: PerZ) -> PerRow:
         return self.layout.quick_sum(jnp.where(counts, terms, 0))
 
-    def pinned_change(self, da: PerZ, change: Bounds) -> PerRow:
+    def pinned_change(self, da: PerZ, d_bounds: list[Array]) -> PerRow:
         """Bounds that tie share the derivative evenly."""
         t, slack = self.t / self.scale, _TIE * float(jnp.finfo(self.t.dtype).eps) * self.t
-        dt = jnp.zeros_like(t)
+        dt, (d_lower, d_upper, d_max_norm) = jnp.zeros_like(t), d_bounds
         for bound, d_bound, may_pin in [
-            (self.lower, change.lower, self.z < self.lower),
-            (self.upper, change.upper, self.z < jnp.inf),
+            (self.lower, d_lower, self.z < self.lower),
+            (self.upper, d_upper, self.z < jnp.inf),
         ]:
             pins = may_pin & (jnp.abs(self.as_norm(bound) - self.t) <= slack)
             count = self.sum_where(pins, jnp.ones_like(da))
             total = self.sum_where(pins, (d_bound - t * da) / self.a)
             dt = jnp.where(count > 0, total / jnp.maximum(count, 1), dt)
-        max_norm = spread(self.bounds.max_norm, t)
-        return jnp.where(max_norm * self.scale <= self.t + slack, change.max_norm, dt)
+        return jnp.where(self.max_norm * self.scale <= self.t + slack, d_max_norm, dt)
 
 
 def _filled(change: Array | None, like: Array) -> Array:
     return jnp.zeros_like(like) if change is None else spread(change, like)
 
 
-def bounded_change(
-    layout: Layout, operation: Operation, operands: Operands, change: Operands | None
-) -> tuple[Pair, PerRow]:
-    """(dx, du) and the change of the scaled t. `change` has those of slopes and bounds."""
+def _bounds(at: Operands, z: PerZ, t: PerRow) -> list[Array]:
+    return [_filled(at.lower, z), _filled(at.upper, z), _filled(at.max_norm, t)]
+
+
+def change(
+    layout: Layout, operation: Operation, operands: Operands, moved: Operands | None
+) -> Change:
     piece = _Piece(layout, operation, operands)
     dz, dw = map(widen, operation.split(operands.tangent))
     a, on_cone, direction = piece.a, piece.on_cone, piece.w * piece.scale
@@ -79,13 +82,12 @@ def bounded_change(
     pull = a * dz
     pinned: Array | float = 0
     lift = held = pinned
-    if change is not None:
-        assert change.bounds is not None
-        t, da = piece.t / piece.scale, _filled(change.slopes, dz)
-        d_bounds = Bounds._make(map(_filled, change.bounds, (dz, dz, t)))
+    if moved is not None:
+        t, da = piece.t / piece.scale, _filled(moved.slopes, dz)
+        d_bounds = _bounds(moved, dz, t)
         pull += (jnp.where(on_cone & piece.is_level, piece.z, 0) - 2 * a * t) * da
         pinned, lift = piece.pinned_change(da, d_bounds), t * da
-        held = jnp.where(piece.at_upper, d_bounds.upper, d_bounds.lower)
+        held = jnp.where(piece.at_upper, d_bounds[1], d_bounds[0])
     level = (dr + piece.sum_where(on_cone, pull)) / (1 + piece.sum_where(on_cone, a * a))
     dt = jnp.where(piece.is_level, level, jnp.where(piece.is_curved, pinned, 0))
 
@@ -94,8 +96,9 @@ def bounded_change(
     ratio = jnp.where(piece.keeps_w, 1, piece.t / piece.r)
     du = ratio * dw + direction * ((dt - ratio * dr) / piece.r)
     poison = 1 + piece.zero_or_nan
-    return (dx * poison, du * poison), dt * piece.scale
+    d_root = BoundedRoot(None, dt * piece.scale)  # type: ignore[arg-type]
+    return Change((dx * poison, du * poison), None, d_root)
 
 
-def bounded_product(layout: Layout, operation: Operation, operands: Operands) -> Results:
-    return Results(bounded_change(layout, operation, operands, None)[0])
+def product(layout: Layout, operation: Operation, operands: Operands) -> Results:
+    return Results(change(layout, operation, operands, None).primal)

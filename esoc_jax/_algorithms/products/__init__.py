@@ -1,0 +1,1 @@
+"""A product of cones, which one kernel takes whole."""
