@@ -35,7 +35,9 @@ set(CMAKE_CXX_STANDARD 17)
 set(CMAKE_POSITION_INDEPENDENT_CODE ON)
 set(CMAKE_CXX_VISIBILITY_PRESET hidden)
 set(CMAKE_VISIBILITY_INLINES_HIDDEN ON)
-set(source_dir ${CMAKE_CURRENT_SOURCE_DIR}/esoc_jax/_backends/native/src)
+set(source_dir ${CMAKE_CURRENT_SOURCE_DIR}/esoc_jax)
+set(kernel_dir ${source_dir}/_backends/native/src)
+set(solver_dir ${source_dir}/solvers/src)
 set(header ${CMAKE_BINARY_DIR}/generated/shared_constants.h)
 include(cmake/constants.cmake)
 set_property(DIRECTORY APPEND PROPERTY CMAKE_CONFIGURE_DEPENDS ${constants_file})
@@ -57,14 +59,14 @@ if(ESOC_SANITIZE)
 endif()
 
 # Planning is the same on every processor, and runs once for a pattern.
-set(sources ${source_dir}/variants.cc ${source_dir}/conic_plan.cc ${source_dir}/conic_host.cc)
-set_source_files_properties(${source_dir}/conic_plan.cc PROPERTIES COMPILE_DEFINITIONS
-                                                                   ESOC_VECTOR_BYTES=16)
+set(sources ${source_dir}/_library/variants.cc ${solver_dir}/plan/plan.cc ${solver_dir}/host.cc)
+set_source_files_properties(${solver_dir}/plan/plan.cc PROPERTIES COMPILE_DEFINITIONS
+                                                                  ESOC_VECTOR_BYTES=16)
 find_package(Threads REQUIRED)
 macro(add_variant name vector_bytes)
   add_compile_definitions(ESOC_HAS_${name})
   foreach(real float double)
-    add_library(${name}_${real} OBJECT EXCLUDE_FROM_ALL ${source_dir}/kernel.cc)
+    add_library(${name}_${real} OBJECT EXCLUDE_FROM_ALL ${kernel_dir}/kernel.cc)
     target_compile_definitions(${name}_${real} PRIVATE ESOC_VARIANT=${name} ESOC_REAL=${real}
                                                        ESOC_VECTOR_BYTES=${vector_bytes})
     target_compile_options(${name}_${real} PRIVATE ${ARGN} -fno-exceptions)
@@ -75,7 +77,7 @@ macro(add_variant name vector_bytes)
   if(solver_bytes GREATER 32)
     set(solver_bytes 32)
   endif()
-  add_library(${name}_conic OBJECT EXCLUDE_FROM_ALL ${source_dir}/conic.cc)
+  add_library(${name}_conic OBJECT EXCLUDE_FROM_ALL ${solver_dir}/solver.cc)
   target_compile_definitions(${name}_conic PRIVATE ESOC_VARIANT=${name}
                                                    ESOC_VECTOR_BYTES=${solver_bytes})
   # It reads no number as another type, and its sparse loops gain from knowing so.
@@ -101,7 +103,7 @@ elseif(NOT ESOC_TARGET_HAS_AVX)
 elseif(wanted STREQUAL "all" OR (wanted STREQUAL "" AND CMAKE_CROSSCOMPILING))
   set(wanted baseline avx2 avx512)
 elseif(wanted MATCHES "^(|local)$")
-  try_run(failed compiled ${CMAKE_BINARY_DIR} ${source_dir}/local_instructions.cc
+  try_run(failed compiled ${CMAKE_BINARY_DIR} ${source_dir}/_library/local_instructions.cc
           RUN_OUTPUT_VARIABLE wanted)
   if(NOT compiled OR failed)
     set(wanted baseline)
@@ -135,7 +137,7 @@ execute_process(
   COMMAND ${Python_EXECUTABLE} -c
           "import importlib.util as u; print(u.find_spec('jaxlib').submodule_search_locations[0])"
   OUTPUT_VARIABLE jaxlib_dir OUTPUT_STRIP_TRAILING_WHITESPACE)
-add_library(esoc_kernel MODULE EXCLUDE_FROM_ALL ${source_dir}/ffi.cc ${sources})
+add_library(esoc_kernel MODULE EXCLUDE_FROM_ALL ${source_dir}/_library/exports.cc ${sources})
 target_include_directories(esoc_kernel SYSTEM PRIVATE ${jaxlib_dir}/include)
 target_link_libraries(esoc_kernel PRIVATE Threads::Threads)
 set_target_properties(esoc_kernel PROPERTIES PREFIX "lib" SUFFIX ".so")

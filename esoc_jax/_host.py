@@ -1,6 +1,6 @@
 """What the kernel asks of Python while it runs: an ordering, and Clarabel's answer.
 
-`conic_host.h` has the other side. Nothing here may touch JAX, whose threads are waiting.
+`solvers/src/host.h` has the other side. Nothing here may touch JAX, whose threads are waiting.
 It is handed over on import, as a stored executable may call it with no solver imported.
 """
 

@@ -15,7 +15,6 @@ from ._common import largest, select, while_loop
 from ._constants import (
     KINK_GROWTH,
     LONGEST_STEP,
-    MAX_STALLS,
     PAST_KINK,
     POLISH_STEPS,
     SHORTEST_STEP,
@@ -23,6 +22,9 @@ from ._constants import (
     STUCK,
 )
 from ._linear import Vector
+
+# When full steps stall, one long step looks for a kink. The next stall is the last.
+_FULL_STEPS, _LONG_STEP, _LAST_STEPS, _STUCK = range(4)
 
 
 class Verdict(NamedTuple):
@@ -36,7 +38,7 @@ class _State(NamedTuple):
     best: Vector
     verdict: Verdict  # on the best
     steps: Int[Array, ""]
-    stalls: Int[Array, ""]
+    phase: Int[Array, ""]
     goes_on: Bool[Array, ""]
 
 
@@ -91,11 +93,10 @@ def _keep_best(
     return select(is_better & (length <= 1), (root, verdict), (old.best, old.verdict))
 
 
-def _count_stalls(old: _State, root: Vector, step: _Step) -> Int[Array, ""]:
-    """The long step that follows the first stall counts as one too.
+def _next_phase(old: _State, root: Vector, step: _Step) -> Int[Array, ""]:
+    """In a stall, the residual or the root stays where it is.
 
-    Along a smoothed row the residual may fall slowly or even rise, but it and the root
-    both move. In a stall one of them does not.
+    Along a smoothed row the residual may fall slowly or even rise, but both move.
     """
     before, after = largest(old.residual), largest(step.residual)
     is_stuck = largest(step.residual - old.residual) <= STUCK * before
@@ -103,8 +104,8 @@ def _count_stalls(old: _State, root: Vector, step: _Step) -> Int[Array, ""]:
     is_still = largest(moves) <= float(jnp.finfo(root.dtype).eps) ** 0.5
     stalled = (step.length == 1) & (2 * after >= before) & (after <= KINK_GROWTH * before)
     stalled &= is_stuck | is_still
-    stalls = old.stalls + (stalled | (old.stalls == 1)).astype(jnp.int32)
-    return jnp.where(after > SLIGHT, 0, stalls)
+    phase = jnp.where(stalled | (old.phase == _LONG_STEP), old.phase + 1, old.phase)
+    return jnp.where(after > SLIGHT, _FULL_STEPS, phase)
 
 
 def polish(
@@ -127,7 +128,7 @@ def polish(
         step = _past_first_kink(
             lambda length: residual(old.root + length * direction),
             jnp.where(old.steps == 0, jnp.inf, old.residual),
-            jnp.where(old.stalls == 1, LONGEST_STEP, jnp.ones_like(old.verdict.error)),
+            jnp.where(old.phase == _LONG_STEP, LONGEST_STEP, jnp.ones_like(old.verdict.error)),
         )
         return old.root + step.length * direction, step
 
@@ -135,10 +136,10 @@ def polish(
         root, step = take_step(old)
         verdict = judge(root)
         best = _keep_best(old, root, verdict, step.length, enough)
-        stalls = _count_stalls(old, root, step)
+        phase = _next_phase(old, root, step)
         can_improve = (verdict.error > enough) | (old.steps == 0)
-        goes_on = can_improve & (stalls < MAX_STALLS) & (old.steps < POLISH_STEPS)
-        return _State(root, step.residual, *best, old.steps + 1, stalls, goes_on)
+        goes_on = can_improve & (phase != _STUCK) & (old.steps < POLISH_STEPS)
+        return _State(root, step.residual, *best, old.steps + 1, phase, goes_on)
 
     # The first pass has no residual, and so only judges the root. That way each function is
     # compiled once.

@@ -123,7 +123,7 @@ def run(operation: Operation, operands: Operands) -> Results:
         bounds = operands.lower, operands.upper
         lower, upper = (jnp.broadcast_to(a, (*a.shape[:-1], operation.p)) for a in bounds)
         operands = operands._replace(lower=lower, upper=upper)
-    flags = (  # as Flag in ffi.cc
+    flags = (  # as Flag in binding.h
         len(point) == 1,
         operation.negate,
         operation.has_primal,

@@ -11,20 +11,21 @@ cd "$(dirname "$0")/../../.."
 [ $# -gt 0 ] || set -- sanitize gcc clang aarch64 macos
 
 link_for_macos() {
-  local source=esoc_jax/_backends/native/src headers real
+  local headers real
   local compile=(python -m ziglang c++ -target aarch64-macos.11.0 -std=c++17 -O2 -Wall -Wextra
     -Werror -Wno-nullability-completeness -ffp-contract=off -fno-math-errno -fno-strict-aliasing
-    -fvisibility=hidden -DESOC_HAS_baseline -Ibuild/macos)
+    -fvisibility=hidden -DESOC_HAS_baseline -Iesoc_jax -Ibuild/macos)
   headers=$(python -c "import jax; print(jax.ffi.include_dir())")
   cmake -Dheader="$PWD/build/macos/shared_constants.h" -P cmake/constants.cmake
   for real in float double; do
     "${compile[@]}" -DESOC_VARIANT=baseline -DESOC_REAL=$real -DESOC_VECTOR_BYTES=16 \
-      -c $source/kernel.cc -o build/macos/$real.o
+      -c esoc_jax/_backends/native/src/kernel.cc -o build/macos/$real.o
   done
   "${compile[@]}" -DESOC_VARIANT=baseline -DESOC_VECTOR_BYTES=16 -ffp-contract=fast \
-    -c $source/conic.cc -o build/macos/conic.o
+    -c esoc_jax/solvers/src/solver.cc -o build/macos/conic.o
   "${compile[@]}" -DESOC_VECTOR_BYTES=16 -isystem "$headers" -shared \
-    $source/{ffi,variants,conic_plan,conic_host}.cc build/macos/*.o -o build/macos/libesoc_kernel.so
+    esoc_jax/_library/{exports,variants}.cc esoc_jax/solvers/src/{plan/plan,host}.cc \
+    build/macos/*.o -o build/macos/libesoc_kernel.so
   echo "linked for macOS, and not run"
 }
 

@@ -7,8 +7,9 @@
 #include <random>
 #include <vector>
 
-#include "conic_host.h"
-#include "conic_threads.h"
+#include "_library/variants.h"
+#include "solvers/src/attempts.h"
+#include "solvers/src/host.h"
 #include "three_threads.h"
 
 namespace {
@@ -164,7 +165,7 @@ bool OrderAtRandom(int32_t size, const int32_t*, const int32_t*, int32_t* positi
 
 bool Run(const esoc::Variant& variant, const esoc::ConicTask& task) {
   Threads threads;
-  return esoc::RunInParallel(variant, task, threads) == esoc::Shortage::kNone;
+  return esoc::RunInParallel(variant.conic, task, threads) == esoc::Shortage::kNone;
 }
 
 // The two inverses must be each other's transposes.

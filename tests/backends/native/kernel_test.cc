@@ -8,8 +8,8 @@
 #include <random>
 #include <vector>
 
-#include "task.h"
-#include "threads.h"
+#include "_backends/native/src/threads.h"
+#include "_library/variants.h"
 #include "three_threads.h"
 
 namespace {
@@ -245,7 +245,7 @@ bool Check(const esoc::Variant& variant, Storage storage, int64_t rows, int64_t 
 
   const auto run = [&] {
     Threads threads;
-    return esoc::RunInParallel(variant, task, rows, threads);
+    return esoc::RunInParallel(variant.For(storage), task, rows, threads);
   };
   task.input = task.tangent = input.point();
   task.slopes.data = sloped ? slopes.data() : nullptr;
@@ -302,7 +302,8 @@ bool Check(const esoc::Variant& variant, Storage storage, int64_t rows, int64_t 
     limited.operation = is_product ? Operation::kBoundedProduct : Operation::kBounded;
     limited.primal = (is_product ? bounded_product : bounded).point();
     Threads threads;
-    if (!task.negate) good &= esoc::RunInParallel(variant, limited, rows, threads);
+    if (!task.negate)
+      good &= esoc::RunInParallel(variant.For(storage), limited, rows, threads);
   }
 
   task.operation = Operation::kMonotone;
@@ -422,7 +423,8 @@ bool CheckScales(const esoc::Variant& variant, Storage storage, int64_t rows, in
   for (const Operation operation : {Operation::kElliptic, Operation::kEllipticProduct}) {
     task.operation = operation;
     Threads threads;
-    good &= esoc::RunInParallel(variant, task, rows, threads) && output.Intact();
+    good &=
+        esoc::RunInParallel(variant.For(storage), task, rows, threads) && output.Intact();
     for (int64_t row = 0; row < rows; ++row) {
       const Row s = input.Get(row), x = Project(s, Row(p, 1)), got = output.Get(row);
       for (size_t i = 0; i < s.size(); ++i)

@@ -30,8 +30,9 @@ def test_it_is_the_default_on_cpu_and_needs_no_temporary():
 @pytest.mark.skipif(not shutil.which("c++"), reason="needs a C++ compiler")
 def test_it_compiles_against_the_installed_jaxlib():
     """An install uses the oldest jaxlib's headers, but the warning's remedy uses these."""
-    binding = Path(__file__).parents[3] / "esoc_jax/_backends/native/src/ffi.cc"
-    headers = "-isystem", jax.ffi.include_dir()
+    package = Path(__file__).parents[3] / "esoc_jax"
+    binding = package / "_library/exports.cc"
+    headers = "-I", package, "-isystem", jax.ffi.include_dir()
     subprocess.run(["c++", "-std=c++17", "-fsyntax-only", *headers, binding], check=True)
 
 

@@ -1,4 +1,4 @@
-// The projection with bounds on x and on the norm of u, as in bounded.py.
+// The projection with bounds on x and on the norm of u, as in bounded/projection.py.
 #pragma once
 
 #include "jumps.h"

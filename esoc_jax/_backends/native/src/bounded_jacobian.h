@@ -1,5 +1,5 @@
 // The bounded projection's Jacobian in the point times a tangent, as in
-// bounded_jacobian.py.
+// bounded/jacobian.py.
 #pragma once
 
 #include "bounded.h"

@@ -1,4 +1,4 @@
-// The exact projection with scales, step for step as in elliptic.py.
+// The exact projection with scales, step for step as in elliptic/projection.py.
 #pragma once
 
 #include "project.h"
@@ -12,7 +12,7 @@ namespace elliptic {
 enum { kSignedScale, kS, kKeeps, kLoses, kFirstFree };
 }
 
-// The sums over w that give s = |d u| and its changes, as Norm in elliptic.py.
+// The sums over w that give s = |d u| and its changes, as Norm in elliptic/projection.py.
 template <class T>
 struct EllipticNorm {
   using V = Vector<T>;

@@ -1,4 +1,4 @@
-// The Jacobian with scales times a tangent, as in elliptic_jacobian.py.
+// The Jacobian with scales times a tangent, as in elliptic/jacobian.py.
 #pragma once
 
 #include "elliptic.h"

@@ -63,8 +63,8 @@ struct Unordered {
   }
 };
 
-template <class Kernel>
-constexpr Routines kRoutines = {Kernel::ScratchBytes, Kernel::Run};
+template <class Work>
+constexpr Routines kRoutines = {Work::ScratchBytes, Work::Run};
 
 template <class Rows>
 Routines RoutinesOver(Operation operation) {

@@ -46,7 +46,7 @@ class Monotone {
   Monotone(const Task& task, int64_t rows, void* scratch)
       : p_(task.p),
         dual_(task.negate),
-        lift_(dual_ ? 1 + 3 * Number<T>::kEpsilon : 1),  // monotone.py says why
+        lift_(dual_ ? 1 + 3 * Number<T>::kEpsilon : 1),  // projection.py says why
         z_(static_cast<T*>(scratch)),
         x_(z_ + Padded(p_) + L),
         space_(z_ + (2 + rows) * Padded(p_), p_) {

@@ -1,4 +1,4 @@
-// The monotone projection's Jacobian times a tangent, as in monotone_jacobian.py.
+// The monotone projection's Jacobian times a tangent, as in monotone/jacobian.py.
 //
 // Within each pool of (z, |w|) the tangent is averaged, and at zero it is dropped.
 #pragma once

@@ -1,7 +1,7 @@
 // Nonincreasing isotonic regression of (z, |w|), clamped at zero, for one row.
 #pragma once
 
-#include "simd.h"
+#include "_base/src/simd.h"
 
 namespace esoc {
 namespace {

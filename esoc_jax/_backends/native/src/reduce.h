@@ -4,7 +4,7 @@
 // lanes. strip.h and long_row.h each know how to fold a row into one.
 #pragma once
 
-#include "simd.h"
+#include "_base/src/simd.h"
 
 namespace esoc {
 namespace {

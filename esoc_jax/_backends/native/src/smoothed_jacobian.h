@@ -1,4 +1,4 @@
-// The smoothed projection's Jacobian times a tangent, as in smoothed_jacobian.py.
+// The smoothed projection's Jacobian times a tangent, as in smoothed/jacobian.py.
 #pragma once
 
 #include "smoothing.h"

@@ -1,4 +1,4 @@
-// The smoothed projection, step for step as in smoothing.py.
+// The smoothed projection, step for step as in smoothed/projection.py.
 #pragma once
 
 #include "project.h"

@@ -1,7 +1,7 @@
 // Moves numbers between their stored format and the one they are computed in.
 #pragma once
 
-#include "simd.h"
+#include "_base/src/simd.h"
 #include "task.h"
 
 namespace esoc {

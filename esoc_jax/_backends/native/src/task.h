@@ -4,10 +4,11 @@
 #include <cstddef>
 #include <cstdint>
 
-#include "conic_task.h"
+#include "_base/src/block_kind.h"
 
 namespace esoc {
 
+// As KernelId in family.py.
 enum class Operation {
   kProject,
   kJacobianProduct,
@@ -34,7 +35,7 @@ struct Point {
   void* w = nullptr;
 };
 
-// These four are as in operations.py, with one number for each row.
+// These four are the roots of the families in _algorithms, with one number for each row.
 struct ActiveSet {
   void* scale = nullptr;
   void* cut = nullptr;
@@ -151,17 +152,12 @@ struct Routines {
 };
 
 // The kernel for one instruction set.
-struct Variant {
-  const char* name;
+struct Kernel {
   const Routines *for_floats, *for_doubles;
-  ConicRoutine* conic;
 
   const Routines& For(Storage storage) const {
     return *(storage == Storage::kFloat64 ? for_doubles : for_floats);
   }
 };
-
-// The variants that this processor can run, fastest first, then a null pointer.
-const Variant* const* SupportedVariants();
 
 }  // namespace esoc

@@ -3,10 +3,9 @@
 
 #include <algorithm>
 #include <atomic>
-#include <memory>
 #include <new>
-#include <thread>
 
+#include "_base/src/jobs.h"
 #include "task.h"
 
 namespace esoc {
@@ -30,40 +29,6 @@ class Scratch {
   void* data_;
 };
 
-// Hands out numbered jobs. The caller works too, and waits only for jobs that have
-// started, so a busy pool cannot deadlock it.
-class Jobs {
- public:
-  explicit Jobs(int64_t count) : count_(count) {}
-
-  template <class Job>
-  void Work(const Job& job) {
-    for (int64_t i; (i = next_.fetch_add(1)) < count_;) {
-      job(i);
-      finished_.fetch_add(1, std::memory_order_release);
-    }
-  }
-
-  void Wait() const {
-    while (finished_.load(std::memory_order_acquire) < count_) std::this_thread::yield();
-  }
-
- private:
-  const int64_t count_;
-  std::atomic<int64_t> next_{0}, finished_{0};
-};
-
-template <class Pool, class Job>
-void RunJobs(Pool& pool, int64_t count, const Job& job) {
-  const auto jobs = std::make_shared<Jobs>(count);
-  for (int64_t i = 1; i < std::min<int64_t>(pool.num_threads(), count); ++i) {
-    // A thread that comes late finds no job left, and never follows the pointer.
-    pool.Schedule([jobs, job = &job] { jobs->Work([job](int64_t i) { (*job)(i); }); });
-  }
-  jobs->Work(job);
-  jobs->Wait();
-}
-
 template <class Pool>
 struct PoolHelpers final : Helpers {
   explicit PoolHelpers(Pool& pool) : pool(pool) {}
@@ -75,13 +40,13 @@ struct PoolHelpers final : Helpers {
 
 // Returns false if memory ran out.
 template <class Pool>
-bool RunInParallel(const Variant& variant, const Task& task, int64_t rows, Pool& pool) {
+bool RunInParallel(const Routines& routines, const Task& task, int64_t rows, Pool& pool) {
   constexpr int64_t kSharedRow = 1 << 18, kWidestTile = 16;
   std::atomic<bool> had_memory{true};
   const auto run = [&](int64_t begin, int64_t end, Helpers* helpers) {
-    const Scratch scratch(variant.For(task.storage).scratch_bytes(task));
+    const Scratch scratch(routines.scratch_bytes(task));
     if (!scratch.data()) return had_memory.store(false);
-    variant.For(task.storage).run(task, begin, end, scratch.data(), helpers);
+    routines.run(task, begin, end, scratch.data(), helpers);
   };
 
   const int64_t width = task.p + task.q, threads = std::max<int64_t>(pool.num_threads(), 1);

@@ -1,7 +1,7 @@
 // Reads columns of adjacent rows, so that each lane holds a row.
 #pragma once
 
-#include "simd.h"
+#include "_base/src/simd.h"
 
 namespace esoc {
 namespace {

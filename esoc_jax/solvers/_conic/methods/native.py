@@ -1,4 +1,4 @@
-"""The methods that run in the kernel, whose C++ is in `_backends/native/src/conic`."""
+"""The methods that run in the kernel, whose C++ is in `solvers/src`."""
 
 import importlib.util
 from collections.abc import Sequence
