@@ -3,6 +3,8 @@
 from collections.abc import Iterable
 from typing import Any
 
+from _setup import cases
+
 Row = dict[str, Any]
 
 
@@ -19,7 +21,7 @@ def cell(value: object) -> str:
 def print_table(rows: Iterable[Row]) -> list[Row]:
     """Prints each row as soon as it comes, and returns them all."""
     seen: list[Row] = []
-    for row in rows:
+    for row in cases(rows):
         if not seen:
             print("|", " | ".join(row), "|\n" + "|---" * len(row) + "|")
         print("|", " | ".join(map(cell, row.values())), "|", flush=True)

@@ -11,11 +11,12 @@ import jax
 import matplotlib.pyplot as plt
 import numpy as np
 import optax
+from _setup import size
 
 from esoc_jax import cones
 from esoc_jax.optax import keep_params_in, projected_adam
 
-CONE, STEPS = cones.SecondOrder(2), 3000
+CONE, STEPS = cones.SecondOrder(2), size(3000, 30)
 WEIGHTS, TARGET, START = np.float32([[1, 6], [-1, 2], [2.6, 0.2]])
 
 

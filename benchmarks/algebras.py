@@ -14,15 +14,15 @@ from typing import Any
 import jax
 import numpy as np
 import scipy.sparse as sp
+from _setup import best_times, size
 from _table import Row, print_table
 from problems.algebras import ALGEBRAS, algebra
 from problems.control import Control
 
 from esoc_jax import cones
-from esoc_jax._selfcheck.timing import best_times
 from esoc_jax.solvers import solve_conic
 
-BATCH = 16
+BATCH = size(16, 2)
 
 
 def control(horizon: int) -> tuple[Any, ...]:

@@ -14,6 +14,8 @@ from functools import partial
 
 import jax
 import numpy as np
+from _setup import cases, size
+from problems.algebras import in_jax
 from problems.complementarity import affine, monotone_problem
 from problems.conic import (
     KINDS,
@@ -28,12 +30,12 @@ from esoc_jax.solvers import Status, solve_complementarity, solve_conic
 
 # A method and the data's dtype, or Clarabel by itself.
 SOLVERS = (
-    *(
-        f"{method} float{bits}"
-        for method in ("interior_point", "newton")
-        for bits in (64, 32)
-    ),
-    "newton as on TPU float32",
+    "interior_point float64",
+    "interior_point float32",
+    "interior_point in JAX float64",
+    "interior_point in JAX float32",
+    "interior_point as on TPU float32",
+    "newton float64",
     "clarabel float64",
     "splitting float64",
     "Clarabel",
@@ -58,12 +60,19 @@ def attempt(solver: str, problem: Problem) -> tuple[int, float, float]:
 
 
 def run_conic() -> bool:
-    problems = [seeded_problem(seed) for seed in range(200)]
+    problems = [seeded_problem(seed) for seed in range(size(200, 5))]
     print(f"{'solver':24} kind          right undecided wrong  worst error  median ms")
     passed = True
-    for solver in SOLVERS:
+    for solver in cases(SOLVERS):
         decided = 0
-        with without_float64() if "TPU" in solver else nullcontext():
+        way = (
+            without_float64
+            if "TPU" in solver
+            else in_jax
+            if "JAX" in solver
+            else nullcontext
+        )
+        with way():
             outcomes = np.array([attempt(solver, each[0]) for each in problems])
         for kind in KINDS:
             chosen = [each for each in problems if each[1] == kind]
@@ -87,7 +96,7 @@ def run_conic() -> bool:
 def run_complementarity() -> bool:
     print("\nmonotone complementarity: dim  solved  worst error  most steps  median ms")
     passed = True
-    for dim, count in ((10, 50), (100, 20), (1000, 3)):
+    for dim, count in size(((10, 50), (100, 20), (1000, 3)), ((10, 1),)):
         results = []
         for seed in range(count):
             cone, args, x = monotone_problem(seed, dim)

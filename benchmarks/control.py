@@ -18,15 +18,16 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
 from _public_sets import clarabel_on
+from _setup import best_times, size
 from _table import Row, print_table
 from jax import lax
 from problems.control import Control, transport
 
-from esoc_jax._selfcheck.timing import best_times, timed
+from esoc_jax._selfcheck.timing import timed
 from esoc_jax.solvers import solve_conic
 
 BATCHES = ((Control(6, 3, 15), 64), (Control(12, 4, 30), 32), (Control(6, 3, 150), 16))
-LOOP_STEPS = 30
+BATCHES, LOOP_STEPS = size((BATCHES, 30), (((Control(2, 1, 3), 2),), 2))
 
 
 def ours(model: Control) -> Callable[..., Any]:
@@ -133,7 +134,7 @@ def loop() -> Iterator[Row]:
 
 
 def transports() -> Iterator[Row]:
-    c, A, b, cone = transport(150)
+    c, A, b, cone = transport(size(150, 4))
     weights = np.random.default_rng(0).standard_normal(len(c))
     for name, P in (("linear", None), ("quadratic", sp.eye_array(len(c)))):
 

@@ -24,13 +24,13 @@ import jax.numpy as jnp
 import moreau
 import numpy as np
 from _moreau import METHODS
+from _setup import best_times, size
 from _table import Row, print_table
 from problems import models
 
-from esoc_jax._selfcheck.timing import best_times
 from esoc_jax.cvxpy import CvxpyLayer
 
-BATCH = 64
+BATCH = size(64, 2)
 CASES = (
     (models.portfolio, 30),
     (models.nonnegative_least_squares, 20),
@@ -60,26 +60,26 @@ def solved_by_cvxpy(model: Any, values: list[jax.Array]) -> np.ndarray:
     return np.array(found)
 
 
-def compare(model: Callable[..., Any], size: int) -> Row:
+def compare(model: Callable[..., Any], n: int) -> Row:
     rng = np.random.default_rng(0)
-    values = jax.device_put([models.draw(each, rng, (BATCH,)) for each in model(size)[1]])
+    values = jax.device_put([models.draw(each, rng, (BATCH,)) for each in model(n)[1]])
     start = time.perf_counter()
-    layers = {"esoc": jax.jit(gradient_of(CvxpyLayer(*model(size))))}
+    layers = {"esoc": jax.jit(gradient_of(CvxpyLayer(*model(n))))}
     jax.block_until_ready(layers["esoc"](values))
     first = time.perf_counter() - start
     for method in METHODS:
         settings = {"ipm_settings": moreau.IPMSettings(direct_solve_method=method)}
-        peer = cvxpylayers.jax.CvxpyLayer(*model(size), "MOREAU", solver_args=settings)
+        peer = cvxpylayers.jax.CvxpyLayer(*model(n), "MOREAU", solver_args=settings)
         layers[method] = jax.jit(gradient_of(peer))
     if model is not models.quadratic_program:  # the default takes no parameter as P
-        layers["default"] = gradient_of(cvxpylayers.jax.CvxpyLayer(*model(size)))
-    expected, errors = solved_by_cvxpy(model(size), values), {}
+        layers["default"] = gradient_of(cvxpylayers.jax.CvxpyLayer(*model(n)))
+    expected, errors = solved_by_cvxpy(model(n), values), {}
     for name, layer in layers.items():
         with suppress(jax.errors.JaxRuntimeError):
             errors[name] = abs(jax.block_until_ready(layer(values))[1] - expected).max()
     times = best_times({name: partial(layers[name], values) for name in errors}, least=3)
     row = {
-        "model": f"{model.__name__.replace('_', ' ')}, {size}",
+        "model": f"{model.__name__.replace('_', ' ')}, {n}",
         "ms": 1e3 * times["esoc"],
         "first": first,
         "error": f"{errors['esoc']:.0e}",

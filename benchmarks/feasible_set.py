@@ -18,15 +18,15 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from _setup import best_times, cases, size
 from problems import sets
 
 from esoc_jax._algorithms.products.table import BlockKind
-from esoc_jax._selfcheck.timing import best_times
 from esoc_jax.cones import Cone
 from esoc_jax.solvers import FeasibleSet, solve_conic
 
 SETS = {
-    "polyhedron": partial(sets.polyhedron, n=100, batch=1024),
+    "polyhedron": partial(sets.polyhedron, n=size(100, 8), batch=size(1024, 4)),
     "large": partial(sets.polyhedron, n=1000, batch=32),
     "extended": partial(sets.curved, n=100, batch=256),
     "second-order": partial(sets.curved, n=100, batch=256, extended=False),
@@ -150,5 +150,5 @@ def run(name: str) -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=SETS, default=list(SETS))
-    for each in parser.parse_args().only:
+    for each in cases(parser.parse_args().only):
         run(each)

@@ -10,6 +10,8 @@ import subprocess
 import sys
 import time
 
+from _setup import cases, size
+
 CALLS = ("one problem", "a batch", "a batch, with the gradient")
 
 
@@ -41,6 +43,9 @@ def first_call(name: str) -> float:
 if __name__ == "__main__":
     if sys.argv[1:]:
         print(first_call(sys.argv[1]))
-    for name in () if sys.argv[1:] else CALLS:
-        runs = (subprocess.check_output([sys.executable, __file__, name]) for _ in range(5))
+    for name in () if sys.argv[1:] else cases(CALLS):
+        runs = (
+            subprocess.check_output([sys.executable, __file__, name])
+            for _ in range(size(5, 1))
+        )
         print(f"{name:28} {statistics.median(map(float, runs)):.2f} s")

@@ -24,35 +24,39 @@ from unittest import mock
 import jax
 import jax.numpy as jnp
 import numpy as np
+from _setup import cases
 from _table import Row, print_table
 from emulator import stand_in
 from emulator.compiler import CHIP, compile_for_gpu
-from emulator.hlo import launched, loops_around
+from emulator.hlo import launched
 from jax import lax
 from problems.points import points
-from problems.products import MIXES, packed_points, step_of
+from problems.programs import (
+    ADAMS_CONES,
+    BESIDE_THE_PLAIN_CONE,
+    ROWS,
+    SOLVERS_CONES,
+    Entry,
+    adam_step,
+    bounded,
+    step_and_verdict,
+    training_programs,
+    with_vjp,
+)
 
 import esoc_jax as esoc
 from esoc_jax import cones
 from esoc_jax._backends import xla
 from esoc_jax._dispatch import primitive
 from esoc_jax._selfcheck.timing import timed
-from esoc_jax.optax import projected_adam
-from esoc_jax.solvers import solve_conic
 
 WIDTHS = (
     *((1, 2), (3, 3), (8, 8), (21, 11), (32, 4), (32, 32), (70, 30), (256, 64)),
     *((2465, 1), (4096, 4096)),
 )
 PROGRAM_WIDTHS = ((3, 3), (21, 11), (100, 50), (1000, 50))
-ROWS = 2**16  # of a whole program's batch
 SECTOR_BYTES = 32
 POINTER_BYTES = 32  # XLA may keep a table of the results
-Entry = tuple[Any, ...]  # a function and its arguments
-
-
-def bounded(z: Any, w: Any, lower: Any, upper: Any, max_norm: Any) -> Any:
-    return esoc.project_bounded(z, w, lower=lower, upper=upper, max_norm=max_norm)
 
 
 def kernels(z: Any, w: Any) -> dict[str, Entry]:
@@ -105,7 +109,7 @@ def column(p: int, q: int, only: list[str] | None) -> Row:
     worst = dict.fromkeys(
         ["traffic / least", "bank passes / least", "registers", "spills"], 0.0
     )
-    for name, (function, *arguments) in kernels(*points(n, p, q)).items():
+    for name, (function, *arguments) in cases(kernels(*points(n, p, q)).items()):
         if only and name not in only:
             continue
         program = compile_for_gpu(function, *arguments)
@@ -122,75 +126,9 @@ def column(p: int, q: int, only: list[str] | None) -> Row:
 
 
 def instructions(widths: list[tuple[int, ...]], only: list[str] | None) -> Iterator[Row]:
-    columns = {f"{p}, {q}": column(p, q, only) for p, q in widths}
+    columns = {f"{p}, {q}": column(p, q, only) for p, q in cases(widths)}
     for name in next(iter(columns.values())):
         yield {"p, q": name} | {k: cells.get(name, "") for k, cells in columns.items()}
-
-
-def with_vjp(function: Callable[..., Any]) -> Callable[..., Any]:
-    def both(arguments: Any, cotangent: Any) -> Any:
-        value, pull = jax.vjp(function, *arguments)
-        return value, pull(cotangent)
-
-    return both
-
-
-def training_programs(p: int, q: int) -> dict[str, Entry]:
-    point = z, w = points(ROWS, p, q)
-    s, slopes = np.hstack(point), np.ones(p, np.float32)
-    monotone = cones.MonotoneExtendedSecondOrder(p, q).project
-    smoothed, turned = partial(esoc.project, smoothing=0.1), (z.T, w.T)
-
-    limited = partial(bounded, lower=1.0, upper=3.0, max_norm=9.0)
-
-    def in_slopes(point: Any, slopes: Any, cotangent: Any) -> Any:
-        return with_vjp(lambda a: esoc.project(*point, slopes=a))((slopes,), cotangent)
-
-    return {
-        "project, with its VJP": (with_vjp(esoc.project), point, point),
-        "axis=0, with its VJP": (with_vjp(partial(esoc.project, axis=0)), turned, turned),
-        "smoothed": (smoothed, z, w),
-        "smoothed, with its VJP": (with_vjp(smoothed), point, point),
-        "gradient of a loss in distance": (
-            jax.grad(lambda z, w: jnp.sum(esoc.distance(z, w) ** 2), (0, 1)),
-            *point,
-        ),
-        "contains": (esoc.contains, z, w),
-        "project, with its VJP in slopes": (in_slopes, point, slopes, point),
-        "bounded": (limited, z, w),
-        "bounded, with its VJP": (with_vjp(limited), point, point),
-        "monotone": (monotone, s),
-        "monotone, with its VJP": (with_vjp(monotone), (s,), s),
-    }
-
-
-def _with_scales(p: int, q: int) -> Entry:
-    scales = np.linspace(0.5, 2, q, dtype=np.float32)
-    return partial(esoc.project, scales=scales), *points(2**20 // (p + q), p, q)
-
-
-def _on_product(name: str) -> Entry:
-    cone = cones.Product(*MIXES[name]())
-    return cone.project, packed_points(name, cone, 2**20)
-
-
-BESIDE_THE_PLAIN_CONE: dict[str, Callable[[], Entry]] = {
-    **{
-        f"scales at {pq}": partial(_with_scales, *pq)
-        for pq in [(1, 2), (21, 11), (100, 50)]
-    },
-    **{name: partial(_on_product, name) for name in MIXES},
-}
-ADAMS_CONES = {
-    "one cone": cones.ExtendedSecondOrder(21, 11),
-    "contacts": cones.Product(*MIXES["contacts"]()),
-}
-
-
-def adam_step(cone: cones.Cone, rows: int) -> Entry:
-    optimizer = projected_adam(cone, 1e-2)
-    params = np.random.default_rng(0).standard_normal((rows, cone.dim), np.float32)
-    return partial(step_of, optimizer), params, optimizer.init(params), params
 
 
 def beside_the_plain_cone() -> Iterator[Row]:
@@ -270,19 +208,11 @@ def launches(widths: list[tuple[int, ...]], only: list[str] | None) -> Iterator[
                 }
 
 
-def newton_steps() -> Iterator[Row]:
-    """Kernels and loops in a Newton step, alone and with the move that may follow."""
-    n = 20
-    for name, cone in {
-        "Nonnegative(60)": cones.Nonnegative(60),
-        "ExtendedSecondOrder(6, 4)": cones.ExtendedSecondOrder(6, 4),
-        "ExtendedSecondOrder(50, 10)": cones.ExtendedSecondOrder(50, 10),
-    }.items():
-        shapes = (n, n), (n,), (cone.dim, n), (cone.dim,)
-        data = [np.ones((256, *shape), np.float32) for shape in shapes]
-        program = compile_for_gpu(jax.vmap(partial(solve_conic, cone=cone)), *data)
-        step, with_move, *_ = loops_around(program.hlo, "potrf")
-        yield {"cone": name, "a step": step, "a step and a move": with_move}
+def solver_steps() -> Iterator[Row]:
+    """Kernels and loops in a step of the interior point method, and with a verdict."""
+    for name, cone in SOLVERS_CONES.items():
+        step, with_verdict = step_and_verdict(cone)
+        yield {"cone": name, "a step": step, "a step and a verdict": with_verdict}
 
 
 if __name__ == "__main__":
@@ -302,4 +232,4 @@ if __name__ == "__main__":
         with esoc.default_implementation("pallas"):
             print_table(beside_the_plain_cone())
     if options.table in (None, "solver"):
-        print_table(newton_steps())
+        print_table(solver_steps())

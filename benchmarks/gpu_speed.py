@@ -17,13 +17,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from _setup import best_times, cases, size
 from _table import Row, print_table
 from problems.points import SIX_SHAPES, points
 from problems.products import MIXES, packed_points, step_of
 
 import esoc_jax as esoc
 from esoc_jax import cones
-from esoc_jax._selfcheck.timing import best_times, copy, device_name
+from esoc_jax._selfcheck.timing import copy, device_name
 from esoc_jax.optax import projected_adam
 
 WIDTHS = (*(shape[1:] for shape in SIX_SHAPES), (21, 11), (70, 30), (1797, 64))
@@ -129,13 +130,15 @@ SECTIONS = {each.__name__: each for each in (project, scales, products, adam)}
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--numbers", type=int, default=2**26, help="in a batch")
+    parser.add_argument(
+        "--numbers", type=int, default=size(2**26, 2**12), help="in a batch"
+    )
     parser.add_argument("--only", nargs="+", choices=SECTIONS, default=list(SECTIONS))
     options = parser.parse_args()
     print(f"{device_name()}, JAX {jax.__version__}, float32")
     for name in options.only:
         print(f"\n{name}\n")
-        print_table(measured(list(SECTIONS[name](options.numbers))))
+        print_table(measured(list(cases(SECTIONS[name](options.numbers)))))
 
 
 if __name__ == "__main__":

@@ -18,9 +18,10 @@ import _moreau
 import jax
 import jax.numpy as jnp
 import numpy as np
+from _setup import best_times, cases, size
 from problems.layers import Rows, checked_solution, curved_problems
 
-from esoc_jax._selfcheck.timing import best_times, timed
+from esoc_jax._selfcheck.timing import timed
 from esoc_jax.solvers import solve_conic
 
 Layer = Callable[..., Any]
@@ -54,7 +55,7 @@ class Family(NamedTuple):
 FAMILIES = [
     Family(batch, n, rows_each, quadratic)
     for batch, n, rows_each in (
-        (1024, 10, 2),
+        (size(1024, 2), 10, 2),
         (1024, 10, 5),
         (256, 40, 3),
         (32, 100, 2),
@@ -126,4 +127,4 @@ if __name__ == "__main__":
         + "       ms compile  x: med  worst grad: med worst" * 2
         + "  ratio"
     )
-    sys.exit(not all([compare(family, method) for family in FAMILIES]))
+    sys.exit(not all([compare(family, method) for family in cases(FAMILIES)]))

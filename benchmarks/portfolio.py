@@ -21,9 +21,9 @@ import cvxpy as cp
 import jax
 import numpy as np
 from _compiling import compiled
+from _setup import best_times
 
 from esoc_jax import cones
-from esoc_jax._selfcheck.timing import best_times
 from esoc_jax.solvers import solve_conic
 
 

@@ -66,7 +66,10 @@ def read_next() -> Iterator[Row]:
         return [a.sum() for a in jax.lax.optimization_barrier(function(*point))]
 
     for p, q in ((3, 3), (21, 11), (200, 48)):
-        sizes = {f"{4 * n >> 20} MB": n // (p + q) + 1 for n in (2**21, 2**22, NUMBERS)}
+        sizes = {
+            f"{4 * n >> 20} MB": n // (p + q) + 1
+            for n in (NUMBERS // 8, NUMBERS // 4, NUMBERS)
+        }
         rivals = partial(then_summed, esoc.project), partial(then_summed, copy)
         yield {"p, q": (p, q)} | {
             k: ratio((*rivals, points(n, p, q))) for k, n in sizes.items()

@@ -17,13 +17,16 @@ import jax
 import numpy as np
 from _compiling import compiled
 from _peers import by_sorting, cvxpy_projector, diffqcp_projector, isotonic_rows
+from _setup import best_times, size
 from _table import Row, print_table
-from problems.points import SIX_SHAPES, points
+from problems.points import SIX_SHAPES as FULL_SHAPES
+from problems.points import points
 
 import esoc_jax as esoc
 from esoc_jax import cones
-from esoc_jax._selfcheck.timing import best_times, copy, device_name, make_copies_fair
+from esoc_jax._selfcheck.timing import copy, device_name, make_copies_fair
 
+SIX_SHAPES = size(FULL_SHAPES, [(256, 1, 2)])
 OTHER_WIDTHS = ((5, 4), (17, 9), (70, 30), (1000, 50))
 SHAPES = (*SIX_SHAPES, *((2**24 // (p + q), p, q) for p, q in OTHER_WIDTHS))
 Entry = tuple[Any, ...]  # a function and its arguments
@@ -68,7 +71,7 @@ def hard_data() -> Iterator[Row]:
 
 
 def one_row() -> Iterator[Row]:
-    for p, q in ((2**22, 2**22), (7_000_001, 3), (3, 7_000_001)):
+    for p, q in ((size(2**22, 99),) * 2, (7_000_001, 3), (3, 7_000_001)):
         z, w = points(1, p, q)
         z = np.abs(z) / 2  # puts the root among the entries, which takes the most passes
         yield {"p, q": (p, q)} | race((copy, z, w), {"project": (esoc.project, z, w)})
@@ -102,10 +105,10 @@ def one_pair() -> Iterator[Row]:
 
 
 def growth() -> Iterator[Row]:
-    base = {"n": 2**16, "p": 128, "q": 128}
+    base = {"n": size(2**16, 9), "p": 128, "q": 128}
     small, _ = compiled(esoc.project, *points(**base))
-    for name, size in base.items():
-        large, _ = compiled(esoc.project, *points(**base | {name: 10 * size}))
+    for name, count in base.items():
+        large, _ = compiled(esoc.project, *points(**base | {name: 10 * count}))
         times = best_times({"small": small, "large": large})
         yield {"ten times": name, "time": times["large"] / times["small"]}
 

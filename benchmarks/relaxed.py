@@ -14,12 +14,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from _setup import best_times, size
 from _table import Row, print_table
 from problems.control import Control, transport
 from problems.layers import Rows, curved_problems
 
 from esoc_jax import cones
-from esoc_jax._selfcheck.timing import best_times
 from esoc_jax.solvers import solve_conic
 
 Family = tuple[str, Callable[..., tuple[Any, ...]], tuple[Any, ...]]
@@ -87,5 +87,5 @@ if __name__ == "__main__":
     parser.add_argument("--method")
     method = parser.parse_args().method
     jax.config.update("jax_enable_x64", True)
-    shrink = 1 if method in (None, "interior_point") else 16
+    shrink = size(1 if method in (None, "interior_point") else 16, 64)
     print_table(compare(family, method) for family in families(shrink))

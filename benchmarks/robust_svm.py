@@ -15,6 +15,7 @@ import cvxpy as cp
 import jax
 import numpy as np
 from _compiling import compiled
+from _setup import cases, size
 from problems.svm import digits, train
 
 from esoc_jax._selfcheck.timing import timed
@@ -64,7 +65,8 @@ def main() -> None:
     everything = parser.parse_args().all
     jax.config.update("jax_enable_x64", True)
     samples, labels = digits()
-    problems = list(itertools.product(range(10), RADII))
+    samples, labels = (a[: size(None, 200)] for a in (samples, labels))
+    problems = list(cases(itertools.product(range(10), RADII)))
     signs = np.array([np.where(labels == digit, 1.0, -1.0) for digit, _ in problems])
     radii = np.array([radius for _, radius in problems])
 

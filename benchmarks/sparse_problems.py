@@ -15,8 +15,9 @@ from typing import Any
 import jax
 import numpy as np
 from _public_sets import Ranged, ranged_problems
+from _setup import best_times
 
-from esoc_jax._selfcheck.timing import best_times, timed
+from esoc_jax._selfcheck.timing import timed
 from esoc_jax.solvers import Status, solve_conic
 
 STEP = 1e-6

@@ -15,16 +15,17 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from _compiling import compiled
+from _setup import best_times, size
 from _table import Row, print_table
 from problems.points import points
 
 import esoc_jax as esoc
 from esoc_jax import cones
-from esoc_jax._selfcheck.timing import best_times, copy, device_name, make_copies_fair
+from esoc_jax._selfcheck.timing import copy, device_name, make_copies_fair
 from esoc_jax.optax import keep_params_in
 
 WIDTHS = ((1, 2), (5, 4), (8, 8), (21, 11), (32, 32), (70, 30), (200, 48), (1000, 50))
-NUMBERS = 2**24  # in a batch, which is larger than the cache
+NUMBERS = size(2**24, 2**14)  # in a batch, which is larger than the cache
 Function = Callable[..., Any]
 Race = tuple[Function, Function, tuple[Any, ...]]  # ours, the yardstick, their arguments
 

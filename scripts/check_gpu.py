@@ -55,7 +55,7 @@ class Stages:
             self.python += ["-m", "emulator"]
         paths = [
             ROOT,
-            ROOT / "benchmarks",
+            ROOT / "tests",
             *os.environ.get("PYTHONPATH", "").split(os.pathsep),
         ]
         self.environment = os.environ | {

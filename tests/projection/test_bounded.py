@@ -243,7 +243,7 @@ def test_empty_sets(implementation):
     ]:
         with pytest.raises(ValueError, match=message):
             project(np.tile(Z, (2, 1)), W, **bounds)
-    with pytest.raises(ValueError, match="do not broadcast together"):
+    with pytest.raises(ValueError, match="upper has shape .* does not broadcast"):
         project(Z, W, lower=np.zeros((3, 2)), upper=np.ones((4, 2)))
     assert_close(project([INF, 7], W, lower=[3, 0], upper=[2, 4])[0], np.array([INF, 4]))
 

@@ -17,14 +17,14 @@ import numpy as np
 import pytest
 from emulator.compiler import CHIPS, compile_for_gpu
 from emulator.hlo import launched
-from gpu_counts import (
+from problems.points import points
+from problems.programs import (
     ADAMS_CONES,
     BESIDE_THE_PLAIN_CONE,
     adam_step,
     training_programs,
     with_vjp,
 )
-from problems.points import points
 from reference import assert_close, exact_distance, hard_rows, mixed_points, worst_error
 from sklearn.datasets import load_digits
 

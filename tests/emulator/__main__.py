@@ -1,6 +1,6 @@
 """Runs a script with the emulator in the place of a GPU.
 
-PYTHONPATH=benchmarks python -m emulator SCRIPT [ARGUMENT ...]
+PYTHONPATH=tests python -m emulator SCRIPT [ARGUMENT ...]
 """
 
 import os

@@ -61,7 +61,7 @@ def launched(hlo, passes=()):
 
 
 def loops_around(hlo, target):
-    """For the loops around a call of `target`, from the inside out.
+    """For the loops around the named scope `target`, from the inside out.
 
     Each pair counts the kernels in its body, and the loops there whose trip count depends
     on the data. An inner loop's kernels count once.
@@ -71,7 +71,9 @@ def loops_around(hlo, target):
     def within(name):
         for line in computations[name]:
             yield line
-            for inner in re.findall(r"(?:condition|body)=(%[\w.-]+)", line):
+            for inner in re.findall(
+                r"(?:condition=|body=|branch_computations={.*)(%[\w.-]+)", line
+            ):
                 yield from within(inner)
 
     bodies = [list(within(name)) for name in re.findall(r"body=(%[\w.-]+)", hlo)]
@@ -81,5 +83,5 @@ def loops_around(hlo, target):
             sum(" while(" in line and "known_trip_count" not in line for line in lines),
         )
         for lines in bodies
-        if any(re.search(f'custom_call_target="[^"]*{target}', line) for line in lines)
+        if any(re.search(f'op_name="[^"]*{target}', line) for line in lines)
     )
