@@ -1,7 +1,8 @@
 """What the kernel asks of Python while it runs: an ordering, and Clarabel's answer.
 
-`solvers/src/host.h` has the other side. Nothing here may touch JAX, whose threads are waiting.
-It is handed over on import, as a stored executable may call it with no solver imported.
+`solvers/src/host.h` has the other side. Nothing here may touch JAX, whose threads are
+waiting. It is handed over on import, as a stored executable may call it with no solver
+imported.
 """
 
 import atexit
@@ -100,7 +101,7 @@ def _matrix(view: _MatrixView, rows: int, columns: int) -> Any:
 
 def _ask_clarabel(pointer: Any) -> None:
     from .solvers._conic.methods.clarabel.call import solve
-    from .solvers._conic.methods.clarabel.lifting import Lifted
+    from .solvers._conic.methods.clarabel.lifted import Lifted
 
     asked = pointer.contents
     n, m, dtype = asked.n, asked.m, np.dtype("f4" if asked.is_single else "f8")

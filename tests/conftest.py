@@ -18,7 +18,7 @@ import pytest
 from emulator import stand_in
 from emulator.compiler import OBSTACLE as EMULATOR_OBSTACLE
 from host import parameters_of
-from problems.algebras import algebra
+from problems.algebras import algebra, in_jax
 
 import esoc_jax as esoc
 from esoc_jax._backends import native
@@ -89,6 +89,18 @@ def _keep_one_case_each(items, seed, share):
         rng = random.Random(seed + function.__name__)
         is_kept = is_default or rng.random() < share
         for case in rng.sample(group, len(group) - is_kept):
+            case.add_marker("exhaustive")
+
+
+def _keep_one_case_in_jax(items):
+    """Each case of the interior point method in JAX compiles for seconds."""
+    cases = defaultdict(list)
+    for item in items:
+        is_in_jax = parameters_of(item).get("method") == "interior_point, in JAX"
+        if is_in_jax and not item.get_closest_marker("exhaustive"):
+            cases[item.function].append(item)
+    for function, group in cases.items():
+        for case in random.Random(function.__name__).sample(group, len(group) - 1):
             case.add_marker("exhaustive")
 
 
@@ -166,6 +178,8 @@ def pytest_collection_modifyitems(config, items):
         _keep_one_case_each(
             items, config.getoption("--one-case-seed"), config.getoption("--share")
         )
+    if not is_for_gpu:
+        _keep_one_case_in_jax(items)
     for item in filter(_is_slow, items):
         if not item.get_closest_marker("exhaustive") and not is_for_gpu:
             item.add_marker("slow")
@@ -200,6 +214,32 @@ def loops_spare_the_emulator(request):
             yield
     else:
         yield
+
+
+class Shortfall(Exception):
+    """Of what a test expects in full. Unlike a failed assertion, an xfail may excuse it."""
+
+
+@pytest.fixture(params=["", pytest.param("in full", marks=pytest.mark.exhaustive)])
+def in_full(request):
+    """Ends a test with all that one could expect of it. A cause makes that a strict xfail.
+
+    Which cases fall short can turn on a processor's rounding, so it is exhaustive.
+    """
+
+    def expect(holds, cause=None):
+        if not request.param:
+            return
+        if cause:
+            request.applymarker(
+                pytest.mark.xfail(reason=cause, raises=Shortfall, strict=True)
+            )
+        if not np.all(holds):
+            raise Shortfall(
+                f"{np.size(holds) - np.sum(holds)} of {np.size(holds)} fall short"
+            )
+
+    return expect
 
 
 @pytest.fixture
@@ -252,7 +292,7 @@ def as_on_a_gpu():
 def method(request):
     """The name for one of `every_method.METHODS`, whose algebra may be forced."""
     name, _, way = request.param.partition(", ")
-    with algebra(way) if way else nullcontext():
+    with in_jax() if way == "in JAX" else algebra(way) if way else nullcontext():
         yield name
 
 

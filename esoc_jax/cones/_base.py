@@ -37,6 +37,8 @@ _DERIVED = (
     "_rows",
     "_rescaled",
     "_without_equations",
+    "_without_scales",
+    "_has_scales",
     "_blocks",
     "_slope_ranks",
 )
@@ -241,8 +243,14 @@ class Cone(Value):
         """The cone of the entries that are not always zero."""
         return self
 
-    def _blocks(self, *, with_scales: bool = False) -> Blocks | None:
-        """None if some part has a projection of the user's, or scales that are unwanted."""
+    def _has_scales(self) -> bool:
+        return any(child._has_scales() for child in self._held_values())
+
+    def _without_scales(self) -> "Cone":
+        return self
+
+    def _blocks(self) -> Blocks | None:
+        """None if some part has a projection of the user's."""
         return None
 
     def _row_slopes(self, dtype: np.dtype) -> Float[Array, " dim"] | None:
@@ -256,7 +264,11 @@ class Cone(Value):
     def _factor_rows(self, dual: bool) -> np.ndarray | None:
         """The rows of a `FactorTable`, if one can describe the cone."""
         blocks = self._blocks()
-        if blocks is None or np.isin(blocks[:, 0], MONOTONE_KINDS).any():
+        if (
+            blocks is None
+            or self._has_scales()
+            or np.isin(blocks[:, 0], MONOTONE_KINDS).any()
+        ):
             return None
         ranks = self._slope_ranks()
         if (ranks > 1).any() or len(self._implementations()) > 1:
@@ -300,8 +312,11 @@ class Dual(Cone):
     def _rescaled(self, factors: Array) -> Cone:
         return self._cone._rescaled(1 / factors).dual
 
-    def _blocks(self, *, with_scales: bool = False) -> Blocks | None:
-        blocks = self._cone._blocks(with_scales=with_scales)
+    def _without_scales(self) -> Cone:
+        return Dual(self._cone._without_scales())
+
+    def _blocks(self) -> Blocks | None:
+        blocks = self._cone._blocks()
         return None if blocks is None else dual_blocks(blocks)
 
     def _row_slopes(self, dtype: np.dtype) -> Float[Array, " dim"] | None:
@@ -376,8 +391,14 @@ class Frozen(Cone):
     def _without_equations(self) -> Cone:
         return self._thawed()._without_equations()
 
-    def _blocks(self, *, with_scales: bool = False) -> Blocks | None:
-        return self._constant.cone._blocks(with_scales=with_scales)
+    def _has_scales(self) -> bool:
+        return self._constant.cone._has_scales()
+
+    def _without_scales(self) -> Cone:
+        return self._thawed()._without_scales()
+
+    def _blocks(self) -> Blocks | None:
+        return self._constant.cone._blocks()
 
     def _row_slopes(self, dtype: np.dtype) -> Float[Array, " dim"] | None:
         return self._thawed()._row_slopes(dtype)

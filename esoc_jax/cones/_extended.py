@@ -179,9 +179,18 @@ class ExtendedSecondOrder(PairCone):
             self.p, self.q, slopes, scales=self.scales, implementation=self.implementation
         )
 
-    def _blocks(self, *, with_scales: bool = False) -> Blocks | None:
-        is_known = with_scales or self.scales is None
-        return one_block(BlockKind.EXTENDED, self.p, self.q) if is_known else None
+    def _has_scales(self) -> bool:
+        return self.scales is not None
+
+    def _without_scales(self) -> Cone:
+        if self.scales is None:
+            return self
+        cone = copy.copy(self)
+        del cone.scales, cone._children
+        return cone
+
+    def _blocks(self) -> Blocks | None:
+        return one_block(BlockKind.EXTENDED, self.p, self.q)
 
     def _slope_ranks(self) -> np.ndarray:
         ranks = (-1 if a is None else np.ndim(a) for a in (self.slopes, self.scales))

@@ -44,7 +44,7 @@ class Entrywise(Cone):
         every = np.ones(self.dim, bool)
         return Rows(np.arange(self.dim) == 0, every, every, rigidity)
 
-    def _blocks(self, *, with_scales: bool = False) -> Blocks:
+    def _blocks(self) -> Blocks:
         return one_block(self._kind, self.dim)
 
 

@@ -58,5 +58,5 @@ class MonotoneExtendedSecondOrder(PairCone):
         r = jnp.sqrt(row_sum(jnp.square(widen(u) * scale)))[..., 0]
         return (sums >= 0).all(-1) & (sums[..., -1] >= r * (1 - rtol)) & (r < jnp.inf)
 
-    def _blocks(self, *, with_scales: bool = False) -> Blocks:
+    def _blocks(self) -> Blocks:
         return one_block(BlockKind.MONOTONE, self.p, self.q)

@@ -263,8 +263,11 @@ class Product(Cone):
         product._arrangement = _Arrangement(order, [group.dim for group in groups])
         return product
 
-    def _blocks(self, *, with_scales: bool = False) -> Blocks | None:
-        by_group = [group._blocks(with_scales=with_scales) for group in self._groups]
+    def _without_scales(self) -> Cone:
+        return self._with_groups(group._without_scales() for group in self._groups)
+
+    def _blocks(self) -> Blocks | None:
+        by_group = [group._blocks() for group in self._groups]
         if any(blocks is None for blocks in by_group):
             return None
         return np.concatenate([by_group[index] for index in self._arrangement.groups])

@@ -24,7 +24,7 @@ def check_stretch(
     cone: Any, weights: ArrayLike, axis: int, dtype: DTypeLike, *, is_smoothed: bool
 ) -> None:
     """It follows `project_stretched`. Shapes that do not fit are refused later."""
-    blocks, values = cone._blocks(with_scales=True), host_values(weights)
+    blocks, values = cone._blocks(), host_values(weights)
     if blocks is None or not values.size:
         return
     own = _own_factors(cone, dtype)

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from jax import Array
 from jax.experimental.sparse import BCOO
 
-from ..solvers._conic.rewriting.enlarged import RowMap
+from ..solvers._conic.row_map import RowMap
 
 
 def joined(numbers: Sequence[Array], owners: Sequence[int]) -> Array:

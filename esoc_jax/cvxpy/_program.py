@@ -1,7 +1,6 @@
 """Solves a model's cone program for the values of its parameters."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import reduce
 from typing import Any, NamedTuple
 
@@ -79,7 +78,7 @@ def _solve_one(
         for is_dual, places in form.outputs
     )
     objective = form.sign * (found.objective + offset)
-    return variables, replace(found, objective=objective, status=status)
+    return variables, found._replaced(objective=objective, status=status)
 
 
 class Call(NamedTuple):

@@ -7,13 +7,14 @@ with importing_extra("solvers"):
     from ._conic import solve_conic
     from ._feasible import FeasibleSet
 
-from ._solution import ComplementaritySolution, ConicSolution, FeasiblePoint, Status
+from ._solution import ComplementaritySolution, ConicSolution, FeasiblePoint, Reason, Status
 
 __all__ = [
     "ComplementaritySolution",
     "ConicSolution",
     "FeasiblePoint",
     "FeasibleSet",
+    "Reason",
     "Status",
     "solve_complementarity",
     "solve_conic",

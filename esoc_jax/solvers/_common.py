@@ -18,7 +18,8 @@ from ..cones._base import check_cone
 from ._constants import FLOOR_BY_BITS, RESIDUE_BY_BITS
 
 T = TypeVar("T")
-RUNNING = -1  # a status that users never see
+# Statuses that users never see. Each is the negative of the `Reason` that they get instead.
+RUNNING, STALLED, FAILED_FACTORIZATION = -1, -2, -3
 
 
 def by_bits(pair: tuple[T, T], dtype: DTypeLike) -> T:
@@ -85,6 +86,10 @@ def quotient(a: Array, b: Array) -> Array:
 def all_finite(tree: object) -> Array:
     leaves = jax.tree.leaves(eqx.filter(tree, eqx.is_inexact_array))
     return functools.reduce(jnp.logical_and, [jnp.isfinite(leaf).all() for leaf in leaves])
+
+
+def finite_part(a: Array) -> Array:
+    return jnp.where(jnp.isfinite(a), a, 0)
 
 
 def stop_gradient(tree: T) -> T:

@@ -72,6 +72,16 @@ HOLDING_PASSES = 5
 SPARE_ROWS = 128
 ROWS_PER_VARIABLE = 3
 
+# The interior point method.
+MOST_BARRIER_STEPS = 100  # of one run
+COLD_SHARE = 1e-2  # of a warm start
+TO_BOUNDARY = 0.99  # the share of the way that a step goes
+SHORTEST_STRIDE = 1e-8  # a shorter step is a stall
+# A proximal term in x makes the matrix definite. It is a share of the weight that the
+# barrier gives to a variable of the same size, at no less than the second μ.
+PROXIMAL_X = 1e-8
+LEAST_PROXIMAL_MU = 1e-4  # or x would drift where it is free
+
 CLARABEL_EFFORTS = 3  # runs of Clarabel, each with tighter settings
 
 # The polish.
@@ -79,7 +89,7 @@ POLISH_STEPS = 20
 POLISHED = 1e-14  # an error of the rule that no further step is worth
 INEXACT = 1e-4  # the share of the residual that a step may leave
 RESIDUAL_NOISE = 4  # in eps
-STUCK = 0.1  # a full step that changes a slight residual by less than this share has stalled
+STUCK = 0.1  # the share by which a stalled step changes a slight residual
 KINK_GROWTH = 4  # of the residual, which shows that a step has changed the active set
 SLIGHT = 0.03  # a residual that the curve of a cone can cause as well
 PAST_KINK = 1e-4  # the residual at which a shortened step aims to end

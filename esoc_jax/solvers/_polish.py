@@ -128,7 +128,9 @@ def polish(
         step = _past_first_kink(
             lambda length: residual(old.root + length * direction),
             jnp.where(old.steps == 0, jnp.inf, old.residual),
-            jnp.where(old.phase == _LONG_STEP, LONGEST_STEP, jnp.ones_like(old.verdict.error)),
+            jnp.where(
+                old.phase == _LONG_STEP, LONGEST_STEP, jnp.ones_like(old.verdict.error)
+            ),
         )
         return old.root + step.length * direction, step
 

@@ -1,12 +1,21 @@
 """What the solvers return."""
 
 import enum
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
+from typing import Any, Self, TypeVar
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from .._stored import register_for_export
+
+Class = TypeVar("Class", bound=type)
+# A leaf of its own for the reason would not fit the solutions that users have stored. So it
+# lies in the bits above the count of steps.
+_REASON_SHIFT = 28
+MOST_STEPS = 2**_REASON_SHIFT - 1
 
 
 class Status(enum.IntEnum):
@@ -19,11 +28,54 @@ class Status(enum.IntEnum):
     UNBOUNDED = 2
     """Some point meets the constraints, and from it the objective falls without limit."""
     OUT_OF_STEPS = 3
-    """Nothing was decided in `max_steps`, or the method could get no further."""
+    """Nothing was decided. `solution.reason` says whether more steps could help."""
     NON_FINITE_INPUT = 4
     """The input holds a NaN, a bad slope, or an infinity that is no mask. x is zero."""
     NOT_CONVEX = 5
     """`P` is clearly indefinite. x is zero."""
+
+
+class Reason(enum.IntEnum):
+    """Why a problem is `OUT_OF_STEPS`. Compare `solution.reason` with these."""
+
+    NONE = 0
+    """It has another status, or was stored by a release that gave no reason."""
+    STEP_LIMIT = 1
+    """It took all of `max_steps`. More may help."""
+    STALLED = 2
+    """The method could get no further. Try float64, or a looser tolerance."""
+    FAILED_FACTORIZATION = 3
+    """A linear system gave no finite step. Rescale the data, or try float64."""
+
+
+def with_reason(steps: Array, reason: Array) -> Array:
+    return steps | (reason.astype(jnp.int32) << _REASON_SHIFT)
+
+
+class _Steps:
+    """Reads the count alone. A pytree may also hold types, axes or means there."""
+
+    def __get__(self, solution: Any, _: type) -> Any:
+        if solution is None:
+            return self
+        held = vars(solution)["steps"]
+        is_count = isinstance(held, Array | np.ndarray | np.generic) and held.dtype == "i4"
+        return held & MOST_STEPS if is_count else held
+
+    def __set__(self, solution: Any, value: Any) -> None:
+        vars(solution)["steps"] = value
+
+
+def _as_pytree(cls: Class) -> Class:
+    """Its leaves are the fields as they are held."""
+    cls.steps = _Steps()  # type: ignore[attr-defined]
+    keys = [jax.tree_util.GetAttrKey(each.name) for each in fields(cls)]
+    jax.tree_util.register_pytree_with_keys(
+        cls,
+        lambda solution: ([(key, vars(solution)[key.name]) for key in keys], ()),
+        lambda _, leaves: cls(*leaves),
+    )
+    return cls
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,13 +85,22 @@ class _Solution:
     steps: Array
 
     @property
+    def reason(self) -> Array:
+        """A `Reason`, as an integer array."""
+        return vars(self)["steps"] >> _REASON_SHIFT
+
+    def _replaced(self, **changes: Array) -> Self:
+        """Unlike `dataclasses.replace`, this keeps the reason."""
+        return type(self)(**vars(self) | changes)
+
+    @property
     def success(self) -> Array:
         """Whether the status is `SOLVED`. Where it is not, all derivatives are zero."""
         return self.status == int(Status.SOLVED)
 
 
 @register_for_export
-@jax.tree_util.register_dataclass
+@_as_pytree
 @dataclass(frozen=True, eq=False)
 class ConicSolution(_Solution):
     """The result of `solve_conic`.
@@ -54,6 +115,7 @@ class ConicSolution(_Solution):
         status: A `Status`, as an integer array.
         success: Whether the status is `SOLVED`.
         steps: The iterations taken.
+        reason: If the status is `OUT_OF_STEPS`, a `Reason`.
     """
 
     y: Array
@@ -62,7 +124,7 @@ class ConicSolution(_Solution):
 
 
 @register_for_export
-@jax.tree_util.register_dataclass
+@_as_pytree
 @dataclass(frozen=True, eq=False)
 class ComplementaritySolution(_Solution):
     """The result of `solve_complementarity`.
@@ -74,6 +136,7 @@ class ComplementaritySolution(_Solution):
         status: A `Status`, as an integer array. It is never `INFEASIBLE` or `UNBOUNDED`.
         success: Whether the status is `SOLVED`.
         steps: The iterations taken.
+        reason: If the status is `OUT_OF_STEPS`, a `Reason`.
     """
 
     y: Array

@@ -57,7 +57,7 @@ class _Call(NamedTuple):
     results: tuple[tuple[tuple[int, ...], DTypeLike], ...]  # of one problem
     entries: int
     has_rhs: bool  # it is then the last array
-    is_kernel: Callable[..., bool] | None
+    choose: Callable[..., Any]
     settings: Settings
     # For each vmap from the inside out, which arrays it maps. It does so along axis 0.
     maps: tuple[tuple[bool, ...], ...] = ()
@@ -79,9 +79,9 @@ def staged(
     like: T,
     entries: int,
     rhs: Array | None = None,
-    is_kernel: Callable[..., bool] | None = None,
+    choose: Callable[..., Any],
 ) -> T:
-    """`function(target, *arguments)`, hidden from differentiation.
+    """`function(method, target, *arguments)`, hidden from differentiation.
 
     Args:
         function: It is traced with 64-bit types on if the target has them.
@@ -90,8 +90,8 @@ def staged(
         entries: Of one problem's matrix. They tell a CPU how to run a batch.
         rhs: A right-hand side, which becomes the function's last argument. A batch that
             differs in it alone is never run in turn, so that it shares a factorization.
-        is_kernel: Tells from the same arguments' types whether the function is a call of a
-            kernel, which takes a whole batch and which XLA cannot partition.
+        choose: Gives the method, from the target and the arguments' types. One that
+            `is_kernel` takes a whole batch, and XLA cannot partition it.
     """
     arguments = arguments if rhs is None else (*arguments, rhs)
     leaves, structure = jax.tree.flatten(stop_gradient(arguments))
@@ -102,7 +102,7 @@ def staged(
         tuple((a.shape, a.dtype) for a in jax.tree.leaves(like)),
         entries,
         rhs is not None,
-        is_kernel,
+        choose,
         Settings.current(),
     )
     results = _staged_p.bind(*filter(eqx.is_array, leaves), call=call)
@@ -175,11 +175,13 @@ def _in_turn(
     return lax.map(one, jnp.arange(arrays[mapped.index(True)].shape[0]))
 
 
-def _batched(call: _Call, target: Target, *, takes_turns: bool) -> ArrayFunction:
+def _batched(
+    call: _Call, method: object, target: Target, *, takes_turns: bool
+) -> ArrayFunction:
     """Unless they take turns, all problems of a batch run until the slowest is done."""
 
     def single(*arrays: Array) -> list[Array]:
-        return jax.tree.leaves(call.function(target, *call.arguments(arrays)))
+        return jax.tree.leaves(call.function(method, target, *call.arguments(arrays)))
 
     function: ArrayFunction = single
     for mapped in call.maps:
@@ -222,12 +224,14 @@ def _lower(
     keeps_mesh = bool(mesh.explicit_axes and programs_in(arguments))
     is_local = math.prod(axes_left_to_xla(None, ctx)) == 1 and not keeps_mesh
     with call.settings._replace(x64=call.settings.x64 or target.has_float64).restored():
-        is_kernel = bool(call.is_kernel and call.is_kernel(target, *arguments))
+        method = call.choose(target, *arguments)
         is_large = platform == "cpu" and is_local and call.entries >= _LARGE
-        function = _batched(call, target, takes_turns=is_large and not is_kernel)
+        function = _batched(
+            call, method, target, takes_turns=is_large and not method.is_kernel
+        )
         ctx = context.with_sizes_in_default_type(ctx)
         if not keeps_mesh:
-            splits = is_kernel and bool(call.maps)
+            splits = method.is_kernel and bool(call.maps)
             return lower_per_device(function, splits, platform, ctx, values, _maps_of(call))
         with jax.sharding.use_abstract_mesh(mesh):
             return mlir.lower_fun(partial(_gathered, function, ctx.avals_out))(ctx, *values)

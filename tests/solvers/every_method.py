@@ -3,16 +3,20 @@
 import pytest
 
 _QUICK = "interior_point", "interior_point, sparse", "clarabel"
-METHODS = *_QUICK, "newton", "splitting"
+IN_JAX = "interior_point, in JAX"
+METHODS = *_QUICK, IN_JAX, "newton", "splitting"
 
 
 def on_methods(*always, but=None):
-    """Those in JAX compile for seconds. They run if they are named, or with `--gpu`."""
+    """Every platform's default runs. The others run if they are named, or with `--gpu`."""
     return pytest.mark.parametrize(
         "method",
         [
             pytest.param(
-                name, marks=() if name in _QUICK + always else pytest.mark.only_for_a_gpu
+                name,
+                marks=()
+                if name in (*_QUICK, IN_JAX, *always)
+                else pytest.mark.only_for_a_gpu,
             )
             for name in METHODS
             if not (but and name.startswith(but))

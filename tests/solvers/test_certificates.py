@@ -38,17 +38,29 @@ def outcomes(family, largest, dtype, **options):
 
 @pytest.mark.parametrize(("family", "solved", "larger"), FAMILIES)
 @pytest.mark.needs("native")
-def test_large_solutions_are_found(family, solved, larger, dtype):
+def test_large_solutions_are_found(family, solved, larger, dtype, in_full):
     status, errors = outcomes(family, solved, dtype)
     assert (status == Status.SOLVED).all() and errors.max() < 1e-6
-    assert np.isin(outcomes(family, larger, dtype)[0], (0, Status.OUT_OF_STEPS)).all()
+    status, _ = outcomes(family, larger, dtype)
+    assert np.isin(status, (Status.SOLVED, Status.OUT_OF_STEPS)).all()
+    is_curved = family in (large.parabola, large.two_squares)
+    in_full(
+        status == Status.SOLVED, is_curved and "far along a curve, float64 has no digits"
+    )
+
+
+def _shortfall(family, method):
+    if method in ("splitting", "as on a TPU") and family is not large.flat_bowl:
+        return "float32 has too few digits for so large a solution"
+    is_slow = (method, family) == ("newton", large.parabola)
+    return is_slow and "Newton's method creeps along the curve, and runs out of steps"
 
 
 @pytest.mark.costly("newton", "splitting", "as on a TPU")
 @pytest.mark.sweep
 @pytest.mark.parametrize("method", ["clarabel", "newton", "splitting", "as on a TPU"])
 @pytest.mark.parametrize(("family", "largest"), [each[:2] for each in FAMILIES])
-def test_no_method_takes_one_for_a_certificate(family, largest, method):
+def test_no_method_takes_one_for_a_certificate(family, largest, method, in_full):
     is_narrow = method == "as on a TPU"
     with without_float64() if is_narrow else nullcontext(), jax.enable_x64(False):
         status, errors = outcomes(
@@ -56,6 +68,7 @@ def test_no_method_takes_one_for_a_certificate(family, largest, method):
         )
     assert np.isin(status, (Status.SOLVED, Status.OUT_OF_STEPS)).all()
     assert status[0] == Status.SOLVED and errors[0] < 1e-4
+    in_full(status == Status.SOLVED, _shortfall(family, method))
 
 
 @pytest.mark.costly
@@ -85,9 +98,8 @@ def contradiction_beside_a_ray(rng, cone, n, gap):
     return root.T @ root, c - ray * (c @ ray + 0.5), np.vstack([A, row, -row]), b
 
 
-@pytest.mark.costly("newton")
-@on_methods("newton", but="splitting")
-def test_a_ray_does_not_carry_a_contradiction_out_of_sight(method, rng):
+@on_methods(but="splitting")
+def test_a_ray_does_not_carry_a_contradiction_out_of_sight(method, rng, in_full, request):
     n, factors = LAYOUTS[2]
     gaps = np.repeat([0, 1e-2], [20, 60])
     cases = [contradiction_beside_a_ray(rng, Product(*factors), n, gap) for gap in gaps]
@@ -96,7 +108,9 @@ def test_a_ray_does_not_carry_a_contradiction_out_of_sight(method, rng):
     status = np.asarray(solve(*map(np.stack, zip(*cases, strict=True))).status)
     is_right = status == np.where(gaps > 0, Status.INFEASIBLE, Status.UNBOUNDED)
     assert (is_right | (status == Status.OUT_OF_STEPS)).all()
-    assert is_right.mean() > 0.75
+    assert is_right.mean() > 0.85
+    pivots = request.node.callspec.params["method"] == "interior_point"
+    in_full(is_right, not pivots and "without pivots, x runs off before y has its digits")
 
 
 @pytest.mark.parametrize(
@@ -110,8 +124,7 @@ def test_thin_rays_and_thin_feasible_sets(dtype, seeds):
         assert int(solution.status) == Status.UNBOUNDED
 
 
-@pytest.mark.costly("newton")
-@on_methods("newton")
+@on_methods()
 @pytest.mark.parametrize("family", [large.doubling, large.at_most_doubling])
 def test_a_solution_that_grows_along_a_chain(family, method, dtype):
     cases = [family(24, factor) for factor in (1.25, 1.5, 2, 3, 8, 30)]
@@ -124,8 +137,7 @@ def test_a_solution_that_grows_along_a_chain(family, method, dtype):
     assert solution.success[0] and errors[solution.success].max() < 1e-2
 
 
-@pytest.mark.costly("newton")
-@on_methods("newton")
+@on_methods()
 def test_a_contradiction_far_from_the_origin(method, dtype):
     A, far = np.array([[1, -1], [-1, 1], [0, -1]], dtype), np.geomspace(1, 1e4, 9)
     b = np.array([[1, -1.01, -each] for each in far], dtype)

@@ -25,12 +25,12 @@ def nearest_point(target, **options):
     return solve_conic(identity, -target, -identity, 0 * target, CONE, **options)
 
 
-@pytest.mark.costly("newton")
 @pytest.mark.parametrize("seed", SEEDS)
-@on_methods("newton", but="splitting")
-def test_seeded_problems(seed, method):
+@on_methods(but="splitting")
+def test_seeded_problems(seed, method, request):
     if (method, seed) == ("clarabel", 19):
-        pytest.skip("Clarabel breaks down on this thin ray")
+        cause = "Clarabel breaks down on this thin ray"
+        request.applymarker(pytest.mark.xfail(reason=cause, strict=True))
     problem, kind, status, optimum = seeded_problem(seed)
     P, c, A, b, cone = problem.arguments()
     solution = solve_conic(P, c, A, b, cone, method=method)

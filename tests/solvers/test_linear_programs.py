@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from every_method import on_methods
+from every_method import IN_JAX, on_methods
 from reference import assert_close
 
 from esoc_jax.cones import Nonnegative, Product, Zero
@@ -34,8 +34,7 @@ def test_an_optimum_of_zero_in_float32(rng):
     assert_close(solution.x[1], np.array([0, 2, 0]), 1e-6)
 
 
-@pytest.mark.costly("newton")
-@on_methods("newton")
+@on_methods()
 def test_the_optimums_gradient_where_minimizers_tie(method, rng):
     def optimum(*data):
         solution = lp(*data, method=method)
@@ -69,9 +68,16 @@ def nearly_degenerate(rng, count, n=6, m=18):
     return -np.einsum("ki,kij->kj", y, A), A, (A @ x)[..., 0] + s
 
 
-@pytest.mark.costly("newton")
-@on_methods("newton", but=("splitting", "clarabel"))
-def test_the_active_set_of_nearly_degenerate_programs(method, rng):
+# Of 2,400.
+_WRONG_ACTIVE_SETS = {
+    IN_JAX: (5, "a slack and a multiplier of 1e-7 are at the end of the barrier's digits"),
+    "clarabel": (5, "Clarabel stops before it tells a slack of 1e-7 from a multiplier"),
+    "splitting": (200, "splitting does not reach the tighter tolerance"),
+}
+
+
+@on_methods()
+def test_the_active_set_of_nearly_degenerate_programs(method, rng, in_full, request):
     def change(c, A, b, db):
         def solve(b):
             solution = solve_conic(None, c, A, b, Nonnegative(len(b)), method=method)
@@ -83,4 +89,8 @@ def test_the_active_set_of_nearly_degenerate_programs(method, rng):
     db, n = rng.standard_normal(b.shape), c.shape[1]
     dx, success = jax.jit(jax.vmap(change))(c, A, b, db)
     assert success.all()
-    assert_close(dx, np.linalg.solve(A[:, :n], db[:, :n, None])[..., 0], 1e-5)
+    exact = np.linalg.solve(A[:, :n], db[:, :n, None])[..., 0]
+    is_right = np.isclose(dx, exact, 1e-5, 1e-5).all(axis=1)
+    wrong, cause = _WRONG_ACTIVE_SETS.get(request.node.callspec.params["method"], (0, None))
+    assert np.sum(~is_right) <= wrong
+    in_full(is_right, cause)

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse
-from every_method import on_methods
+from every_method import IN_JAX, on_methods
 from jax.experimental.sparse import BCOO
 from problems.algebras import algebra
 from problems.conic import as_operator, seeded_problem
@@ -40,9 +40,10 @@ class OwnOrthant(Nonnegative):
 def chosen(n, cone, wrap=np.asarray, target=CPU, method=None, has_factorize=False):
     A = wrap(scipy.sparse.eye_array(cone.dim, n))
     problem = as_problem(None, np.ones(n), A, np.ones(cone.dim), cone)
-    return choose(
+    found = choose(
         target, as_request(method, problem, has_factorize=has_factorize), problem
-    ).name
+    )
+    return IN_JAX if found.name == "interior_point" and not found.is_kernel else found.name
 
 
 def dense(matrix):
@@ -62,9 +63,13 @@ def sparse(matrix):
         ((5, Product(*[ExtendedSecondOrder(2, 2)] * 500), dense), "interior_point"),
         ((2049, Nonnegative(1), dense), "interior_point"),
         ((10, Product(Zero(1), OwnOrthant(9)).dual, dense), "newton"),
-        ((10, Product(SecondOrder(20, implementation="xla")), dense), "newton"),
-        ((10, Nonnegative(20), dense, Target("cuda")), "newton"),
-        ((500, Nonnegative(500), sparse, Target("cpu", is_exporting=True)), "newton"),
+        ((10, Product(SecondOrder(20, implementation="xla")), dense), IN_JAX),
+        ((10, Nonnegative(20), dense, Target("cuda")), IN_JAX),
+        ((10, ExtendedSecondOrder(1, 9, scales=2.0), dense), "interior_point"),
+        ((5, Product(*[ExtendedSecondOrder(2, 2)] * 500), dense, Target("cuda")), "newton"),
+        ((4000, Nonnegative(4000), sparse, Target("tpu")), IN_JAX),
+        ((5000, Nonnegative(5000), sparse, Target("cuda"), "interior_point"), IN_JAX),
+        ((500, Nonnegative(500), sparse, Target("cpu", is_exporting=True)), IN_JAX),
         ((5000, Nonnegative(5000), sparse, Target("cuda")), "splitting"),
         ((5000, OwnOrthant(5000), sparse), "splitting"),
         ((10, Nonnegative(20), lambda a: as_operator(dense(a))), "splitting"),
@@ -88,11 +93,10 @@ def test_the_choice_for_a_large_sparse_problem_with_no_kernel(monkeypatch):
 @in_cpp
 def test_the_choice_with_no_kernel_or_another_default(monkeypatch):
     with esoc.default_implementation("xla"):
-        assert chosen(10, Nonnegative(20), dense) == "newton"
+        assert chosen(10, Nonnegative(20), dense) == IN_JAX
     monkeypatch.setattr(native, "obstacle", lambda: "it was not built")
-    assert chosen(10, Nonnegative(20), dense) == "newton"
-    with pytest.raises(ValueError, match="cannot run: it was not built"):
-        chosen(10, Nonnegative(20), dense, CPU, "interior_point")
+    assert chosen(10, Nonnegative(20), dense) == IN_JAX
+    assert chosen(10, Nonnegative(20), dense, CPU, "interior_point") == IN_JAX
 
 
 @pytest.mark.parametrize(
@@ -117,9 +121,7 @@ def test_a_name_insists(arguments, message):
 @in_cpp
 def test_a_name_is_checked_against_the_platform_lowered_for():
     def solve(c):
-        return solve_conic(
-            None, c, np.eye(2), np.ones(2), Zero(2), method="interior_point"
-        ).x
+        return solve_conic(None, c, np.eye(2), np.ones(2), Zero(2), method="clarabel").x
 
     with pytest.raises(TypeError, match="a TPU only emulates"):
         jax.jit(solve).trace(np.ones(2)).lower(lowering_platforms=("tpu",))

@@ -110,9 +110,8 @@ def on_every_solver(*always):
 def wedges(dtype):
     """Stacked problems, tangents, the exact dx, and the widths."""
     widths = np.geomspace(1, 1e-4 if dtype == "float32" else 1e-10, 24)
-    # With seed 5, one rounding of the data moves the exact dx by more than the tests allow.
-    cases, seeds = [], [*range(5), 25, *range(6, 24)]
-    for seed, width in zip(seeds, widths, strict=True):
+    cases = []
+    for seed, width in enumerate(widths):
         data, guess = thin_problem(seed, width, dtype)
         rng = np.random.default_rng(seed)
         tangents = [rng.standard_normal(a.shape).astype(dtype) for a in data]
@@ -122,7 +121,7 @@ def wedges(dtype):
 
 @pytest.mark.costly.with_args(as_on_a_tpu)
 @on_every_solver((complementarity, "float32"), (as_on_a_tpu, "float32"))
-def test_both_modes_against_high_precision(solver, dtype):
+def test_both_modes_against_high_precision(solver, dtype, in_full):
     data, tangents, expected, widths = wedges(dtype)
 
     def products(data, tangents, cotangent):
@@ -140,9 +139,11 @@ def test_both_modes_against_high_precision(solver, dtype):
     errors = np.maximum(np.linalg.norm(dx - expected, axis=1), abs(along - sizes)) / sizes
     is_right = errors <= 30 * np.finfo(dtype).eps / widths  # an LU's bound, with a margin
     is_resolved = widths >= 100 * TOLERANCES[solver is complementarity][dtype]
+    is_resolved[_UNCERTAIN] = False
     assert is_right[solved & is_resolved].all() and solved[widths > 1e-2].all()
     if solver not in (complementarity, clarabel):  # most thinner ones are right too
         assert np.sum(solved & is_right) >= len(widths) - 2
+    in_full(solved & is_right, _SHORTFALLS.get(solver) or _SHORTFALLS.get((solver, dtype)))
 
 
 def _equations(A, b):

@@ -1,7 +1,6 @@
 """Complementarity problems over a cone."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import equinox as eqx
@@ -24,7 +23,7 @@ from .._common import (
 )
 from .._entry import entry_point
 from .._implicit import with_derivatives
-from .._solution import ComplementaritySolution, Status
+from .._solution import MOST_STEPS, ComplementaritySolution, Reason, Status, with_reason
 from .._traced import Traced
 from .derivative import NaturalResidual
 from .methods import newton, picard
@@ -135,7 +134,7 @@ def _solve(
         solution.success,
         reverse_only=problem.fn.program.is_reverse_only,
     )
-    return replace(solution, x=x, y=y)
+    return solution._replaced(x=x, y=y)
 
 
 @eqx.filter_jit
@@ -146,7 +145,7 @@ def _iterate(
     max_steps: int,
     step_size: Scalar | None,
 ) -> tuple[ComplementaritySolution, Vector]:
-    start = problem.cone.project(x0)
+    start, max_steps = problem.cone.project(x0), min(max_steps, MOST_STEPS)
     finite = all_finite((x0, start, problem.fn(x0)))
     allowed = jnp.where(finite, max_steps, -1)
     if step_size is None:
@@ -162,4 +161,6 @@ def _iterate(
     status = jnp.where(finite, int(Status.OUT_OF_STEPS), int(Status.NON_FINITE_INPUT))
     status = jnp.where(solved, int(Status.SOLVED), status).astype(jnp.int32)
     y = jnp.where(all_finite(y), y, 0)
-    return ComplementaritySolution(x, status, jnp.maximum(steps, 0), y, residual), gamma
+    reason = jnp.where(steps < max_steps, int(Reason.STALLED), int(Reason.STEP_LIMIT))
+    steps = with_reason(jnp.maximum(steps, 0), jnp.where(finite & ~solved, reason, 0))
+    return ComplementaritySolution(x, status, steps, y, residual), gamma

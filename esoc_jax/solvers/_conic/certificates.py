@@ -177,14 +177,14 @@ def as_ray(posed: Posed, dx: Vector, y: Vector) -> tuple[Bool[Array, ""], Vector
 
 
 def decide(
-    posed: Posed, before: Iterate, after: Iterate, *, solved: Bool[Array, ""]
+    posed: Posed, after: Iterate, dx: Vector, dy: Vector, *, solved: Bool[Array, ""]
 ) -> tuple[Int[Array, ""], Iterate]:
     """The status, and the point or the certificate. UNBOUNDED here means only a ray.
 
-    Without a solution the iterates drift, and their difference tends to a certificate.
+    Without a solution the iterates drift, and their drift tends to a certificate.
     """
-    infeasible, dy = as_contradiction(posed, after.y - before.y)
-    unbounded, dx = as_ray(posed, after.x - before.x, after.y)
+    infeasible, dy = as_contradiction(posed, dy)
+    unbounded, dx = as_ray(posed, dx, after.y)
     status = jnp.where(unbounded, int(Status.UNBOUNDED), RUNNING)
     status = jnp.where(infeasible, int(Status.INFEASIBLE), status)
     status = jnp.where(solved, int(Status.SOLVED), status).astype(jnp.int32)

@@ -8,6 +8,7 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from ..._base.shapes import Bool
+from .._common import largest
 from .._constants import POLISHED, RESIDUAL_NOISE
 from .._polish import Verdict, polish
 from .equilibration import Scaling
@@ -15,6 +16,8 @@ from .matrices import Matrix, Vector, multiply
 from .problem import Iterate, Problem
 from .relaxation import Splitter
 from .rule import Rule
+
+_MOST_GROWTH = 1e3  # of x in a polish
 
 
 class Conditions(eqx.Module):
@@ -90,6 +93,9 @@ def polish_root(
     noise = RESIDUAL_NOISE * working_eps * jnp.abs(problem.b)
     noise = jnp.concatenate([jnp.zeros_like(problem.c), noise / conditions.scaling.units.s])
 
+    # Far along a flat direction the terms are so large that any point would pass.
+    farthest = _MOST_GROWTH * (1 + largest(root[: problem.n]))
+
     def residual(root: Vector) -> Vector:
         value = conditions.residual(root)
         return jnp.where(jnp.abs(value) <= noise, 0, value)
@@ -97,7 +103,9 @@ def polish_root(
     def judge(root: Vector) -> Verdict:
         """The gap follows from the residuals, but has far more rounding error."""
         errors = rule.errors(problem, conditions.point(root, in_cones=True))
-        return Verdict(jnp.maximum(errors.primal, errors.dual), rule.is_met(errors))
+        is_near = largest(root[: problem.n]) <= farthest
+        error = jnp.where(is_near, jnp.maximum(errors.primal, errors.dual), jnp.inf)
+        return Verdict(error, is_near & rule.is_met(errors))
 
     enough = rounding_of(rule, problem.b.dtype)
     return polish(residual, solve, judge, root, enough=enough, is_wanted=is_wanted)

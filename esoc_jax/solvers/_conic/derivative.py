@@ -34,8 +34,7 @@ class Optimality(Conditions):
     def outputs(self, root: Vector) -> tuple[Iterate, Scalar | None]:
         """A smoothed point does not minimize the objective, which is then an output too."""
         x, y, s = point = self.point(root)
-        is_smoothed = self.problem.relaxation.smoothing is not None
-        objective = self._objective(point) if is_smoothed else None
+        objective = self._objective(point) if self.problem.relaxation.is_smoothed else None
         return Iterate(x, y, jnp.where(self.problem.masked, jnp.inf, s)), objective
 
     def _objective(self, point: Iterate) -> Scalar:

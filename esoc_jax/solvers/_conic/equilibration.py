@@ -8,7 +8,6 @@ from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from ..._base.shapes import Float, Scalar
@@ -128,9 +127,8 @@ def equilibrate(problem: Problem, eps: float) -> Scaling:
 
     # x is as large as the constraints that 0 violates make it. Failing those, P and c give
     # a size, unless a bound stops x sooner.
-    b, (smoothing, limits) = problem.b, problem.relaxation
-    if smoothing is not None:  # the last row of each curved cone holds only the smoothing
-        b = jnp.where(np.roll(layout.starts_factor, -1) & ~layout.entrywise, 0, b)
+    relaxation, limits = problem.relaxation, problem.relaxation.limits
+    b = relaxation.without_widths(problem.cone, problem.b)
     violated = problem.cone._nearest_in_dual(-b)
     b = jnp.where(problem.masked, 0, b)
     dual = _typical_of_data(problem.c, columns, eps)
@@ -145,11 +143,6 @@ def equilibrate(problem: Problem, eps: float) -> Scaling:
     bounds = jnp.where(largest(violated) > 0, jnp.minimum(bounds, SPREAD), bounds)
     free = quotient(dual, curvature)
     primal = _first_positive(forced, jnp.minimum(free, bounds), free, bounds)
-    pulls = [] if smoothing is None else [largest(smoothing) ** 2 / primal]
-    dual = _first_positive(
-        jnp.maximum(dual, forced * curvature), primal * curvature, *pulls
-    )
-    if smoothing is not None:  # no product s y is less than its square
-        growth = jnp.maximum(largest(smoothing) / jnp.sqrt(primal) / jnp.sqrt(dual), 1)
-        primal, dual = growth * primal, growth * dual
-    return Scaling(rows, columns, curvature, primal, dual)
+    candidates = jnp.maximum(dual, forced * curvature), primal * curvature
+    dual = _first_positive(*candidates, *relaxation.pulls(primal))
+    return Scaling(rows, columns, curvature, *relaxation.grown(primal, dual))

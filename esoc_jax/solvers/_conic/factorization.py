@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from ..._base.shapes import Bool, Int, Scalar
-from .._common import by_bits, largest
+from .._common import anywhere, by_bits, largest
 from .._constants import ROWS_PER_VARIABLE, SPARE_ROWS, UNPIVOTED_SHIFT_BY_BITS
 from .._linear import (
     Linear,
@@ -31,7 +31,8 @@ _REDUCED_SHIFTS = 1e-6, 1e-9, 1e-12, 1e-3
 # A tall problem's matrix is formed in parts: a share of n columns, or a few entries.
 _SHARE_OF_COLUMNS, _CHEAP_ENTRIES = 4, 1 << 18
 _MAX_FORMED_IN_FLOAT32 = 4096  # n + m, of a dense problem with few variables
-_CONVERGED = 1e-11  # the last step of refinement, relative to the solution
+# The last step of refinement, relative to the solution. The polish corrects its own steps.
+_CONVERGED, _CONVERGED_IN_POLISH = 1e-11, 1e-7
 
 
 class Inversion(NamedTuple):
@@ -127,20 +128,19 @@ def _solve_reduced_first(
         kept, has_room = _active_rows(scaled, v)
     weight = by_bits(UNPIVOTED_SHIFT_BY_BITS, how.data_dtype if how.is_derivative else "f8")
     inverse_with = partial(_reduced_inverse, scaled, v, weight, transpose=how.transpose)
+    converged = _CONVERGED if how.is_derivative else _CONVERGED_IN_POLISH
     x, is_exact = solve_with_shifts(
         oriented,
         inverse_with,
         _REDUCED_SHIFTS,
-        lambda refined, *_: refined.last_step <= _CONVERGED * largest(refined.x),
+        lambda refined, *_: refined.last_step <= converged * largest(refined.x),
         rhs,
-        float(jnp.finfo(rhs.dtype).eps),
+        float(jnp.finfo(rhs.dtype).eps) if how.is_derivative else converged,
         may_retry=~has_room,
     )
     rest = jnp.where(has_room & ~is_exact, rhs, 0)
-    if kept is None:
-        formed = _solve_formed(apply, n, rest, how)
-    else:
-        formed = _solve_on(kept, apply, n, rest, how)
+    solve = _solve_formed if kept is None else partial(_solve_on, kept)
+    formed = lax.cond(anywhere(rest != 0), lambda: solve(apply, n, rest, how), lambda: rest)
     if kept is not None and how.is_derivative:
         is_flat = ~has_room & ~is_exact
         rest = jnp.where(is_flat, rhs, 0)

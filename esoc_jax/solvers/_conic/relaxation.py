@@ -14,7 +14,7 @@ from jax import Array
 from ..._base.shapes import Bool, Scalar
 from ...cones import Cone
 from ...cones._ramp import smoothed_ramp
-from .._common import quotient
+from .._common import largest, quotient
 from .matrices import Vector
 
 _CLEARANCE = 8  # in eps
@@ -26,7 +26,11 @@ class Relaxation(NamedTuple):
 
     @property
     def exists(self) -> bool:
-        return self.smoothing is not None or self.limits is not None
+        return self.is_smoothed or self.limits is not None
+
+    @property
+    def is_smoothed(self) -> bool:
+        return self.smoothing is not None
 
     @property
     def is_soft(self) -> Bool[Array, " m"] | np.bool_:
@@ -37,6 +41,28 @@ class Relaxation(NamedTuple):
         return (
             self.is_soft if self.smoothing is None else self.is_soft | (self.smoothing > 0)
         )
+
+    def pulls(self, size: Scalar) -> list[Scalar]:
+        """The multiplier that the barrier gives a slack of this size, if there is one."""
+        return [] if self.smoothing is None else [largest(self.smoothing) ** 2 / size]
+
+    def grown(self, primal: Scalar, dual: Scalar) -> tuple[Scalar, Scalar]:
+        """Units of s and y, as no product s y is less than the smoothing's square."""
+        if self.smoothing is None:
+            return primal, dual
+        growth = jnp.maximum(largest(self.smoothing) / jnp.sqrt(primal) / jnp.sqrt(dual), 1)
+        return growth * primal, growth * dual
+
+    def without_widths(self, cone: Cone, b: Vector) -> Vector:
+        """The last row of each curved cone holds only the smoothing, and so no data."""
+        rows = cone._rows()
+        is_last = np.roll(rows.starts_factor, -1) & ~rows.entrywise
+        return jnp.where(is_last, 0, b) if self.is_smoothed else b
+
+    def exact_if(self, condition: Bool[Array, ""]) -> "Relaxation":
+        if self.smoothing is None:
+            return self
+        return self._replace(smoothing=jnp.where(condition, 0, self.smoothing))
 
     def in_units(self, of_y: Array | float, of_s: Array | float) -> "Relaxation":
         smoothing, limits = self

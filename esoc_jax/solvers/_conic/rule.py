@@ -39,6 +39,7 @@ class Rule(NamedTuple):
     dtype: np.dtype  # of the data, in which the answer is returned
     rows_only: Bool[Array, ""] | bool = False  # any feasible point will do
     x_units: Vector | float = 1.0  # matter only then
+    is_tighter: Bool[Array, ""] | bool = False  # than the tolerance that the user asked for
 
     @classmethod
     def of(cls, problem: Problem, tolerance: Scalar, dtype: np.dtype) -> "Rule":
@@ -100,8 +101,7 @@ class Rule(NamedTuple):
         # A loose bound changes neither x nor a minimum, and a huge penalty's x_j is zero.
         x_unit = unit(largest(x), quotient(b, self.a_norms), quotient(c, self.p_norms))
         cost = quotient(curved + jnp.sum(jnp.abs(c * x)), jnp.sum(jnp.abs(x)))
-        smoothing = problem.relaxation.smoothing
-        pulls = [] if smoothing is None else [largest(smoothing) ** 2 / x_unit]
+        pulls = problem.relaxation.pulls(x_unit)
         c_unit = unit(cost, c, self.p_norms * x_unit, *pulls)
         terms, constants = (
             term_sizes(A, x) + jnp.abs(s),

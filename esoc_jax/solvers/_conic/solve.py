@@ -14,7 +14,7 @@ from ...cones import Cone
 from .._common import as_positive, select, stop_gradient
 from .._entry import entry_point
 from .._implicit import with_derivatives, with_stationary_derivative
-from .._solution import ConicSolution, Status
+from .._solution import MOST_STEPS, ConicSolution, Status, with_reason
 from . import methods
 from .arguments import as_problem, as_start, check_start
 from .convexity import is_left_to_check
@@ -95,10 +95,13 @@ def solve_conic(
     tolerance = as_positive(tolerance, "tolerance", dtype)
     with jax.default_matmul_precision("highest"):
         traced = factorize and trace_factorize(factorize, problem.b, problem.c)
-        request = methods.as_request(method, problem, has_factorize=factorize is not None)
-        if wishes is None:
-            methods.check(request, problem)
-        max_steps = as_count(max_steps, "max_steps", 1)
+        request = methods.as_request(
+            method,
+            problem,
+            has_factorize=bool(factorize),
+            is_smoothed=smoothing is not None,
+        )
+        max_steps = min(as_count(max_steps, "max_steps", 1), MOST_STEPS)
         options = methods.Options(
             tolerance,
             max_steps,
@@ -113,21 +116,20 @@ def solve_conic(
 def _solve(
     request: methods.Request,
     problem: Problem,
-    wishes: Wishes | None,
+    wishes: Wishes,
     warm_start: ConicSolution | None,
     options: methods.Options,
 ) -> ConicSolution:
     if not isinstance(problem.P, Operator | None):
         problem = replace(problem, P=symmetric_part(problem.P))
     start = None if warm_start is None else as_start(warm_start, problem)
-    if wishes is None:
+    if not (enlarged := rewritten(problem, wishes, request)):
         return _differentiable(request, problem, start, options)
-    problem, lift, lower = rewritten(problem, wishes, request)
-    methods.check(request, problem)
+    problem, lift, lower = enlarged
     found = _differentiable(request, problem, start and lift(start), options)
     results = lower(Iterate(found.x, found.y, found.s), found.objective)
     (x, y, s), objective = select(found.success, results, stop_gradient(results))
-    return ConicSolution(x, found.status, found.steps, y, s, objective)
+    return found._replaced(x=x, y=y, s=s, objective=objective)
 
 
 def _differentiable(
@@ -141,14 +143,14 @@ def _differentiable(
     )
     solved = found.status == int(Status.SOLVED)
     system = Optimality(problem, found.scaling, request, solved)
-    is_smoothed = problem.relaxation.smoothing is not None
-    outputs = found.point, found.objective if is_smoothed else None
+    outputs = found.point, found.objective if problem.relaxation.is_smoothed else None
     root, (point, objective) = with_derivatives(system, found.root, outputs, solved)
     if objective is None:
         objective = with_stationary_derivative(
             Optimality.lagrangian, found.objective, system, solved, point, root
         )
-    return ConicSolution(point.x, found.status, found.steps, point.y, point.s, objective)
+    steps = with_reason(found.steps, found.reason)
+    return ConicSolution(point.x, found.status, steps, point.y, point.s, objective)
 
 
 def _with_violations(problem: Problem, found: methods.Result) -> methods.Result:

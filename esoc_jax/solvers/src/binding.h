@@ -78,6 +78,7 @@ inline xla::ffi::Error CallConic(ConicRoutine* solver, xla::ffi::ThreadPool pool
     task.steps = result();
     task.scaling = {result(), result(), result(), result(), result()};
     task.root = result();
+    if (next_result < results.size()) task.reason = result();  // old exports have none
   } else {
     task.scaling = {arg(), arg(), arg(), arg(), arg()};
     task.root = arg();

@@ -14,7 +14,7 @@ struct Block {
   int32_t p, q;
 };
 
-// As in _solution.py.
+// These two are as in _solution.py.
 enum class Status : int32_t {
   kSolved,
   kInfeasible,
@@ -23,6 +23,8 @@ enum class Status : int32_t {
   kNonFiniteInput,
   kNotConvex,
 };
+
+enum class Reason : int32_t { kNone, kStepLimit, kStalled, kFailedFactorization };
 
 constexpr int kMaxBatchAxes = 16;
 
@@ -74,7 +76,7 @@ struct ConicTask {
   bool may_decline = false;  // sparse data whose factors would fit, but take very long
   AsksClarabel asks_clarabel = AsksClarabel::kNever;
   Batched tolerance, start_x, start_y, start_s;
-  Batched x, y, s, objective, status, steps;
+  Batched x, y, s, objective, status, steps, reason;
 
   // For the others, which solve with the Jacobian of Conditions in conditions.py.
   Batched rhs, solution;

@@ -1,14 +1,13 @@
 """The methods of `solve_conic`, and the choice among them."""
 
 from .method import Options, Request, Result
-from .table import as_request, check, invert, polished, solve
+from .table import as_request, invert, polished, solve
 
 __all__ = [
     "Options",
     "Request",
     "Result",
     "as_request",
-    "check",
     "invert",
     "polished",
     "solve",

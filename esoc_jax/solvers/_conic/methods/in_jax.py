@@ -64,13 +64,15 @@ class InJax(Method):
     """A subclass supplies the iteration. Checks, units, polish and derivatives are here."""
 
     iterates_widened = True  # factorizations use up float32's digits
+    is_dense = False  # it makes sparse matrices dense
 
     @abstractmethod
     def iterate(self, posed: Posed, start: Progress, options: Options) -> Progress:
         """UNBOUNDED here means only that there is a ray."""
 
     def prepared(self, problem: Problem) -> Problem:
-        return problem.with_finite_bounds()
+        problem = problem.with_finite_bounds()
+        return problem.densified() if self.is_dense else problem
 
     def solve(
         self, target: Target, problem: Problem, start: Iterate | None, options: Options
@@ -96,7 +98,15 @@ class InJax(Method):
         last, scaling = cast((last, posed.scaling), dtype)
         point, objective, status = _reported(given, last, is_admitted=status == RUNNING)
         root = jnp.where(status == int(Status.SOLVED), within_range(root, dtype), 0)
-        return Result(point, objective, status, last.steps, scaling, root)
+        return Result(
+            point,
+            objective,
+            status,
+            last.steps,
+            scaling,
+            root,
+            jnp.maximum(-last.status, 0),
+        )
 
     def _as_solved(self, target: Target, conditions: Conditions) -> Conditions:
         prepared = Conditions(self.prepared(conditions.problem), conditions.scaling)
@@ -141,7 +151,7 @@ def _reported(
     problem: Problem, last: Progress, *, is_admitted: Bool[Array, ""]
 ) -> tuple[Iterate, Scalar, Int[Array, ""]]:
     """The point, the objective and the status, as the user gets them."""
-    status = jnp.where(last.status == RUNNING, int(Status.OUT_OF_STEPS), last.status)
+    status = jnp.where(last.status <= RUNNING, int(Status.OUT_OF_STEPS), last.status)
     x, y, s = select(
         is_admitted & all_finite(last.point), last.point, Iterate.zeros(problem)
     )

@@ -22,7 +22,9 @@ class Request(NamedTuple):
 
     method: str | None
     has_factorize: bool
+    is_smoothed: bool
     bars_kernel: bool  # an implementation other than "native" was named
+    takes_relaxed_rows: bool  # as the named method does, or any default
 
 
 class Options(NamedTuple):
@@ -42,6 +44,7 @@ class Result(NamedTuple):
     steps: Int[Array, ""]
     scaling: Scaling
     root: Vector  # zero, unless the problem is solved
+    reason: Int[Array, ""]
 
     @classmethod
     def types(cls, problem: Problem) -> "Result":
@@ -53,7 +56,7 @@ class Result(NamedTuple):
         x, y, real, root = kinds
         count: Any = jax.ShapeDtypeStruct((), jnp.int32)
         scaling = Scaling(y, x, real, real, real)
-        return cls(Iterate(x, y, y), real, count, count, scaling, root)
+        return cls(Iterate(x, y, y), real, count, count, scaling, root, count)
 
 
 class Method(ABC):
@@ -64,6 +67,7 @@ class Method(ABC):
 
     name: str
     is_kernel = False  # it is one call that takes a whole batch, and XLA cannot split it
+    takes_relaxed_rows = True
 
     @abstractmethod
     def obstacle(self, request: Request, target: Target, problem: Problem) -> str | None:
@@ -121,12 +125,8 @@ def obstacle_to_entries(request: Request, problem: Problem) -> str | None:
     return None
 
 
-def obstacle_to_host(request: Request, target: Target, problem: Problem) -> str | None:
-    """For a method that runs outside JAX."""
-    if obstacle := obstacle_to_entries(request, problem):
-        return obstacle
-    if not target.is_host:
-        return "runs only on a CPU"
+def obstacle_to_lifting(request: Request, problem: Problem) -> str | None:
+    """For a method that writes every cone with second order cones."""
     if problem.cone._blocks() is None:
-        return "takes only the library's cones, with their own projections and no scales"
-    return None
+        return "takes only the library's cones, with their own projections"
+    return obstacle_to_entries(request, problem)

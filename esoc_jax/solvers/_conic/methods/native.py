@@ -16,7 +16,7 @@ from ..conditions import Conditions
 from ..factorization import Inversion
 from ..matrices import Sparse, Vector
 from ..problem import Iterate, Problem
-from .method import Method, Options, Request, Result, obstacle_to_host
+from .method import Method, Options, Request, Result, obstacle_to_lifting
 
 _MOST_ROWS = 2**29  # with the variables; the kernel's indices have 32 bits
 
@@ -50,14 +50,12 @@ def _call(
         operation=np.int64(operation),
         blocks=np.asarray(problem.cone._blocks()).ravel(),
         flags=np.int64(flags),
-        max_steps=np.int64(min(max_steps, np.iinfo(np.int32).max)),
+        max_steps=np.int64(max_steps),
     )
     return jax.tree.unflatten(structure, results)
 
 
-def _obstacle_to_clarabel(target: Target, problem: Problem) -> str | None:
-    if problem.relaxation.exists:  # when it is named, a penalty has become variables
-        return "does not take smoothing"
+def _obstacle_to_clarabel(target: Target) -> str | None:
     if not importlib.util.find_spec("clarabel"):
         return 'needs one more package: in the sources, run `pip install ".[solvers]"`'
     if target.is_exporting:
@@ -65,8 +63,8 @@ def _obstacle_to_clarabel(target: Target, problem: Problem) -> str | None:
     return None
 
 
-class InteriorPoint(Method):
-    """The kernel chooses dense or sparse algebra when it runs."""
+class InKernel(Method):
+    """The interior point method in C++, which chooses its algebra when it runs."""
 
     name = "interior_point"
     is_kernel = True
@@ -74,8 +72,10 @@ class InteriorPoint(Method):
     def obstacle(self, request: Request, target: Target, problem: Problem) -> str | None:
         if problem.n + problem.m > _MOST_ROWS:
             return f"takes up to {_MOST_ROWS:,} variables and rows together"
+        if not target.is_host:
+            return "runs only on a CPU"
         missing = native.obstacle()
-        return obstacle_to_host(request, target, problem) or (
+        return obstacle_to_lifting(request, problem) or (
             missing and f"cannot run: {missing}"
         )
 
@@ -85,7 +85,8 @@ class InteriorPoint(Method):
         return may_call and native.is_ready_or_warn()
 
     def role_of_clarabel(self, target: Target, problem: Problem, options: Options) -> int:
-        may_ask = options.is_default and not _obstacle_to_clarabel(target, problem)
+        is_plain = not problem.relaxation.exists
+        may_ask = options.is_default and is_plain and not _obstacle_to_clarabel(target)
         return shared.MAY_ASK_CLARABEL * may_ask
 
     def solve(
@@ -117,15 +118,16 @@ class InteriorPoint(Method):
         return _call(operation, conditions.problem, (conditions.scaling, root, rhs), rhs)
 
 
-class Clarabel(InteriorPoint):
+class Clarabel(InKernel):
     """Clarabel finds the point. The kernel equilibrates, judges, polishes and inverts."""
 
     name = "clarabel"
+    takes_relaxed_rows = False
 
     def obstacle(self, request: Request, target: Target, problem: Problem) -> str | None:
-        return _obstacle_to_clarabel(target, problem) or super().obstacle(
-            request, target, problem
-        )
+        if request.is_smoothed:
+            return "does not take smoothing"
+        return _obstacle_to_clarabel(target) or super().obstacle(request, target, problem)
 
     def is_suited(self, request: Request, target: Target, problem: Problem) -> bool:
         return False

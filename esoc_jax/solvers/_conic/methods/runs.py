@@ -55,16 +55,14 @@ def _cost_of_slacks(posed: Posed) -> Vector:
 
 def _posed_for(goal: Int[Array, ""], posed: Posed, tighter: float) -> Posed:
     problem, seeks_a_point = posed.problem, goal == _SEEKS_A_POINT
-    smoothing = jax.tree.map(
-        lambda a: jnp.where(seeks_a_point, 0, a), problem.relaxation.smoothing
-    )
     problem = replace(
         problem,
         c=jnp.where(seeks_a_point, _cost_of_slacks(posed), problem.c),
-        relaxation=problem.relaxation._replace(smoothing=smoothing),
+        relaxation=problem.relaxation.exact_if(seeks_a_point),
     )
     rule = posed.rule._replace(
         tolerance=jnp.where(goal == _TIGHTENS, tighter, posed.rule.tolerance),
+        is_tighter=goal == _TIGHTENS,
         rows_only=seeks_a_point,
         x_units=posed.scaling.units.x,
     )
@@ -85,7 +83,6 @@ def run_to_the_end(
     """
     dtype = posed.problem.c.dtype
     tighter = max(_MOST_ROUNDINGS * rounding_of(posed.rule, dtype), RESIDUE_BY_BITS[0])
-    max_steps = min(max_steps, jnp.iinfo(jnp.int32).max // (1 + _TIGHTER_SHARE))
 
     def advance(run: _Run) -> _Run:
         goal, start, best = run
@@ -98,7 +95,7 @@ def run_to_the_end(
         last = last._replace(steps=last.steps - withheld)
         is_solved = last.status == int(Status.SOLVED)
         is_near = jnp.where(
-            goal == _TIGHTENS, is_solved | (last.status == RUNNING), is_solved
+            goal == _TIGHTENS, is_solved | (last.status <= RUNNING), is_solved
         )
         found = finish(last, is_near & ((goal == _SOLVES) | (goal == _TIGHTENS)))
 

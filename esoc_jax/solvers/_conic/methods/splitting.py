@@ -112,7 +112,8 @@ def _admm(factorize: Factorize, posed: Posed, start: Progress, max_steps: int) -
             )
             after = Iterate(x, y_units * polar(v), splitter.slacks(-(v + b)) / rows)
             solved = rule.is_met(rule.errors(problem, after))
-            status, point = decide(posed, before, after, solved=solved)
+            drift = after.x - before.x, after.y - before.y
+            status, point = decide(posed, after, *drift, solved=solved)
             state, anderson = anderson.propose(state, jnp.concatenate([x, v]) * metric)
             steps = progress.steps + steps_per_round
             return count + 1, Progress(point, status, steps), state, anderson

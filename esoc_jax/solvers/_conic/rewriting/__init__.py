@@ -1,6 +1,6 @@
-"""Writes `smoothing` and `penalty` on any cone with relaxed equations and inequalities."""
+"""Writes scales, `smoothing` and `penalty` with plain cones and relaxed linear rows."""
 
-from .steps import rewritten
-from .wishes import Penalty, Wishes, as_penalty, as_wishes
+from .penalty import Penalty, as_penalty
+from .steps import Wishes, as_wishes, rewritten
 
 __all__ = ["Penalty", "Wishes", "as_penalty", "as_wishes", "rewritten"]

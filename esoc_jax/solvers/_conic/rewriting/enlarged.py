@@ -1,10 +1,9 @@
 """A problem with more variables and other rows than the one that it stands for."""
 
 from collections.abc import Callable, Sequence
-from functools import partial, reduce
+from functools import reduce
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -13,54 +12,16 @@ from ...._base.shapes import Scalar
 from ..._common import mean_within, stop_gradient
 from ..matrices import Matrix, Sparse, Vector, squares_times
 from ..problem import Iterate, Problem
+from ..row_map import RowMap
 
 # Dense matrices become sparse if they would grow by more than the factor, past the entries.
 _MOST_GROWTH, _FEW_ENTRIES = 8, 1 << 18
-_MOST_SLICES = 16
 
 
 class Enlarged(NamedTuple):
     problem: Problem
     lift: Callable[[Iterate], Iterate]
     lower: Callable[[Iterate, Scalar], tuple[Iterate, Scalar]]  # with the objective
-
-
-def _rows_or_zeros(a: Array, sources: np.ndarray) -> Array:
-    """A source past the last row gives zeros. Slices transpose quicker than a gather."""
-    is_zero = sources == len(a)
-    goes_on = np.where(is_zero[1:], is_zero[:-1], np.diff(sources) == 1)
-    runs = np.split(sources, np.flatnonzero(~goes_on) + 1)
-    if len(runs) > _MOST_SLICES:
-        return a.at[sources].get(mode="fill", fill_value=0)
-    zeros = partial(jnp.zeros, dtype=a.dtype)
-    return jnp.concatenate(
-        [
-            a[run[0] : run[-1] + 1] if run[0] < len(a) else zeros((len(run), *a.shape[1:]))
-            for run in runs
-        ]
-    )
-
-
-class RowMap(NamedTuple):
-    """Sends each old row, times its factor, to a new one, unless that is past the last."""
-
-    targets: np.ndarray
-    height: int  # the count of new rows
-    factors: Vector | None = None
-
-    def __call__(self, old: Array) -> Array:
-        if self.factors is not None:
-            old = jnp.expand_dims(self.factors, range(1, old.ndim)) * old
-        kept = np.flatnonzero(self.targets < self.height)
-        if len(np.unique(self.targets[kept])) < len(kept):
-            return jax.ops.segment_sum(old, self.targets, self.height)
-        sources = np.full(self.height, len(old))  # XLA fuses a gather, but no scatter
-        sources[self.targets[kept]] = kept
-        return _rows_or_zeros(old, sources)
-
-    def transposed(self, new: Vector) -> Vector:
-        old = new.at[self.targets].get(mode="fill", fill_value=0)
-        return old if self.factors is None else self.factors * old
 
 
 class Columns(NamedTuple):
@@ -96,20 +57,20 @@ def with_columns(
     if isinstance(P, Array) and stays_dense:
         P = jnp.pad(P, (0, n - problem.n))
     elif P is not None:
-        P = _mapped_entries(P, RowMap(np.arange(problem.n), n), (n, n))
+        P = mapped_entries(P, RowMap(np.arange(problem.n), n), (n, n))
     if isinstance(A, Array) and stays_dense:
         places = RowMap(columns.rows * columns.width + columns.variables, m * columns.width)
         new = places(columns.values).reshape(m, columns.width)
         return P, jnp.concatenate([sum_of(maps, A), new], axis=1)
     i, j = (jnp.asarray(a, np.int32) for a in (columns.rows, problem.n + columns.variables))
-    parts = [_mapped_entries(A, each, (m, n)) for each in maps]
+    parts = [mapped_entries(A, each, (m, n)) for each in maps]
     parts.append(Sparse(columns.values, i, j, (m, n)))
     entries = zip(*((a.values, a.rows, a.columns) for a in parts), strict=True)
     values, rows, indices = map(jnp.concatenate, entries)
     return P, Sparse(values, rows, indices, (m, n))
 
 
-def _mapped_entries(matrix: Matrix, rows: RowMap, shape: tuple[int, int]) -> Sparse:
+def mapped_entries(matrix: Matrix, rows: RowMap, shape: tuple[int, int]) -> Sparse:
     if not isinstance(matrix, Sparse):
         assert isinstance(matrix, Array)
         i, j = (a.ravel() for a in jnp.indices(matrix.shape, np.int32))

@@ -1,8 +1,8 @@
 """Writes extended cones with inequalities, which can be relaxed, and exact cones.
 
     cone         inequalities     second order cone     new variable's cost
-    extended     x_i - a_i t      (t, d u, τ)           0
-    its dual     y_i              (a'y, v / d, ω)       -τ
+    extended     x_i - a_i t      (t, u, τ)             0
+    its dual     y_i              (a'y, v, ω)           -τ
 
 At the solution t is the smoothed norm of u, so smoothing the inequalities gives the cone's
 own barrier. The second line is the conjugate of the first. Without smoothing there is no
@@ -14,18 +14,17 @@ from dataclasses import replace
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from ...._algorithms.products.table import BlockKind
-from ...._base.numerics import max_scale, max_slope, nan_unless
+from ...._base.numerics import nan_unless, slope_in_range
 from ...._base.shapes import Scalar
 from ....cones import Cone, Nonnegative, Product, SecondOrder, Zero
 from ....cones._blocks import MONOTONE_KINDS, Blocks
-from ..._common import all_finite, quotient
+from ..._common import all_finite, finite_part, quotient
 from ..matrices import Vector
 from ..problem import Iterate, Problem
-from ..relaxation import Relaxation
-from .enlarged import Columns, Enlarged, RowMap, sum_of, units_of_variables, with_columns
+from ..row_map import RowMap
+from .enlarged import Columns, Enlarged, sum_of, units_of_variables, with_columns
 
 _CURVED = BlockKind.EXTENDED, BlockKind.EXTENDED_DUAL
 
@@ -52,7 +51,7 @@ class Layout:
 
 def layout_of(cone: Cone) -> Layout | None:
     """None if the cone has a factor whose barrier is unknown."""
-    blocks = cone._blocks(with_scales=True)
+    blocks = cone._blocks()
     if blocks is None or np.isin(blocks[:, 0], MONOTONE_KINDS).any():
         return None
     return Layout(blocks)
@@ -81,16 +80,8 @@ class _Rows:
         return Product(*(k for k in flat if k.dim), *(curved[d] for d in self._dims))
 
 
-def _has_scales(problem: Problem) -> bool:
-    return problem.cone._blocks() is None
-
-
-def _finite(a: Array) -> Array:
-    return jnp.where(jnp.isfinite(a), a, 0)
-
-
 def _checked_numbers(problem: Problem, old: Layout) -> tuple[Problem, Vector]:
-    """The slopes and scales, and data whose flaws have all moved to c.
+    """The slopes, and data whose flaws have all moved to c.
 
     A product would pass a failed problem's NaN to the gradient of its other factor.
     """
@@ -100,15 +91,14 @@ def _checked_numbers(problem: Problem, old: Layout) -> tuple[Problem, Vector]:
     if numbers is None:
         numbers = jnp.ones_like(problem.b)
     else:
-        most = np.where(old.is_x, max_slope(dtype), max_scale(dtype)).astype(dtype)
-        is_valid = (numbers >= 1 / most) & (numbers <= most)
+        is_valid = slope_in_range(numbers)
         is_sound &= is_valid.all()
         numbers = jnp.where(is_valid, numbers, 1)
-        if _has_scales(problem) or not old.cone_is_primal.all():  # A is multiplied
+        if not old.cone_is_primal.all():  # A is multiplied
             is_sound &= all_finite(A)
-            A = jax.tree.map(lambda a: _finite(a) if a.dtype == dtype else a, A)
+            A = jax.tree.map(finite_part, A)
     c = problem.c + nan_unless(is_sound, dtype)
-    return replace(problem, c=c, A=A, b=_finite(problem.b)), numbers
+    return replace(problem, c=c, A=A, b=finite_part(problem.b)), numbers
 
 
 class _Rewriting:
@@ -117,10 +107,7 @@ class _Rewriting:
         self.old, self.tau = old, tau
         self.new = new = _Rows(old, is_smoothed=tau is not None)
         self.slopes = jnp.where(old.is_x, numbers, 0)
-        of_u = jnp.where(old.is_primal, numbers, 1 / numbers)
-        self.factors = jnp.where(old.is_u, of_u, 1)
-        factors = self.factors if _has_scales(problem) else None
-        self.maps = [RowMap(new.of_old, new.count, factors)]
+        self.maps = [RowMap(new.of_old, new.count)]
         if (is_summed := old.is_x & ~old.is_primal).any():
             heads = np.where(is_summed, new.heads[old.cone], new.count)
             self.maps.append(RowMap(heads, new.count, self.slopes))
@@ -145,15 +132,11 @@ class _Rewriting:
             len(own_rows),
         )
 
-    def _smoothing(self) -> Vector | None:
-        """For each old row. The x rows of a cone that are not masked share τ²."""
-        if self.tau is None:
-            return None
-        old, counts = self.old, ~self.given.masked
-        sharers = old.sum_in_cones(counts.astype(self.tau.dtype), old.is_x)[old.cone]
-        sharers = jnp.where(old.is_x & counts, sharers, 1)
-        is_smoothed = (old.is_x | (old.kind == BlockKind.NONNEGATIVE)) & counts
-        return jnp.where(is_smoothed, self.tau / jnp.sqrt(sharers), 0)
+    def sharers(self) -> Vector:
+        """For each new row of an x, how many of its cone's are not masked."""
+        old, counts = self.old, (~self.given.masked).astype(self.given.c.dtype)
+        in_cones = old.sum_in_cones(counts, old.is_x)[old.cone]
+        return self.maps[0](jnp.where(old.is_x, in_cones, 1))
 
     def problem(self) -> Problem:
         given, new, columns = self.given, self.new, self._columns()
@@ -168,8 +151,7 @@ class _Rewriting:
             )
         plain = [each._replace(factors=None) for each in self.maps]
         masked = sum_of(plain, given.masked.astype(int)) > 0
-        relaxation = Relaxation(self._smoothing(), given.relaxation.limits)
-        relaxation = jax.tree.map(lambda a: plain[0](a), relaxation)
+        relaxation = jax.tree.map(lambda a: plain[0](a), given.relaxation)
         cone = new.cone(next(filter(None, given.cone._implementations()), None))
         b, added = jnp.where(masked, jnp.inf, b), given.added + columns.width
         return Problem(P, c, A, b, cone, masked, relaxation, added)
@@ -177,7 +159,7 @@ class _Rewriting:
     def lift(self, point: Iterate) -> Iterate:
         """Of each cone's y and s, one has a smoothed norm for a head, and one a sum."""
         old, new, is_primal = self.old, self.new, self.old.cone_is_primal
-        y, s = point.y / self.factors, point.s * self.factors
+        y, s = point.y, point.s
         tau = 0 if self.tau is None else self.tau
         normed, summed = jnp.where(old.is_primal, s, y), jnp.where(old.is_primal, y, s)
         norms = jnp.sqrt(old.sum_in_cones(normed**2, old.is_u) + tau**2)
@@ -198,15 +180,21 @@ class _Rewriting:
     def lower(self, point: Iterate, objective: Scalar) -> tuple[Iterate, Scalar]:
         old, new, (x, variables) = self.old, self.new, jnp.split(point.x, [self.given.n])
         y = sum(each.transposed(point.y) for each in self.maps)
-        finite = _finite(point.s)
+        finite = finite_part(point.s)
         room = jnp.where(old.is_primal, self.slopes * finite[new.heads[old.cone]], 0)
-        s = finite[new.of_old] / self.factors + room
+        s = finite[new.of_old] + room
         s = jnp.where(jnp.isinf(point.s[new.of_old]), jnp.inf, s)
         objective -= self.costs[self.has_variable] @ variables
         return Iterate(x, jnp.asarray(y), s), objective
 
 
-def with_plain_cones(problem: Problem, layout: Layout, tau: Scalar | None) -> Enlarged:
-    """The problem has limits at most on rows that become inequalities or equations."""
+def with_plain_cones(
+    problem: Problem, layout: Layout, tau: Scalar | None
+) -> tuple[Enlarged, Vector]:
+    """Also returns how many rows share each one's τ².
+
+    The problem has no scales, and limits only on rows that become linear.
+    """
     rewriting = _Rewriting(problem, layout, tau)
-    return Enlarged(rewriting.problem(), rewriting.lift, rewriting.lower)
+    enlarged = Enlarged(rewriting.problem(), rewriting.lift, rewriting.lower)
+    return enlarged, rewriting.sharers()

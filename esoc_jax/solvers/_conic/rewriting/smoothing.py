@@ -1,33 +1,18 @@
-"""Checks `smoothing` and `penalty`."""
+"""From the user's τ to the width of each row, which `relaxation.py` then explains."""
 
-from typing import NamedTuple
+from dataclasses import replace
 
-import numpy as np
+import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from ...._arguments.arrays import as_real_array, host_values, is_traced
 from ...._arguments.options import read_options
+from ...._base.numerics import nan_unless
 from ...._base.shapes import Scalar
-from ..matrices import Vector
 from ..problem import Problem
-from .barriers import layout_of
+from .plain_cones import layout_of
 
 
-class Penalty(NamedTuple):
-    values: Scalar | Vector
-    may_be_soft: bytes  # a bool for each row, in a form that jit takes as static
-
-    @property
-    def rows(self) -> np.ndarray:
-        return np.frombuffer(self.may_be_soft, bool)
-
-
-class Wishes(NamedTuple):
-    smoothing: Scalar | None
-    penalty: Penalty | None
-
-
-def _as_tau(smoothing: ArrayLike | None, problem: Problem) -> Scalar | None:
+def as_tau(smoothing: ArrayLike | None, problem: Problem) -> Scalar | None:
     tau = read_options(problem.c.dtype, smoothing=smoothing).get("smoothing")
     if tau is None:
         return None
@@ -44,33 +29,16 @@ def _as_tau(smoothing: ArrayLike | None, problem: Problem) -> Scalar | None:
     return tau.astype(problem.c.dtype)
 
 
-def as_penalty(penalty: ArrayLike | Penalty, m: int, dtype: np.dtype) -> Penalty:
-    if isinstance(penalty, Penalty):
-        return penalty
-    with np.errstate(over="ignore"):
-        rho = as_real_array(penalty, "penalty").astype(dtype)
-    if rho.shape not in ((), (1,), (m,)):
-        raise ValueError(
-            f"penalty has shape {rho.shape}, but b has {m} entries. Pass one number, or "
-            "one for each."
-        )
-    values = np.ones(1) if is_traced(penalty) else host_values(penalty)
-    info = np.finfo(dtype)
-    if (bad := values[~(values >= float(info.tiny))]).size:
-        raise ValueError(
-            f"penalty holds {bad[0]:g}, but it must be positive in {dtype}. To keep a row "
-            "hard, give it inf. To drop an inequality, set its b to +inf."
-        )
-    return Penalty(rho, np.broadcast_to(values <= float(info.max), m).tobytes())
+def with_sound_tau(problem: Problem, tau: Scalar) -> tuple[Problem, Scalar]:
+    """A traced τ that is bad becomes a NaN in c, which spoils no gradient."""
+    is_sound = (tau >= float(jnp.finfo(tau.dtype).tiny)) & (tau < jnp.inf)
+    c = problem.c + nan_unless(is_sound, tau.dtype)
+    return replace(problem, c=c), jnp.where(is_sound, tau, 1)
 
 
-def as_wishes(
-    smoothing: ArrayLike | None, penalty: ArrayLike | None, problem: Problem
-) -> Wishes | None:
-    """None if they leave the problem as it is."""
-    tau, rho = _as_tau(smoothing, problem), None
-    if penalty is not None:
-        given = as_penalty(penalty, problem.m, problem.c.dtype)
-        rows = given.rows & (problem.cone._rows().rigidity >= 0)
-        rho = Penalty(given.values, rows.tobytes()) if rows.any() else None
-    return None if tau is None and rho is None else Wishes(tau, rho)
+def with_smoothed_rows(problem: Problem, tau: Scalar, sharers: ArrayLike = 1) -> Problem:
+    """Its inequalities get the barrier. So many of them share each τ²."""
+    rows = problem.cone._rows()
+    is_smoothed = rows.entrywise & (rows.rigidity == 0) & ~problem.masked
+    widths = jnp.where(is_smoothed, tau / jnp.sqrt(jnp.maximum(sharers, 1.0)), 0)
+    return replace(problem, relaxation=problem.relaxation._replace(smoothing=widths))

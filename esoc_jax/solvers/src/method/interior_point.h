@@ -57,7 +57,7 @@ class InteriorPoint {
     }
     for (int k = 0; k < lifting_.cone_count; ++k) centre(lifting_.cones[k].first);
     kappa_ = residuals_ = least_mu_ = 1;
-    proximal_x_ = kProximalX;
+    proximal_x_ = shared::PROXIMAL_X;
     proximal_y_ = kProximalY;
     degree_ = lifting_.inequalities + lifting_.cone_count + 1;
     for (Violations& side : soft_.sides) degree_ += side.Start();
@@ -69,8 +69,8 @@ class InteriorPoint {
   void StartNear(const Iterate& guess) {
     Start();
     const auto blend = [](Array from, Array to) {
-      SetMultiple(kColdShare, to, to);
-      AddMultiple(1 - kColdShare, from, to);
+      SetMultiple(shared::COLD_SHARE, to, to);
+      AddMultiple(1 - shared::COLD_SHARE, from, to);
     };
     blend(guess.x, point.x);
     blend(guess.y, point.y);
@@ -82,9 +82,9 @@ class InteriorPoint {
       rhs_[i] = i < lifting_.inequalities ? Max(guess.s[i], least) : 0;
     }
     blend(rhs_, slacks_);
-    for (Violations& side : soft_.sides) side.Blend(1 - kColdShare, guess, rhs_);
+    for (Violations& side : soft_.sides) side.Blend(1 - shared::COLD_SHARE, guess, rhs_);
     SubtractViolations();
-    kappa_ = residuals_ = kColdShare;
+    kappa_ = residuals_ = shared::COLD_SHARE;
   }
 
   // The larger of the residuals and the products' mean distance from their targets, as
@@ -122,15 +122,13 @@ class InteriorPoint {
     return Advance(corrector, 1 - centring);
   }
 
+  bool HasFiniteStep() const { return has_finite_step_; }
+
  private:
-  static constexpr double kColdShare = 1e-2;
-  static constexpr double kToBoundary = 0.99, kShortest = 1e-8;  // of a step
-  // Proximal terms in x and in the equations' multipliers make the matrix definite. They
-  // are shares of the weights that the barrier gives to variables of the same size.
-  static constexpr double kProximalX = 1e-8, kProximalY = 1e-5;
-  // Beside stiff equations, factors without pivoting may need more.
+  // The proximal term in the equations' multipliers, as shared::PROXIMAL_X is that in x.
+  static constexpr double kProximalY = 1e-5;
+  // Beside stiff equations, factors without pivoting may need more in x.
   static constexpr double kMostProximalX = 1e-6;
-  static constexpr double kLeastProximalMu = 1e-4;  // or x would drift where it is free
   static constexpr double kAllowedMiss = 1e-3;  // of a solve, as a share of what remains
 
   // The second falls by this factor once the equations yield that share of their residual.
@@ -211,7 +209,8 @@ class InteriorPoint {
       surplus_.Set(i, Max(lambda_.Lanes(i) - targets_.Lanes(i) / lambda_.Lanes(i), V{}));
     const Array x = point.x;
     Assign(shifts_, [&](int j) {
-      return proximal_x_ * Max(mu, kLeastProximalMu) / (1 + x.Lanes(j) * x.Lanes(j));
+      return proximal_x_ * Max(mu, shared::LEAST_PROXIMAL_MU) /
+             (1 + x.Lanes(j) * x.Lanes(j));
     });
   }
 
@@ -301,10 +300,10 @@ class InteriorPoint {
       cones_[k].Divide(Part(dy, k), Part(dy, k));
       cones_[k].Multiply(Part(ds, k), Part(ds, k));
     }
-    const double length = Min(kToBoundary * direction.longest, 1.0);
+    const double length = Min(shared::TO_BOUNDARY * direction.longest, 1.0);
     const double tau = 1 + length * direction.tau, moved = length / tau;
-    if (!(length > kShortest && Largest(dx) + Largest(dy) + Largest(ds) < kInf))
-      return false;
+    has_finite_step_ = Largest(dx) + Largest(dy) + Largest(ds) < kInf;
+    if (!(length > shared::SHORTEST_STRIDE && has_finite_step_)) return false;
     AddMultiple(moved, dx, point.x);
     AddMultiple(moved, dy, point.y);
     AddMultiple(moved, ds, slacks_);
@@ -327,9 +326,10 @@ class InteriorPoint {
   const Iterate along_tau_, step_;
   ConeScaling* const cones_;
   double kappa_ = 1, residuals_ = 1, least_mu_ = 1;
-  double proximal_x_ = kProximalX, proximal_y_ = kProximalY;
+  double proximal_x_ = shared::PROXIMAL_X, proximal_y_ = kProximalY;
   double largest_target_ = 0;
   int degree_ = 0;
+  bool has_finite_step_ = true;
 };
 
 }  // namespace

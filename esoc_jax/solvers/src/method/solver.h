@@ -27,12 +27,12 @@ class Solver : public Worker {
   void Run(const Item& item) {
     memory_.Clear();
     steps_ = 0;
+    has_broken_down_ = false;
     problem_.Read(item);
     Write(item, Solve(item));
   }
 
  private:
-  static constexpr int kMaxSteps = 100;  // of one run of the interior point method
   static constexpr Polish::Patience kFromGuess = {10, 4}, kFromNearby = {6, 1};
   // The progress at which a polish is first tried, and how much more each other try awaits.
   static constexpr double kFirstPolish = 1e-5, kNextPolish = 1e-2;
@@ -150,10 +150,11 @@ class Solver : public Worker {
     const Iterate& point = method_.point;
     certificates_.Begin();
     double polishes_at = kFirstPolish;
-    for (int left = kMaxSteps; StepsLeft(left); --left) {
+    for (int left = shared::MOST_BARRIER_STEPS; StepsLeft(left); --left) {
       point.CopyTo(earlier_);
       ++steps_;
       const bool has_moved = method_.Step();
+      has_broken_down_ = !method_.HasFiniteStep();
       // A point may pass only because its terms are large. A clear contradiction beats it.
       const bool has_passed = referee_.best.verdict.passes;
       if (has_moved &&
@@ -212,6 +213,12 @@ class Solver : public Worker {
     return referee_.rule.Objective(referee_.best.point.x);
   }
 
+  Reason ReasonFor(Status status) const {
+    if (status != Status::kOutOfSteps) return Reason::kNone;
+    if (!StepsLeft(1)) return Reason::kStepLimit;
+    return has_broken_down_ ? Reason::kFailedFactorization : Reason::kStalled;
+  }
+
   void Write(const Item& item, Status status) {
     Conclude(status);
     const auto& [point, units, v, verdict] = referee_.best;
@@ -221,6 +228,7 @@ class Solver : public Worker {
     item.Write(ObjectiveFor(status), task_.objective);
     *(Status*)item.Of(task_.status) = status;
     *(int32_t*)item.Of(task_.steps) = steps_;
+    if (task_.reason.data) *(Reason*)item.Of(task_.reason) = ReasonFor(status);
 
     const BatchedScaling& scaling = task_.scaling;
     item.Write(units.rows, scaling.rows);
@@ -246,6 +254,7 @@ class Solver : public Worker {
   const Iterate guess_, earlier_;
   const Array ray_;  // also serves as n numbers of working space
   int steps_ = 0;
+  bool has_broken_down_ = false;
 };
 
 }  // namespace

@@ -10,7 +10,8 @@ import scipy.sparse as sp
 
 from ...._common import RUNNING
 from ...._solution import Status
-from .lifting import Lifted, Numbers
+from ..lifting import Numbers
+from .lifted import Lifted
 
 _CLAIMS = {
     "Solved": Status.SOLVED,

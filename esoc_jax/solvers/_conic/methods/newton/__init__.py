@@ -1,5 +1,5 @@
 """The method "newton"."""
 
-from .method import Newton
+from .method import Newton, iterate
 
-__all__ = ["Newton"]
+__all__ = ["Newton", "iterate"]

@@ -130,7 +130,8 @@ def minimize(posed: Posed, start: Progress, max_steps: int | Array) -> Progress:
         passes = state.passes + is_met.astype(jnp.int32)
         is_last = (passes > _EXTRA_MOVES) | (steps >= max_steps)
         solved = rule.is_met(errors, _EXTRA_ACCURACY) | (is_met & is_last)
-        status, reported = decide(posed, unscaled(state.centre.point), point, solved=solved)
+        x, y, _ = unscaled(state.centre.point)
+        status, reported = decide(posed, point, point.x - x, point.y - y, solved=solved)
         return Progress(reported, status, steps), passes
 
     def move(state: _State) -> _State:

@@ -1,15 +1,15 @@
 """Finds a direction of unbounded descent where the iterates cannot show one.
 
-As x runs away, float32 loses the digits that would tell its direction. But a ray is any
+As x runs away, the iterates lose the digits that would tell its direction. But a ray is any
 solution of -A d in K, P d = 0 and c'd = -1, and least squares finds one at its own scale.
 """
 
 import jax.numpy as jnp
 from jax import Array
 
-from ....._base.shapes import Bool
+from ....._base.shapes import Bool, Int
 from .....cones import Product, Zero
-from ...._common import RUNNING, largest, quotient, select, while_loop
+from ...._common import largest, quotient, select, while_loop
 from ...._solution import Status
 from ...certificates import as_ray
 from ...equilibration import Scaling
@@ -18,7 +18,6 @@ from ...posed import Posed
 from ...problem import Iterate, Problem, Progress
 from .search import Centre, newton_step, search_from
 
-_MAX_STEPS = 100
 _FAR = 1e10  # a bound that no ray meets
 
 
@@ -50,15 +49,18 @@ def _less_violating(scaled: Problem, x: Vector) -> Vector:
 
 
 def seek_ray(
-    posed: Posed, progress: Progress, max_steps: int, *, is_due: Bool[Array, ""]
+    posed: Posed, progress: Progress, last_step: Int[Array, ""], *, is_due: Bool[Array, ""]
 ) -> Progress:
-    """An undecided problem becomes UNBOUNDED if it has a ray, and otherwise stays so."""
+    """The problem becomes UNBOUNDED if it has a ray, and otherwise keeps its status."""
     scaling = posed.scaling
     conditions = _conditions_of_a_ray(posed.problem, scaling)
-    last = jnp.minimum(progress.steps + _MAX_STEPS, max_steps)
 
     def goes_on(state: tuple[Vector, Progress]) -> Bool[Array, ""]:
-        return is_due & (state[1].status == RUNNING) & (state[1].steps < last)
+        return (
+            is_due
+            & (state[1].status != int(Status.UNBOUNDED))
+            & (state[1].steps < last_step)
+        )
 
     def advance(state: tuple[Vector, Progress]) -> tuple[Vector, Progress]:
         direction, old = _less_violating(conditions, state[0]), state[1]
