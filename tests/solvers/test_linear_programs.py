@@ -3,7 +3,6 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pytest
 from every_method import IN_JAX, on_methods
 from reference import assert_close
 

@@ -119,6 +119,16 @@ def wedges(dtype):
     return *jax.tree.map(lambda *each: np.stack(each), *cases), widths
 
 
+_UNCERTAIN = 5  # one rounding of this wedge's data moves its exact dx past the bound
+_SHORTFALLS = {
+    as_on_a_tpu: "float32 throughout rounds the uncertain wedge's data once more",
+    splitting: "a wedge thinner than the tolerance gets the wrong active set",
+    complementarity: "a wedge thinner than the tolerance gets the wrong active set",
+    (sparse, "float64"): "factors without pivots do not resolve every thin wedge",
+    (clarabel, "float64"): "Clarabel stops short of the thinnest wedges",
+}
+
+
 @pytest.mark.costly.with_args(as_on_a_tpu)
 @on_every_solver((complementarity, "float32"), (as_on_a_tpu, "float32"))
 def test_both_modes_against_high_precision(solver, dtype, in_full):
