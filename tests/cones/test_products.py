@@ -74,6 +74,17 @@ MIXES = {
         + [extended(1, 250)] * 70,
         2,
     ),
+    "tiles of several sections": lambda rng: (
+        at_random(rng, 70, 12) + [extended(170, 3), extended(2, 600), entrywise(2, 700)],
+        77,
+    ),
+    "runs": lambda rng: (
+        [entrywise(0, 5)]
+        + [extended(1, 2, np.float64([1 + i / 64])) for i in range(300)]
+        + [extended(2, 3, dual=True)] * 37
+        + [extended(1, 2, np.float64([2]))] * 9,
+        3,
+    ),
     "a pattern": lambda rng: ([entrywise(2, 2), extended(2, 3)] * 50, 3),
     "with others": lambda rng: (
         [monotone(3, 1), extended(2, 2), monotone(2, 2), entrywise(0, 1), monotone(3, 1)],
@@ -126,7 +137,7 @@ def test_padding_in_plain_jax(rng):
 
 
 @pytest.mark.parametrize("dtype", ["float32", "bfloat16", "float16"])
-@pytest.mark.parametrize("name", ["a few", "sections"])
+@pytest.mark.parametrize("name", ["a few", "sections", "tiles of several sections"])
 def test_narrower_dtypes(name, dtype, rng):
     cone, answer, s = drawn(name, rng, dtype)
     assert_close(
@@ -159,7 +170,7 @@ def test_a_bad_factor_spoils_no_other(rng):
 
 @pytest.mark.parametrize(
     ("name", "implementation"),
-    [("a few", "native"), ("sections", "native"), ("a few", "xla")],
+    [*((name, "native") for name in list(MIXES)[:5]), ("a few", "xla")],
 )
 def test_the_optimizers_step(name, implementation, rng):
     cone, answer, params = drawn(name, rng, np.float32)

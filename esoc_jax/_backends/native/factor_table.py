@@ -11,18 +11,24 @@ from ..slabs import Slabs
 from .library import FACTORS_TARGET, TILE
 
 BLOCK = 1 << 14  # numbers that stay in the cache while their factors take turns
+_LEAST_ROWS = TILE // 2  # that are worth a tile of their own
+# Then a block fits the first cache, but has a few tiles to share each factor's set-up.
+_TILED_BLOCK, _FEW_TILES = 1 << 11, 4 * TILE
+_WIDEST_TILED = 512  # section; the rows of a narrower one need not be copied together
 _SIZES_AN_OCTAVE = 4  # of families, if a block has too few rows to fill a vector
 
 
 @functools.lru_cache(maxsize=64)
-def _layout(table: FactorTable) -> tuple[int, dict[str, np.ndarray]]:
+def _layout(table: FactorTable, has_tiles: bool) -> tuple[int, dict[str, np.ndarray]]:
     """The rows of a block, and the tables."""
-    table = table.in_pieces(BLOCK)
-    block_rows, firsts = max(BLOCK // table.dim, 1), table.section_firsts(BLOCK)
+    room = _WIDEST_TILED if has_tiles else BLOCK
+    table = table.in_pieces(room)
+    block_rows, firsts = max(BLOCK // table.dim, 1), table.section_firsts(room)
     section_of = np.repeat(np.arange(len(firsts) - 1), np.diff(firsts))
     sizes = np.stack([table.p, table.q]) * table.is_extended
-    if block_rows >= TILE:
-        block_rows -= block_rows % TILE
+    if has_tiles:
+        most = BLOCK // min(table.dim, room)
+        block_rows = min(max(_TILED_BLOCK // table.dim, _FEW_TILES), most) // TILE * TILE
     else:
         sizes = np.ceil(_SIZES_AN_OCTAVE * np.log2(1 + sizes))
     members = alike(section_of, table.kinds, table.is_sloped, *sizes)
@@ -51,10 +57,10 @@ def _layout(table: FactorTable) -> tuple[int, dict[str, np.ndarray]]:
 def run_on_factors(operation: OnFactors, operands: Operands) -> Results:
     assert operation.routine.kernel_id is not None
     slabs = Slabs.of(operation, operands.point, reads_slabs=False)
-    arrays, (block_rows, tables) = (
-        jax.tree.leaves(slabs.arrange(operands)),
-        _layout(operation.table),
-    )
+    arrays = jax.tree.leaves(slabs.arrange(operands))
+    rows = arrays[0].shape[0]
+    has_tiles = not isinstance(rows, int) or rows >= _LEAST_ROWS
+    block_rows, tables = _layout(operation.table, has_tiles)
     result = jax.ffi.ffi_call(
         FACTORS_TARGET, jax.ShapeDtypeStruct(arrays[0].shape, arrays[0].dtype)
     )(

@@ -40,6 +40,7 @@ struct Number<float> {
   using Bits = int32_t;
   static constexpr int kMantissaBits = 23, kBias = 127, kMaxScaleExponent = 100;
   static constexpr float kEpsilon = 0x1p-23f, kMaxSlope = 0x1p30f, kMaxScale = 0x1p24f;
+  static constexpr float kSmallest = 0x1p-126f;
 };
 
 template <>
@@ -47,6 +48,7 @@ struct Number<double> {
   using Bits = int64_t;
   static constexpr int kMantissaBits = 52, kBias = 1023, kMaxScaleExponent = 900;
   static constexpr double kEpsilon = 0x1p-52, kMaxSlope = 0x1p300, kMaxScale = 0x1p200;
+  static constexpr double kSmallest = 0x1p-1022;
 };
 
 template <class T, int kCount>

@@ -453,14 +453,14 @@ bool CheckFactors(const esoc::Variant& variant, Storage storage, int64_t rows, i
                                    {kind, is_sloped, p, q, 4, 1}};
   const esoc::Section sections[] = {{0, edge, 0, 2}, {edge, p + q, 2, 1}};
   const esoc::Section whole[] = {{0, edge, 0, 2}};
-  const bool has_sections = rows < 4;  // or else blocks have several rows
+  const bool has_sections = rows != 45;
   const Storage plain = storage == Storage::kFloat64 ? storage : Storage::kFloat32;
 
   esoc::FactorsTask task;
   task.storage = storage;
   task.rows = rows;
   task.width = has_sections ? width : edge;
-  task.block_rows = has_sections ? 1 : 19;
+  task.block_rows = rows < 4 ? 1 : rows == 45 ? 19 : 32;  // only 32 fills whole tiles
   task.largest_block = task.block_rows * edge;
   task.section_count = has_sections ? 2 : 1;
   task.sections = has_sections ? sections : whole;
@@ -540,7 +540,7 @@ int main() {
       }
       for (const int32_t p : {1, 2, 4, 5, 7, 17, 33, 160, 161}) {
         for (const int32_t q : {0, 1, 2, 4, 9, 16, 70, 256, 257}) {
-          for (const int64_t rows : {1, 3, 45}) {
+          for (const int64_t rows : {1, 3, 45, 43}) {
             ++(CheckFactors(**variant, storage, rows, p, q) ? passed : failed);
           }
           for (const int64_t inner : {1, 7}) {

@@ -86,24 +86,28 @@ struct FewColumns {
   }
 
   template <int kP>
-  static void AtWidth(const Tiles<T>& strip, const Norm<T>* norms, Piece<T>* pieces) {
-    const auto z = strip.input.z;
-    const T sign = strip.task.negate ? -1 : 1;
-    for (int tile = 0, tiles = strip.tiles; tile < tiles; ++tile) {
-      V b[kP + G];
-      Read<kP, (kP > kMaxExact)>(z, tile, sign * norms[tile].scale, b);
-      if constexpr (kSloped) {
-        V a[kP + G];
-        Read<kP, false>(strip.slopes, tile, Splat<T>(1), a);
-        for (int i = 0; i < kP; ++i) {
-          b[i] /= CheckedSlope<T>(a[i]);
-          a[i] *= a[i];
-        }
-        pieces[tile] = TryEveryBreakpoint<T, kP>(b, a, norms[tile].value);
-      } else {
-        pieces[tile] = SortAndWalk<T, kP>(b, norms[tile].value);
+  static ESOC_INLINE Piece<T> OfTile(const Tiles<T>& strip, int tile, const Norm<T>& norm) {
+    V b[kP + G];
+    const V scale = strip.task.negate ? -norm.scale : norm.scale;
+    Read<kP, (kP > kMaxExact)>(strip.input.z, tile, scale, b);
+    if constexpr (kSloped) {
+      V a[kP + G];
+      Read<kP, false>(strip.slopes, tile, Splat<T>(1), a);
+      for (int i = 0; i < kP; ++i) {
+        b[i] /= CheckedSlope<T>(a[i]);
+        a[i] *= a[i];
       }
+      return TryEveryBreakpoint<T, kP>(b, a, norm.value);
+    } else {
+      return SortAndWalk<T, kP>(b, norm.value);
     }
+  }
+
+  template <int kP>
+  static void AtWidth(const Tiles<T>& __restrict strip, const Norm<T>* __restrict norms,
+                      Piece<T>* __restrict pieces) {
+    for (int tile = 0, tiles = strip.tiles; tile < tiles; ++tile)
+      pieces[tile] = OfTile<kP>(strip, tile, norms[tile]);
   }
 
   template <int... kIndex>
@@ -115,7 +119,8 @@ struct FewColumns {
 };
 
 template <bool kSloped, class T>
-void FindPieces(const Tiles<T>& strip, const Norm<T>* norms, Piece<T>* pieces) {
+__attribute__((noinline)) void FindPieces(const Tiles<T>& strip, const Norm<T>* norms,
+                                          Piece<T>* pieces) {
   using V = Vector<T>;
   using Few = FewColumns<kSloped, T>;
   const int64_t p = strip.task.p;

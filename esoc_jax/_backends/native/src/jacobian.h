@@ -17,39 +17,39 @@ class SmoothPiece {
     const T sign = rows.task.negate ? -1 : 1;
     rows.ReadPerRow(rows.task.active_set.scale, for_z_[kScale]);
     rows.ReadPerRow(rows.task.active_set.cut, for_z_[kCut]);
-    Sums<T, 3> of_z[kTiles];
-    Sums<T, 2> of_w[kTiles];
-    const auto z = rows.input.z, w = rows.input.w, dz = tangent_.z, dw = tangent_.w;
-    for (int i = 0; i < rows.tiles; ++i) {
-      const V scale = for_z_[kScale][i] *= sign, cut = for_z_[kCut][i];
-      of_z[i] = WithSlopes([&](const auto&... slopes) ESOC_LAMBDA {
-        return rows.Fold(
-            i,
-            [=](V z, V dz, auto... slope) ESOC_LAMBDA {
-              const V a = OrOne(slope...), scaled = z * scale;
-              const Mask<T> active = scaled / a <= cut;
-              return Sums<T, 3>{Where(active, a * a), Where(active, a * scaled),
-                                Where(active, a * dz)};
-            },
-            z, dz, slopes...);
-      });
-    }
-    for (int i = 0; i < rows.tiles; ++i) {
-      of_w[i] = rows.Fold(
-          i,
-          [scale = for_z_[kScale][i]](V w, V dw) ESOC_LAMBDA {
-            return Sums<T, 2>{(w * scale) * (w * scale), (w * scale) * dw};
-          },
-          w, dw);
-    }
+    const int tiles = rows.tiles;
+    const auto along_z = [&](const auto... fields) ESOC_LAMBDA {
+      for (int i = 0; i < tiles; ++i) {
+        const V scale = for_z_[kScale][i] *= sign, cut = for_z_[kCut][i];
+        const auto terms = [=](V z, V dz, auto... slope) ESOC_LAMBDA {
+          const V a = OrOne(slope...), scaled = z * scale;
+          const Mask<T> active = scaled / a <= cut;
+          return Sums<T, 3>{Where(active, a * a), Where(active, a * scaled),
+                            Where(active, a * dz)};
+        };
+        of_z_[i] = rows.Fold(i, terms, fields...);
+      }
+    };
+    const auto along_w = [&](const auto... fields) ESOC_LAMBDA {
+      for (int i = 0; i < tiles; ++i) {
+        const auto terms = [scale = for_z_[kScale][i]](V w, V dw) ESOC_LAMBDA {
+          return Sums<T, 2>{(w * scale) * (w * scale), (w * scale) * dw};
+        };
+        of_w_[i] = rows.Fold(i, terms, fields...);
+      }
+    };
+    WithSlopes([&](const auto&... slopes) ESOC_LAMBDA {
+      AtKnownWidth<Rows>(along_z, rows.input.z, tangent_.z, slopes...);
+    });
+    AtKnownWidth<Rows>(along_w, rows.input.w, tangent_.w);
     for (int i = 0; i < rows.tiles; ++i) {
       const V cut = for_z_[kCut][i], zero_or_nan = cut - cut;
       const Mask<T> between = cut > 0;
-      const V r = Sqrt<T>(of_w[i].of[0]), per_r = 1 / r;
-      const V per_stiffness = 1 / (1 + of_z[i].of[0]);
-      const V t = t_[i] = Max((r + of_z[i].of[1]) * per_stiffness, V{});
-      const V dr = of_w[i].of[1] * per_r;
-      const V dt = Where(between, (dr + of_z[i].of[2]) * per_stiffness);
+      const V r = Sqrt<T>(of_w_[i].of[0]), per_r = 1 / r;
+      const V per_stiffness = 1 / (1 + of_z_[i].of[0]);
+      const V t = t_[i] = Max((r + of_z_[i].of[1]) * per_stiffness, V{});
+      const V dr = of_w_[i].of[1] * per_r;
+      const V dt = Where(between, (dr + of_z_[i].of[2]) * per_stiffness);
       const V ratio = (between ? t * per_r : Where(cut < 0, Splat<T>(1))) + zero_or_nan;
       for_z_[kDt][i] = dt + zero_or_nan;
       for_w_[0][i] = for_z_[kScale][i];
@@ -121,6 +121,12 @@ class SmoothPiece {
   Rows& rows_;
   const typename Rows::Pair tangent_;
   V for_z_[3][kTiles], for_w_[3][kTiles], t_[kTiles];
+  union {  // which keeps them from being initialized
+    Sums<T, 3> of_z_[kTiles];
+  };
+  union {
+    Sums<T, 2> of_w_[kTiles];
+  };
 };
 
 template <bool kSloped, class Rows>

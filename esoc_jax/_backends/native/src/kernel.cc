@@ -93,7 +93,7 @@ void Run(const Task& task, int64_t begin, int64_t end, void* scratch, Helpers* h
 
 namespace ESOC_VARIANT {
 extern const Routines ESOC_ROUTINES_FOR(ESOC_REAL) = {
-    ScratchBytes, Run, Factors<Real>::ScratchBytes, Factors<Real>::Run};
+    ScratchBytes, Run, Block<Real>::ScratchBytes, Factors<Real>::Run};
 }
 
 }  // namespace esoc

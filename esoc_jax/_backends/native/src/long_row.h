@@ -82,6 +82,8 @@ class LongRow {
     return FoldInParts(kIgnore, term, first, rest...);
   }
 
+  static const Field& ForManyFolds(const Field& field) { return field; }
+
   // The same. A row of several parts also calls inspect(their totals, their count).
   template <class Inspect, class Term, class... Fields>
   ESOC_INLINE auto FoldInParts(Inspect inspect, Term term, const Field& first,

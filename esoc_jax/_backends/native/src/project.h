@@ -22,10 +22,14 @@ struct Root {
   ESOC_INLINE Root(const Norm<T>& norm, const Piece<T>& piece)
       : r(norm.value), piece(piece) {
     const Mask<T> valid = (piece.excess == piece.excess) & (r < kInfinity<T>);
-    // A rounding past a steep breakpoint would lift its entry far.
-    rest = Min(((r - piece.c) - piece.excess) / (1 + piece.weight), piece.end - piece.c);
+    rest = Rest(r, piece);
     between = valid & ~piece.inside & (rest > 0);
     zero_or_nan = Where(~valid, Splat(kNan<T>));
+  }
+
+  // A rounding past a steep breakpoint would lift its entry far.
+  static ESOC_INLINE V Rest(V r, const Piece<T>& piece) {
+    return Min(((r - piece.c) - piece.excess) / (1 + piece.weight), piece.end - piece.c);
   }
 
   ESOC_INLINE V ByCase(V if_between, V if_inside, V in_case_2) const {
@@ -70,7 +74,9 @@ struct Solution {
   Rows& rows;
   const T sign;
   Norm<T> norms[kTiles];
-  Piece<T> pieces[kTiles];
+  union {  // which keeps them from being initialized
+    Piece<T> pieces[kTiles];
+  };
 
   explicit Solution(Rows& rows) : rows(rows), sign(rows.task.negate ? -1 : 1) {
     NormsOfW(rows, norms);
@@ -79,11 +85,16 @@ struct Solution {
 
   void WritePrimal() const {
     V bound[1 + kSloped][kTiles], ratio[1][kTiles];
-    for (int i = 0; i < rows.tiles; ++i) {
-      const Root<T> root(norms[i], pieces[i]);
+    for (int i = 0, tiles = rows.tiles; i < tiles; ++i) {
+      // Root::t in fewer steps. A NaN passes through, and an infinite r makes one.
+      const Piece<T>& piece = pieces[i];
+      const V r = norms[i].value, zero_or_nan = r - r;
+      const V t = Min(Max(piece.c + Root<T>::Rest(r, piece), V{}), r) + zero_or_nan;
+      const Mask<T> is_kept = piece.inside & (piece.excess >= zero_or_nan);
+      const V lifted = Where(~is_kept, t);
       bound[kSloped][i] = norms[i].unscale;
-      bound[0][i] = kSloped ? root.t() : root.t() * norms[i].unscale;
-      ratio[0][i] = root.ByCase(root.t() / root.r, Splat<T>(1), V{});
+      bound[0][i] = kSloped ? lifted : lifted * norms[i].unscale;
+      ratio[0][i] = is_kept ? Splat<T>(1) : t / Max(r, Splat(Number<T>::kSmallest));
     }
     rows.Write(rows.task.primal, [&](const auto& out) ESOC_LAMBDA {
       WithSlopes<kSloped>(rows, [&](const auto&... fields) ESOC_LAMBDA {

@@ -86,10 +86,31 @@ ESOC_INLINE auto SumBlock(int64_t i, int64_t end, const Term& term) {
   return total;
 }
 
+// Calls use(fields...). If they are very narrow, it is compiled for their width.
+constexpr int kMaxUnrolled = 3;
+template <class Rows, class Use, class Field, class... Fields>
+ESOC_INLINE void AtKnownWidth(Use use, const Field& first, const Fields&... rest) {
+  const auto at = [&](int64_t width) ESOC_LAMBDA {
+    const auto known = [=](Field field) ESOC_LAMBDA { return field.width = width, field; };
+    use(known(first), known(rest)...);
+  };
+  if constexpr (Rows::kMaxTiles > 1) {
+    if (first.width == 1) return at(1);
+    if (first.width == 2) return at(2);
+    if (first.width == kMaxUnrolled) return at(kMaxUnrolled);
+  }
+  at(first.width);
+}
+
 // For up to a few thousand terms.
 template <class Term>
 ESOC_INLINE auto SumBlocks(int64_t count, const Term& term) {
   decltype(term(count)) total, part;
+  if (__builtin_constant_p(count) && count > 0 && count <= kMaxUnrolled) {
+    part = term(0);
+    if (count > 1) part = part + term(1);
+    return count > 2 ? part + term(2) : part;
+  }
   for (int64_t i = 0; i < count; i += kSumBlock) {
     if (i > 0 && i % kSumPart == 0) {
       total = total + part;
@@ -153,13 +174,18 @@ Norm<T> RescaledNorm(const Rows& rows, int tile, Mask<T> extreme, Vector<T> extr
   return norm;
 }
 
+template <class T>
+ESOC_INLINE Mask<T> IsExtreme(Vector<T> squares) {
+  return (squares < T(0x1p-40)) | (squares > T(0x1p40));
+}
+
 // Of entry(fields...) along each row, and of one extra number that is not negative. Only
 // extreme rows are scaled, and not those that are known to be zero.
 template <class T, class Rows, class Entry, class... Fields>
 ESOC_INLINE Norm<T> ScaledNorm(const Rows& rows, int tile, Vector<T> extra, Mask<T> is_zero,
                                Entry entry, const Fields&... fields) {
   const Vector<T> squares = SumOfSquares<T>(rows, tile, entry, fields...) + extra * extra;
-  const Mask<T> extreme = ((squares < T(0x1p-40)) | (squares > T(0x1p40))) & ~is_zero;
+  const Mask<T> extreme = IsExtreme<T>(squares) & ~is_zero;
   if (__builtin_expect(Any(extreme), 0)) {
     return RescaledNorm<T>(rows, tile, extreme, extra, entry, fields...);
   }
@@ -168,9 +194,21 @@ ESOC_INLINE Norm<T> ScaledNorm(const Rows& rows, int tile, Vector<T> extra, Mask
 
 template <class Rows, class T = typename Rows::Real>
 void NormsOfW(const Rows& rows, Norm<T>* norms) {
-  const auto w = rows.input.w;
-  for (int tile = 0; tile < rows.tiles; ++tile) {
-    norms[tile] = ScaledNorm<T>(rows, tile, Vector<T>{}, rows.IsPadding(tile), kItself, w);
+  const int tiles = rows.tiles;
+  Mask<T> extreme[Rows::kMaxTiles], any{};
+  const auto unscaled = [&](const auto w) ESOC_LAMBDA {
+    for (int i = 0; i < tiles; ++i) {
+      const Vector<T> squares = SumOfSquares<T>(rows, i, kItself, w);
+      norms[i] = {Sqrt<T>(squares), Splat<T>(1), Splat<T>(1)};
+      any |= extreme[i] = IsExtreme<T>(squares);
+    }
+  };
+  AtKnownWidth<Rows>(unscaled, rows.input.w);
+  if (!Any(any)) return;
+  for (int i = 0; i < tiles; ++i) {
+    const Mask<T> chosen = extreme[i] & ~rows.IsPadding(i);
+    if (Any(chosen))
+      norms[i] = RescaledNorm<T>(rows, i, chosen, Vector<T>{}, kItself, rows.input.w);
   }
 }
 

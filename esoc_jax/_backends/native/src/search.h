@@ -55,6 +55,11 @@ constexpr Network kNetwork(kCount);
 template <class T, int kCount>
 ESOC_INLINE Piece<T> SortAndWalk(Vector<T>* b, Vector<T> r) {
   using V = Vector<T>;
+  if constexpr (kCount == 1) {
+    const Mask<T> inside = b[0] >= r;
+    return {Where(~inside, Max(b[0], V{})), Max(-b[0], V{}), Where(~inside, Splat<T>(1)),
+            inside};
+  }
   V excess{}, c{};
   Unroll<kCount>([&](auto i) ESOC_LAMBDA { excess += Max(-b[i], V{}); });
   Unroll<kNetwork<kCount>.size>([&](auto step) ESOC_LAMBDA {

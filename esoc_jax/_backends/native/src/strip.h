@@ -35,7 +35,7 @@ class Strip : public Tiles<T> {
   // Three tiles of columns, and room to stage four points and the parameters.
   static size_t ScratchBytes(const Task& task) {
     const int64_t staged = Capacity(task) * (7 * task.p + 5 * task.q);
-    return (4 * L * (task.p + G) + staged + 24 * L) * sizeof(T);
+    return (4 * L * (task.p + G) + staged + 44 * L) * sizeof(T);
   }
 
   // Calls work(strip) for all the rows from begin to end.
@@ -82,6 +82,22 @@ class Strip : public Tiles<T> {
     Flush(field, array, kPlain<T>);
   }
 
+  // A copy for work that folds the same field many times. It lasts as long as the strip.
+  struct Transposed : Field {};
+  Transposed ForManyFolds(const Field& field) {
+    const int64_t width = field.width, misfit = -(uintptr_t)free_ % sizeof(V) / sizeof(T);
+    V* const columns = (V*)(free_ + misfit);
+    for (int tile = 0; tile < tiles; ++tile)
+      Base::Transpose(field, tile, columns + tile * width, kItself);
+    free_ = (T*)(columns + tiles * width + G);
+    return {{(T*)columns, width, width, 0, L}};
+  }
+  template <class Term, class... Fields>
+  ESOC_INLINE auto Fold(int tile, Term term, const Transposed& first,
+                        const Fields&... rest) const {
+    return Base::Fold(tile, term, first, rest...);
+  }
+
   // The total of term(entries...) along each row of a tile.
   template <class Term, class... Fields>
   ESOC_INLINE auto Fold(int tile, Term term, const Field& first,
@@ -123,6 +139,7 @@ class Strip : public Tiles<T> {
     }
     const int64_t rows = tiles * L, last = out.width - L;
     const Mask<T> own = LaneNumbers<T>() >= static_cast<typename Number<T>::Bits>(-last);
+    const int64_t ahead = BytesAhead(out, fields...);
     const auto for_rows = [&](auto write) ESOC_LAMBDA {
       for (int64_t row = 0; row < rows; ++row) {
         V numbers[kCount];
@@ -130,7 +147,7 @@ class Strip : public Tiles<T> {
             [&](auto k) ESOC_LAMBDA { numbers[k] = Splat(((const T*)per_row[k])[row]); });
         T* const to = out.data + row * out.stride;
         write(to, [&](int64_t i) ESOC_LAMBDA {
-          PrefetchAhead(to + i);
+          PrefetchAhead(to + i, ahead);
           return entry(numbers, Load(fields.data + row * fields.stride + i)...);
         });
       }
@@ -182,6 +199,15 @@ class Strip : public Tiles<T> {
 
   bool Streams() const { return kCanStream && task.streams; }
 
+  // From an entry of the output to what is worth asking for while that is written. A staged
+  // output is in the cache already, so memory has time for the next strip's input.
+  template <class... Fields>
+  int64_t BytesAhead(const Field& out, const Field& in, const Fields&...) const {
+    if (!Streams()) return kBytesAhead;
+    return (uintptr_t)in.data - (uintptr_t)out.data + count_ * in.stride * sizeof(T) +
+           kBytesAhead;
+  }
+
   T* Place(const void* array, Storage storage, int64_t width, bool streams = false) {
     if (!IsStaged(storage) && !streams) return (T*)Address(array, storage, width);
     T* const place = free_;
@@ -221,6 +247,7 @@ class Strip : public Tiles<T> {
     const int stride = int(out.stride), offset = int(out.offset), count = tiles;
     const Vector<float> reciprocal = Splat(1.0f / stride);
     const Mask<float> word = LaneNumbers<float>();
+    const int64_t ahead = BytesAhead(out, fields...);
     for (int i = 0; i < stride; ++i) {
       const Mask<float> index = i * L + word / kWords;
       const Mask<float> row = __builtin_convertvector(
@@ -233,7 +260,7 @@ class Strip : public Tiles<T> {
           numbers[k] = PermuteWords(per_row[k][tile], sources);
         });
         const int at = (tile * stride + i) * L - offset;
-        PrefetchAhead(out.data + at);
+        PrefetchAhead(out.data + at, ahead);
         const V result = entry(numbers, Load(fields.data + at)...);
         Store(offset ? (own ? result : Load(out.data + at)) : result, out.data + at);
       }

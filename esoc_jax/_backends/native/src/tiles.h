@@ -1,4 +1,4 @@
-// What strip.h and slab.h share: a few kilobytes of rows, worked on in *tiles*.
+// What strip.h, slab.h and lanes.h share: a few kilobytes of rows, worked on in *tiles*.
 //
 // A tile is as many rows as a vector has lanes, with a row in each lane. Each step runs
 // over all the tiles, so that they hide each other's latencies.
@@ -27,8 +27,7 @@ class Tiles {
     int64_t pitch = 0;  // from column to column, in a slab
     // In a slab: where an output goes, or where an input's next rows lie.
     uintptr_t far = 0;
-    int64_t far_pitch = 0;            // in bytes
-    const int32_t* starts = nullptr;  // of scattered rows, counted from `far`
+    int64_t far_pitch = 0;  // in bytes
   };
   struct Pair {
     Field z, w;
@@ -72,6 +71,8 @@ class Tiles {
       return term(Column(first, tile, i), Column(rest, tile, i)...);
     });
   }
+
+  static const Field& ForManyFolds(const Field& field) { return field; }
 
   // A few columns of a strip's tile.
   static ESOC_INLINE Columns<T> Group(const Field& field, int tile, int64_t column) {

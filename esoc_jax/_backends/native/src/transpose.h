@@ -79,17 +79,16 @@ ESOC_INLINE Columns<T> LoadColumns(const T* from, int64_t stride) {
   return LoadColumnsOf<T>([=](int row) ESOC_LAMBDA { return from + row * stride; });
 }
 
-// Copies the first `count` numbers of a group, and touches nothing else.
-template <class T>
-ESOC_INLINE void StoreFirstOfGroup(const T* group, T* to, int count) {
-#if defined(ESOC_X86) && ESOC_VECTOR_BYTES == 64
-  const int words = count * (4 / kGroup<T>);
-  _mm_mask_storeu_ps(to, __mmask8((1u << words) - 1), _mm_loadu_ps((const float*)group));
-#else
-  for (int i = 0; i < kGroup<T>; ++i) {
-    if (i < count) std::memcpy((char*)(to + i), group + i, sizeof(T));
+// Copies exactly `count` numbers, by moves that overlap. Masked stores are slow on AVX2.
+template <class T, int kRun = kLanes<T>>
+ESOC_INLINE void CopyFew(const T* from, T* to, int count) {
+  if (count >= kRun) {
+    for (int i = 0; i == 0 || (kRun == kLanes<T> && i + kRun < count); i += kRun)
+      std::memcpy(to + i, from + i, kRun * sizeof(T));
+    std::memcpy(to + count - kRun, from + count - kRun, kRun * sizeof(T));
+  } else if constexpr (kRun > 1) {
+    CopyFew<T, kRun / 2>(from, to, count);
   }
-#endif
 }
 
 template <class T>
@@ -99,6 +98,34 @@ ESOC_INLINE void StoreColumns(const Vector<T>* columns, T* to, int64_t stride) {
     std::memcpy(to + row * stride,
                 (const char*)&rows.of[row % kGroup<T>] + row / kGroup<T> * 16, 16);
   });
+}
+
+// Lane i takes `width` numbers from row(i). It may fill whole groups.
+template <class T, class Row>
+ESOC_INLINE void GatherColumns(Row row, int64_t width, Vector<T>* to) {
+  for (int64_t i = 0; i < width; i += kGroup<T>) {
+    const Columns<T> group =
+        LoadColumnsOf<T>([=](int k) ESOC_LAMBDA { return row(k) + i; });
+    Unroll<kGroup<T>>([&](auto k) ESOC_LAMBDA { Store(group.of[k], (T*)(to + i + k)); });
+  }
+}
+
+// These two move whole tiles of rows that adjoin. Inlined, they would run out of registers.
+template <class T>
+__attribute__((noinline)) void ToColumns(const T* rows, int64_t width, int tiles,
+                                         Vector<T>* to) {
+  for (; tiles > 0; --tiles, rows += kLanes<T> * width, to += width)
+    GatherColumns<T>([=](int k) ESOC_LAMBDA { return rows + k * width; }, width, to);
+}
+
+template <class T>
+__attribute__((noinline)) void ToRows(const Vector<T>* columns, int64_t width, int tiles,
+                                      T* rows) {
+  for (; tiles > 0; --tiles, rows += kLanes<T> * width, columns += width) {
+    // The last group goes first, as it may spill into the next row.
+    for (int64_t i = (width - 1) / kGroup<T> * kGroup<T>; i >= 0; i -= kGroup<T>)
+      StoreColumns(columns + i, rows + i, width);
+  }
 }
 
 }  // namespace
