@@ -24,6 +24,7 @@ struct EllipticNorm {
     const V part = d * w * inverse, term = part * part * inverse;
     return {term, term * (d * d)};
   }
+  EllipticNorm() = default;
   ESOC_INLINE EllipticNorm(V keeps, V loses, V plain, V steep) {
     const V root = Sqrt<T>(keeps * plain + loses * steep);
     per_root = 1 / root;
@@ -35,9 +36,9 @@ struct EllipticNorm {
 };
 
 // The same scale as a smoothed row's, which is that of plain JAX too.
-template <class Rows, class T = typename Rows::Real>
-ESOC_INLINE Norm<T> ScaleOfW(const Rows& rows, int tile) {
-  return PowerOfTwoScale<T>(LargestSize<T>(rows, tile, kItself, rows.input.w), ~Mask<T>{});
+template <class Rows, class Field, class T = typename Rows::Real>
+ESOC_INLINE Norm<T> ScaleOfW(const Rows& rows, int tile, const Field& w) {
+  return PowerOfTwoScale<T>(LargestSize<T>(rows, tile, kItself, w), ~Mask<T>{});
 }
 
 template <class Rows, bool kSloped, class T = typename Rows::Real>
@@ -47,14 +48,10 @@ class Elliptic {
   using M = Mask<T>;
 
   explicit Elliptic(Rows& rows) : rows_(rows), sign_(rows.task.negate ? -1 : 1) {
-    int open = 0;
-    for (int i = 0; i < rows.tiles; ++i) open += Begin(i);
-    // The tiles take turns, and so hide each other's divisions.
-    for (int step = 0; open > 0 && step <= kNewtonSteps + 8 * int{sizeof(T)}; ++step) {
-      for (int i = 0; i < rows.tiles; ++i) {
-        if (searches_[i].is_open) open -= !Advance(i, step < kNewtonSteps);
-      }
-    }
+    WithSlopes<kSloped>(rows, [&](const auto&... fields) ESOC_LAMBDA {
+      FindRoots(rows.ForManyFolds(rows.input.w), rows.ForManyFolds(rows.scales),
+                rows.ForManyFolds(fields)...);
+    });
   }
 
   void Write() {
@@ -101,57 +98,116 @@ class Elliptic {
 
   struct Search {
     V scale, unscale, zero_or_nan, trial, low, s, high;
-    bool is_open;
+    V keeps, loses, sums[2];  // at the trial: along w, and then along z
+    EllipticNorm<T> norm;
   };
 
-  // Returns whether a row is open.
-  bool Begin(int tile) {
-    Search& search = searches_[tile];
-    const Norm<T> scaling = ScaleOfW(rows_, tile);
-    const V scale = search.scale = scaling.scale, signed_scale = sign_ * scale;
-    const auto of_w = [=](V w, V d) ESOC_LAMBDA {
-      constexpr T kMax = Number<T>::kMaxScale;
-      const V part =
-          w * scale / (Min(d, Splat(kMax)) == Max(d, Splat(1 / kMax)) ? d : Splat(kNan<T>));
-      return Sums<T, 1>{part * part};
-    };
-    const auto of_z = [=](V z, auto... a) ESOC_LAMBDA {
-      return Sums<T, 1>{(Max(-z * signed_scale, V{}) * ... * CheckedSlope<T>(a))};
-    };
-    const V needed = Sqrt<T>(rows_.Fold(tile, of_w, rows_.input.w, rows_.scales).of[0]);
-    const V deficit = FoldZ<kSloped>(rows_, tile, of_z).of[0];
-    search.unscale = scaling.unscale;
-    search.zero_or_nan = (needed - needed) + (deficit == deficit ? V{} : deficit);
-    const M is_apex = (deficit > 0) & (deficit >= needed);
-    search.trial = Where(is_apex | (search.zero_or_nan != 0), Splat<T>(-1));
-    search.low = V{};
-    search.s = Splat<T>(-1);
-    search.high = Splat(kMostMultiplier);
-    return search.is_open = Any(search.trial >= 0);
+  template <class Field, class... OfZ>
+  void FindRoots(const Field w, const Field scales, const OfZ... of_z) {
+    const auto begin_w = [&](const auto... fields) ESOC_LAMBDA { BeginAlongW(fields...); };
+    const auto begin_z = [&](const auto... fields) ESOC_LAMBDA { BeginAlongZ(fields...); };
+    const auto sum_w = [&](const auto... fields) ESOC_LAMBDA { SumAlongW(fields...); };
+    const auto sum_z = [&](const auto... fields) ESOC_LAMBDA { SumAlongZ(fields...); };
+    AtKnownWidth<Rows>(begin_w, w, scales);
+    AtKnownWidth<Rows>(begin_z, of_z...);
+    // Each stage runs over all the open tiles, which so hide each other's divisions.
+    for (int step = 0; open_count_ && step <= kNewtonSteps + 8 * int{sizeof(T)}; ++step) {
+      AtKnownWidth<Rows>(sum_w, w, scales);
+      ForOpen([](Search& search, int) ESOC_LAMBDA {
+        search.norm = {search.keeps, search.loses, search.sums[0], search.sums[1]};
+      });
+      AtKnownWidth<Rows>(sum_z, of_z...);
+      int kept = 0;
+      ForOpen([&](Search& search, int tile) ESOC_LAMBDA {
+        open_[kept] = tile;
+        kept += Advance(search, step < kNewtonSteps);
+      });
+      open_count_ = kept;
+      ForOpen([](Search& search, int) ESOC_LAMBDA { Share(search); });
+    }
+  }
+
+  template <class Visit>
+  ESOC_INLINE void ForOpen(Visit visit) {
+    for (int i = 0, count = open_count_; i < count; ++i)
+      visit(searches_[open_[i]], open_[i]);
+  }
+
+  static ESOC_INLINE void Share(Search& search) {
+    const V multiplier = Max(search.trial, V{});
+    search.keeps = 1 / (1 + multiplier);
+    search.loses = multiplier * search.keeps;
+  }
+
+  // Leaves in sums[0] the pull that would take u to zero.
+  template <class Field>
+  ESOC_INLINE void BeginAlongW(const Field& w, const Field& scales) {
+    for (int tile = 0, tiles = rows_.tiles; tile < tiles; ++tile) {
+      const Norm<T> scaling = ScaleOfW(rows_, tile, w);
+      const auto terms = [scale = scaling.scale](V w, V d) ESOC_LAMBDA {
+        constexpr T kMax = Number<T>::kMaxScale;
+        const M is_fit = Min(d, Splat(kMax)) == Max(d, Splat(1 / kMax));
+        const V part = w * scale / (is_fit ? d : Splat(kNan<T>));
+        return Sums<T, 1>{part * part};
+      };
+      searches_[tile].scale = scaling.scale;
+      searches_[tile].unscale = scaling.unscale;
+      searches_[tile].sums[0] = Sqrt<T>(rows_.Fold(tile, terms, w, scales).of[0]);
+    }
+  }
+
+  template <class... Fields>
+  ESOC_INLINE void BeginAlongZ(const Fields&... fields) {
+    for (int tile = 0, tiles = rows_.tiles; tile < tiles; ++tile) {
+      Search& search = searches_[tile];
+      const auto terms = [signed_scale = sign_ * search.scale](V z, auto... a) ESOC_LAMBDA {
+        return Sums<T, 1>{(Max(-z * signed_scale, V{}) * ... * CheckedSlope<T>(a))};
+      };
+      const V needed = search.sums[0], deficit = rows_.Fold(tile, terms, fields...).of[0];
+      search.zero_or_nan = (needed - needed) + (deficit == deficit ? V{} : deficit);
+      const M is_apex = (deficit > 0) & (deficit >= needed);
+      search.trial = Where(is_apex | (search.zero_or_nan != 0), Splat<T>(-1));
+      search.low = search.loses = V{};
+      search.s = Splat<T>(-1);
+      search.high = Splat(kMostMultiplier);
+      search.keeps = Splat<T>(1);
+      open_[open_count_] = tile;
+      open_count_ += Any(search.trial >= 0);
+    }
+  }
+
+  template <class... Fields>
+  ESOC_INLINE void SumAlongW(const Fields&... fields) {
+    ForOpen([&](Search& search, int tile) ESOC_LAMBDA {
+      const V keeps = search.keeps, loses = search.loses, scale = search.scale;
+      const auto terms = [=](V w, V d) ESOC_LAMBDA {
+        return EllipticNorm<T>::Terms(w * scale, d, 1 / (keeps + loses * (d * d)));
+      };
+      const Sums<T, 2> sums = rows_.Fold(tile, terms, fields...);
+      Unroll<2>([&](auto k) ESOC_LAMBDA { search.sums[k] = sums.of[k]; });
+    });
+  }
+
+  template <class... Fields>
+  ESOC_INLINE void SumAlongZ(const Fields&... fields) {
+    ForOpen([&, sign = sign_](Search& search, int tile) ESOC_LAMBDA {
+      const V s = search.norm.s, signed_scale = sign * search.scale;
+      const auto terms = [=](V z, auto... slope) ESOC_LAMBDA {
+        const V a = (Splat<T>(1) * ... * slope), bound = a * s;
+        const V gap = bound - z * signed_scale;
+        // An entry within rounding of its kink may be gone in an ulp, so it is left out.
+        return Sums<T, 2>{a * Max(gap, V{}), Where(gap > 4 * kNoise * bound, a * a)};
+      };
+      const Sums<T, 2> sums = rows_.Fold(tile, terms, fields...);
+      Unroll<2>([&](auto k) ESOC_LAMBDA { search.sums[k] = sums.of[k]; });
+    });
   }
 
   // Returns whether a row is still open.
-  ESOC_INLINE bool Advance(int tile, bool may_step) {
-    Search& search = searches_[tile];
-    const V multiplier = Max(search.trial, V{}), keeps = 1 / (1 + multiplier);
-    const V loses = multiplier * keeps, scale = search.scale, signed_scale = sign_ * scale;
-    const Sums<T, 2> of_w = rows_.Fold(
-        tile,
-        [=](V w, V d) ESOC_LAMBDA {
-          return EllipticNorm<T>::Terms(w * scale, d, 1 / (keeps + loses * (d * d)));
-        },
-        rows_.input.w, rows_.scales);
-    const EllipticNorm<T> norm(keeps, loses, of_w.of[0], of_w.of[1]);
-    const Sums<T, 2> of_z =
-        FoldZ<kSloped>(rows_, tile, [=, s = norm.s](V z, auto... slope) ESOC_LAMBDA {
-          const V a = (Splat<T>(1) * ... * slope), bound = a * s,
-                  gap = bound - z * signed_scale;
-          // An entry within rounding of its kink may be gone in an ulp, and vouches for
-          // nothing.
-          return Sums<T, 2>{a * Max(gap, V{}), gap > 4 * kNoise * bound ? a * a : V{}};
-        });
-    const V weight = of_z.of[1],
-            surplus = of_z.of[0] * norm.per_root * (1 + multiplier) - multiplier;
+  static ESOC_INLINE bool Advance(Search& search, bool may_step) {
+    const EllipticNorm<T>& norm = search.norm;
+    const V multiplier = Max(search.trial, V{}), weight = search.sums[1];
+    const V surplus = search.sums[0] * norm.per_root * (1 + multiplier) - multiplier;
     const V judged = multiplier == 0 ? V{} : surplus,
             noise = kNoise * (multiplier + weight);
     const V low = judged >= 0 ? multiplier : search.low;
@@ -167,7 +223,7 @@ class Elliptic {
     search.s = search.trial >= 0 ? (judged >= 0 ? norm.s : search.s) : search.s;
     search.high = high;
     search.trial = search.trial >= 0 ? following : closed;
-    return search.is_open = Any(search.trial >= 0);
+    return Any(search.trial >= 0);
   }
 
   template <int kCount, class OfZ, class OfW>
@@ -184,6 +240,7 @@ class Elliptic {
   Rows& rows_;
   const T sign_;
   Search searches_[kTiles];
+  int open_[kTiles], open_count_ = 0;  // the tiles with a row whose search goes on
 };
 
 template <bool kSloped, class Rows>

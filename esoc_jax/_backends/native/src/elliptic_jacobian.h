@@ -19,7 +19,8 @@ void DifferentiateElliptic(Rows& rows) {
   rows.ReadPerRow(task.elliptic_root.multiplier, multipliers);
   rows.ReadPerRow(task.elliptic_root.s, roots);
   for (int i = 0; i < rows.tiles; ++i) {
-    const V scale = T(task.negate ? -1 : 1) * ScaleOfW(rows, i).scale, s = roots[i];
+    const V scale = T(task.negate ? -1 : 1) * ScaleOfW(rows, i, rows.input.w).scale,
+            s = roots[i];
     const V multiplier = multipliers[i], zero_or_nan = multiplier - multiplier;
     const V keeps = 1 / (1 + multiplier), loses = multiplier * keeps;
     const Sums<T, 3> of_w = rows.Fold(
