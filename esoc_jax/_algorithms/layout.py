@@ -60,7 +60,8 @@ class Layout:
         """`(r, scale, unscale)`: the norm of the parts and the extra is `r * unscale`."""
         extras = [] if extra is None else [extra]
         sizes = [self.max(jnp.abs(a)) for a in parts] + extras
-        scale, unscale = power_of_two_scale(combine_pairwise(sizes, jnp.maximum))
+        # A NaN need not reach the scale, as it reaches the sum.
+        scale, unscale = power_of_two_scale(combine_pairwise(sizes, self.clamp))
         squares = [
             self.sum(jnp.square(a * jnp.broadcast_to(scale, a.shape))) for a in parts
         ]

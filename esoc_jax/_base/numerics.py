@@ -66,11 +66,12 @@ def power_of_two_scale(largest: Array) -> tuple[Array, Array]:
     """
     info = jnp.finfo(largest.dtype)
     bias, limit = info.maxexp - 1, 900 if info.bits == 64 else 100
-    exponent = (to_bits(largest) >> info.nmant) & (2 * bias + 1)
-    exponent = jnp.minimum(jnp.maximum(exponent, bias - limit), bias + limit)
+    one, reach = bias << info.nmant, limit << info.nmant  # as bit patterns
+    power = to_bits(largest) & ((2 * bias + 1) << info.nmant)
+    power = jnp.minimum(jnp.maximum(power, one - reach), one + reach)
     return (
-        lax.bitcast_convert_type((2 * bias - exponent) << info.nmant, largest.dtype),
-        lax.bitcast_convert_type(exponent << info.nmant, largest.dtype),
+        lax.bitcast_convert_type(2 * one - power, largest.dtype),
+        lax.bitcast_convert_type(power, largest.dtype),
     )
 
 

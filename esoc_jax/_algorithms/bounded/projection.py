@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from ..._base.shapes import PerRow, PerZ
-from ..exact.projection import Root
+from ..exact.projection import find_root
 from ..layout import Layout
 from ..operation import Operands, Operation, Results
 from .jumps import Stretch, across_jumps
@@ -28,7 +28,7 @@ class BoundedRoot(NamedTuple):
 def project(layout: Layout, operation: Operation, at: Operands) -> Results:
     assert at.lower is not None and at.upper is not None and at.max_norm is not None
     z, w, slopes = operation.unpacked(at)
-    root = Root(layout, False, z, w, slopes)
+    root = find_root(layout, False, z, w, slopes)
     z, r, scale, inside = root.z, root.r, root.scale, root.piece.inside
     a = jnp.ones_like(z) if slopes is None else slopes
     is_masked = z == jnp.inf

@@ -9,6 +9,7 @@ from ..._base.numerics import widen
 from ..._base.shapes import Pair, PerRow, PerW, PerZ
 from ..layout import Layout
 from ..operation import Operands, Operation, Results
+from ..search import Piece
 
 
 class ActiveSet(NamedTuple):
@@ -56,23 +57,28 @@ class Root:
         if slopes is not None:
             b = list(map(layout.spoiled_by_slopes, b, layout.parts(slopes)))
         weights = [None if a is None else a * a for a in a_parts]
-        if layout.unrolls(z):
-            piece = layout.search_columns(b, weights, r)
-        else:
-            piece = layout.search(b[0], weights[0], r)
 
         self.layout, self.z, self.w, self.slopes = layout, signed(z), signed(w), slopes
         self.columns = z_parts, a_parts
-        self.r, self.scale, self.unscale, self.piece = r, scale, unscale, piece
-        shortfall = piece.shortfall(r)
+        self.r, self.scale, self.unscale = r, scale, unscale
+        self.piece = piece = self._search(b, weights)
         self.valid = (piece.excess == piece.excess) & (r < jnp.inf)
-        self.between = self.valid & ~piece.inside & (shortfall > 0)
-        self.rest = self.by_case(shortfall, 0, 0) / self.or_one(1 + piece.weight)
-        if (
-            slopes is not None
-        ):  # a rounding past a steep breakpoint would lift its entry far
-            room = jnp.where(self.between, jnp.maximum(piece.end - piece.c, 0), 0)
-            self.rest = layout.once(jnp.minimum(self.rest, room))
+        self.between = self.valid & ~piece.inside & (piece.shortfall(r) > 0)
+        self.rest = self._rest()
+
+    def _search(self, b: list[PerZ], weights: list[PerZ | None]) -> Piece:
+        if self.layout.unrolls(self.z):
+            return self.layout.search_columns(b, weights, self.r)
+        return self.layout.search(b[0], weights[0], self.r)
+
+    def _rest(self) -> PerRow:
+        piece = self.piece
+        rest = self.by_case(piece.shortfall(self.r), 0, 0) / self.or_one(1 + piece.weight)
+        if self.slopes is None:
+            return rest
+        # A rounding past a steep breakpoint would lift its entry far.
+        room = jnp.where(self.between, jnp.maximum(piece.end - piece.c, 0), 0)
+        return self.layout.once(jnp.minimum(rest, room))
 
     def by_case(
         self, between: PerRow, inside: PerRow | int, case_2: PerRow | int
@@ -142,13 +148,45 @@ class Root:
         return ActiveSet(jnp.where(cut > 0, self.scale, 1), cut)
 
 
+class _CircularRoot(Root):
+    """For p = 1, in so few steps that XLA may as well repeat them for each use."""
+
+    def _search(self, b: list[PerZ], weights: list[PerZ | None]) -> Piece:
+        (only,), r = b, self.r
+        weight = jnp.ones_like(r) if weights[0] is None else weights[0]
+        excess = weight * jnp.where(only > 0, 0, -only)
+        return Piece(jnp.where(only > 0, only, 0), excess, weight, only >= r, r)
+
+    def _step(self) -> PerRow:
+        return self.piece.shortfall(self.r) / (1 + self.piece.weight)
+
+    def _rest(self) -> PerRow:
+        return self.by_case(self._step(), 0, 0)
+
+    def t(self) -> PerRow:
+        r, t = self.r, self.piece.c + self._step()
+        t = t if self.slopes is None else jnp.where(t > r, r, t)
+        zero_or_nan = r - r
+        return jnp.where(self.piece.inside | (t < 0), 0, t) + zero_or_nan
+
+    def primal(self) -> Pair:
+        r, t, inside = self.r, self.t(), self.piece.inside
+        ratio = jnp.where(inside, 1 + (r - r), t) / jnp.where(inside | (r == 0), 1, r)
+        return self.lifted_to(t), self.w * _spread(ratio, self.w)
+
+
+def find_root(layout: Layout, negate: bool, z: PerZ, w: PerW, slopes: PerZ | None) -> Root:
+    is_circular = z.shape[-1] == 1 and layout.unrolls(z)
+    return (_CircularRoot if is_circular else Root)(layout, negate, z, w, slopes)
+
+
 def distance(layout: Layout, operation: Operation, at: Operands) -> Results:
-    value, gradient = Root(layout, False, *operation.unpacked(at)).distance()
+    value, gradient = find_root(layout, False, *operation.unpacked(at)).distance()
     return Results(residuals=gradient if operation.residuals else None, value=value)
 
 
 def project(layout: Layout, operation: Operation, at: Operands) -> Results:
-    root = Root(layout, operation.negate, *operation.unpacked(at))
+    root = find_root(layout, operation.negate, *operation.unpacked(at))
     return Results(
         root.primal() if operation.has_primal else None,
         root.dual() if operation.has_dual else None,

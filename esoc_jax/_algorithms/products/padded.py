@@ -16,7 +16,7 @@ from ..._base.shapes import Bool, Int, Packed, Pair, PerZ
 from ..elliptic import ELLIPTIC
 from ..elliptic.weights import are_valid, balanced_roots, through_stretched
 from ..exact import EXACT
-from ..exact.projection import Root
+from ..exact.projection import find_root
 from ..layout import Layout
 from ..operation import Operands, Operation
 from .table import BlockKind, project_entries
@@ -76,7 +76,7 @@ def on_extended(layout: Layout, p: int, factor: Padded) -> Packed:
     if factor.weights is not None:
         return weighted(factor.weights, slopes)
     point = signed(factor.point)
-    root = Root(layout, False, *point, slopes)
+    root = find_root(layout, False, *point, slopes)
     if factor.tangent is None:
         return either(root.primal(), root.dual())
     dz, dw = tangent = split(factor.tangent, 0, 0)
