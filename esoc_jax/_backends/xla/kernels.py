@@ -3,6 +3,8 @@
 from functools import partial
 from typing import Any
 
+from jax import lax
+
 from ..._algorithms import Operands, Operation, Results, RowFunction
 from ..._algorithms.layout import Layout, Lockstep
 from ..._algorithms.products.table import OnFactors
@@ -47,6 +49,8 @@ def run(
         return operation.routine.formula(operation, operands)
     kernel = partial(_on, operation)
     if platform == "cpu" and has_loop(operation, platform):
+        # XLA moves a broadcast through the search one step a pass, and logs an error at 50.
+        operands = operands._replace(point=lax.optimization_barrier(operands.point))
         return in_blocks(partial(kernel, CpuLayout()), operands)
     if platform == "cpu" or isinstance(operation, RowFunction):
         return kernel(Layout(), operands)
