@@ -21,7 +21,7 @@ from host import parameters_of
 from problems.algebras import algebra, in_jax
 
 import esoc_jax as esoc
-from esoc_jax._backends import native
+from esoc_jax._backends import native, xla
 from esoc_jax._dispatch import choice, context
 from esoc_jax._dispatch.probe import verdicts
 
@@ -274,6 +274,14 @@ def lockstep(monkeypatch):
     """Has "xla" search as it does on the automatic mesh of a TPU."""
     monkeypatch.setattr(choice, "axes_left_to_xla", lambda *_: (4,))
     with _compiling_apart("lockstep"), esoc.default_implementation("xla"):
+        yield
+
+
+@pytest.fixture
+def however_tiny(monkeypatch):
+    """Has the default on a CPU be what it is for a large batch."""
+    monkeypatch.setattr(xla, "is_tiny", lambda *_: False)
+    with _compiling_apart("however tiny"):
         yield
 
 

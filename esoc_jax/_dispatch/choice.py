@@ -131,7 +131,8 @@ def _best(
     operation: Operation, types: Operands, platform: str | None, ctx: context.Context
 ) -> str:
     if platform == "cpu" and not context.may_be_exporting(ctx):
-        return "native" if native.is_ready_or_warn() else "xla"
+        is_native = native.is_ready_or_warn() and not xla.is_tiny(operation, types)
+        return "native" if is_native else "xla"
     if (
         platform == "cuda"
         and pallas.suits_gpu(operation, types)

@@ -60,6 +60,7 @@ def test_everything_follows_an_override(cone, plain, rng):
         cones.Product(*[cones.ExtendedSecondOrder(1, 1, a) for a in (2.0, 3.0)]),
     ],
 )
+@pytest.mark.usefixtures("however_tiny")  # XLA would round constant slopes differently
 def test_frozen(cone, rng):
     frozen, s = cone.frozen(), rng.standard_normal((9, 4))
     assert not jax.tree.leaves((frozen, frozen.dual, cones.Product(frozen, frozen)))

@@ -133,7 +133,9 @@ def test_adam_where_gradients_are_zero():
 @pytest.mark.loops
 def test_the_manuals_recipe_for_rmsprop():
     names = {"optax": optax, "jnp": jnp, "keep_params_in": keep_params_in}
-    inner = manual_function("cones.md", "projected_rmsprop", **names)(CONE, RATE)
+    inner = manual_function("optimizer-reference.md", "projected_rmsprop", **names)(
+        CONE, RATE
+    )
     optimizer = optax.GradientTransformation(
         lambda params: inner.init(params["s"]),
         lambda g, state, params: (lambda u, state: ({"s": u}, state))(

@@ -36,6 +36,23 @@ def is_native(function, *arguments):
     return "esoc_jax_kernel" in text or "esoc_jax_conic" in text
 
 
+@pytest.mark.needs("native")
+def test_a_few_narrow_rows_take_no_custom_call():
+    def calls(function, *shapes):
+        arrays = [np.ones(shape, np.float32) for shape in shapes]
+        return "esoc_jax_" in jax.jit(function).lower(*arrays).as_text()
+
+    with_vjp = jax.value_and_grad(lambda z, w: esoc.project(z, w)[1].sum())
+    assert not calls(with_vjp, (256, 1), (256, 2))
+    assert calls(jax.vmap(with_vjp), (99, 256, 1), (99, 256, 2))
+    assert calls(esoc.project, (1, 4), (1, 2)) and calls(esoc.project, (1, 1), (1, 9))
+    contacts = [cones.ExtendedSecondOrder(1, 2, slope) for slope in range(1, 11)]
+    friction = cones.Product(cones.Zero(2), *contacts)
+    assert not calls(friction.project, (32,)) and calls(friction.project, (999, 32))
+    assert calls(cones.Product(cones.SecondOrder(4), *contacts).project, (34,))
+
+
+@pytest.mark.usefixtures("however_tiny")
 def test_the_default_is_part_of_the_cache_key():
     assert is_native(esoc.project, *B)
     with esoc.default_implementation("xla"):
@@ -48,6 +65,7 @@ def test_the_default_is_part_of_the_cache_key():
         esoc.default_implementation("cuda")
 
 
+@pytest.mark.usefixtures("however_tiny")
 @pytest.mark.parametrize("name", USES)
 def test_the_default_reaches_rules_that_run_after_its_block(name):
     @jax.jit
