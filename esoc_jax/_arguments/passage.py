@@ -25,12 +25,15 @@ def read(
 ) -> tuple[Operands, int]:
     """The arrays as the user shaped them, and the axis counted from the end."""
     point = z, w = as_pair(z, w, names)
+    shapes = dict(zip(names.split(), (z.shape, w.shape), strict=True))
+    if all(each is None for each in options.values()):  # the rest would slow an eager call
+        return Operands(point), from_the_end(axis, shapes)
     dtype = floating_dtype(z, w)
     arrays = read_options(dtype, **options)
     # If z and w are vectors, the batch comes from the options that broadcast with them.
     axis = from_the_end(
         axis,
-        dict(zip(names.split(), (z.shape, w.shape), strict=True)),
+        shapes,
         {k: a.shape for k, a in arrays.items() if OPTIONS[k].beside != "row"},
         {
             f"the result, given {k},": (*a.shape, *z.shape)
