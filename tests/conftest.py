@@ -216,6 +216,13 @@ def loops_spare_the_emulator(request):
         yield
 
 
+@pytest.fixture(autouse=True)
+def solvers_call_the_kernel(request):
+    """XLA would compile each of their projections. The manual's examples let it."""
+    if request.path.parent.name in ("solvers", "cvxpy_layer"):
+        request.getfixturevalue("however_tiny")
+
+
 class Shortfall(Exception):
     """Of what a test expects in full. Unlike a failed assertion, an xfail may excuse it."""
 

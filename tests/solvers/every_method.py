@@ -8,18 +8,17 @@ METHODS = *_QUICK, IN_JAX, "newton", "splitting"
 
 
 def on_methods(*always, but=None):
-    """Every platform's default runs. The others run if they are named, or with `--gpu`."""
-    return pytest.mark.parametrize(
-        "method",
-        [
-            pytest.param(
-                name,
-                marks=()
-                if name in (*_QUICK, IN_JAX, *always)
-                else pytest.mark.only_for_a_gpu,
-            )
-            for name in METHODS
-            if not (but and name.startswith(but))
-        ],
-        indirect=True,
-    )
+    """The methods in C++ run, and those that are named.
+
+    If an accelerator's default is not named, it runs among the slow tests, as each of its
+    cases compiles for ten seconds. The other methods then run with `--gpu`.
+    """
+
+    def marks(name):
+        if name in (*_QUICK, *always):
+            return ()
+        return pytest.mark.costly if name == IN_JAX else pytest.mark.only_for_a_gpu
+
+    names = [name for name in METHODS if not (but and name.startswith(but))]
+    cases = [pytest.param(name, marks=marks(name)) for name in names]
+    return pytest.mark.parametrize("method", cases, indirect=True)

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import pytest
 import scipy.optimize
-from every_method import on_methods
+from every_method import IN_JAX, on_methods
 from problems import large_solutions as large
 from problems.conic import LAYOUTS, seeded_problem, without_float64
 from problems.descent import FEASIBLE, INFEASIBLE, descent
@@ -109,7 +109,7 @@ def test_a_ray_does_not_carry_a_contradiction_out_of_sight(method, rng, in_full,
     is_right = status == np.where(gaps > 0, Status.INFEASIBLE, Status.UNBOUNDED)
     assert (is_right | (status == Status.OUT_OF_STEPS)).all()
     assert is_right.mean() > 0.85
-    pivots = request.node.callspec.params["method"] == "interior_point"
+    pivots = request.node.callspec.params["method"] in ("interior_point", "newton")
     in_full(is_right, not pivots and "without pivots, x runs off before y has its digits")
 
 
@@ -137,7 +137,7 @@ def test_a_solution_that_grows_along_a_chain(family, method, dtype):
     assert solution.success[0] and errors[solution.success].max() < 1e-2
 
 
-@on_methods()
+@on_methods(IN_JAX)
 def test_a_contradiction_far_from_the_origin(method, dtype):
     A, far = np.array([[1, -1], [-1, 1], [0, -1]], dtype), np.geomspace(1, 1e4, 9)
     b = np.array([[1, -1.01, -each] for each in far], dtype)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from every_method import on_methods
+from every_method import IN_JAX, on_methods
 from problems.conic import as_operator, seeded_problem, solve_with_clarabel
 from problems.layers import Rows, curved_problems
 from reference import JACOBIAN_AT_B, PROJECTED_B, B, assert_close, finite_jacobian
@@ -26,7 +26,7 @@ def nearest_point(target, **options):
 
 
 @pytest.mark.parametrize("seed", SEEDS)
-@on_methods(but="splitting")
+@on_methods(IN_JAX, but="splitting")
 def test_seeded_problems(seed, method, request):
     if (method, seed) == ("clarabel", 19):
         cause = "Clarabel breaks down on this thin ray"
@@ -56,7 +56,7 @@ def test_the_planted_optima_are_those_of_cvxpy():
 
 
 @pytest.mark.parametrize("seed", [0, 1, 2, 21, 23])
-@on_methods(but="splitting")
+@on_methods(IN_JAX, but="splitting")
 def test_float32(seed, method):
     problem, _, status, optimum = seeded_problem(seed)
     solution = solve_conic(*problem.arguments("float32"), method=method)
@@ -71,7 +71,7 @@ def test_a_ray_that_float32_has_bent_is_still_a_ray(method):
     assert solution.status == Status.UNBOUNDED
 
 
-@on_methods("newton")
+@on_methods(IN_JAX, "newton")
 def test_warm_start_and_max_steps(method):
     P, c, A, b, cone = seeded_problem(20)[0].arguments()
     cold = solve_conic(P, c, A, b, cone, method=method)
@@ -160,7 +160,7 @@ def test_finite_differences_in_all_the_data(wrap, mode, rng):
 
 
 @pytest.mark.costly("newton")
-@on_methods("newton")
+@on_methods(IN_JAX, "newton")
 def test_bad_problems_leave_a_batch_alone(method):
     """Minimize c x with lo <= a x <= hi. The first and last are good, and a is shared."""
     rows = [[1, 2, 4], [1, 4, 2], [np.nan, 2, 4], [1, np.inf, 4], [-1, 2, 4]]

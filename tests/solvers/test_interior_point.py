@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from every_method import on_methods
+from every_method import IN_JAX, on_methods
 from problems.algebras import in_jax
 from problems.conic import LAYOUTS, seeded_problem
 from problems.descent import FEASIBLE, INFEASIBLE, descent
@@ -52,7 +52,7 @@ def test_both_take_about_as_many_steps_on_a_descent(case):
     assert found.objective == pytest.approx(in_cpp.objective, rel=1e-8)
 
 
-@on_methods(but="clarabel")
+@on_methods(IN_JAX, but="clarabel")
 def test_scales_with_a_mask_and_a_warm_start(method, rng):
     """The nearest point of a cone is its projection, which takes scales in another way."""
 
@@ -83,7 +83,11 @@ def test_scales_with_a_mask_and_a_warm_start(method, rng):
 
 
 @pytest.mark.parametrize(
-    "way", [pytest.param(nullcontext, marks=pytest.mark.needs("native")), in_jax]
+    "way",
+    [
+        pytest.param(nullcontext, marks=pytest.mark.needs("native")),
+        pytest.param(in_jax, marks=pytest.mark.costly),
+    ],
 )
 def test_a_solution_says_why_it_is_out_of_steps(way):
     def solve(tolerance, max_steps):
@@ -99,7 +103,7 @@ def test_a_solution_says_why_it_is_out_of_steps(way):
     assert (stored.reason == found.reason).all() and (stored.steps == found.steps).all()
 
 
-@on_methods()
+@on_methods(IN_JAX)
 def test_the_limit_of_steps_is_a_reason(method):
     found = solve_conic(*seeded_problem(5)[0].arguments(), method=method, max_steps=2)
     assert (found.status, found.reason) == (Status.OUT_OF_STEPS, Reason.STEP_LIMIT)

@@ -87,7 +87,7 @@ def test_the_active_set_of_nearly_degenerate_programs(method, rng, in_full, requ
     c, A, b = nearly_degenerate(rng, 2400)
     db, n = rng.standard_normal(b.shape), c.shape[1]
     dx, success = jax.jit(jax.vmap(change))(c, A, b, db)
-    assert success.all()
+    assert success.all() or method == "splitting"  # whose failures count as wrong below
     exact = np.linalg.solve(A[:, :n], db[:, :n, None])[..., 0]
     is_right = np.isclose(dx, exact, 1e-5, 1e-5).all(axis=1)
     wrong, cause = _WRONG_ACTIVE_SETS.get(request.node.callspec.params["method"], (0, None))

@@ -173,7 +173,7 @@ def test_every_kind_of_cone_with_slopes_and_masks(method, rng):
     assert_close(with_derivatives(solved), with_derivatives(projected), 1e-6)
 
 
-@on_methods(but="splitting")
+@on_methods(IN_JAX, but="splitting")
 @pytest.mark.parametrize("quadratic", [False, True])
 def test_gradients_in_all_the_data_on_the_curve(method, quadratic):
     def total(data):

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from barriers import on_the_path
-from every_method import on_methods
+from every_method import IN_JAX, on_methods
 from problems.algebras import algebra
 from problems.conic import as_operator, product_constraints, without_float64
 from reference import assert_close
@@ -99,7 +99,7 @@ def test_the_point_is_on_the_barriers_path(factors, way, rng):
         assert_optimal(factors, data, found, tau)
 
 
-@on_methods()
+@on_methods(IN_JAX)
 @pytest.mark.parametrize("factors", [LINEAR, ROUND, curved(), OTHERS])
 def test_penalties_against_cvxpy(factors, method, rng):
     problems = [draw(rng, factors, is_feasible=i % 2) for i in range(6)]
@@ -226,7 +226,7 @@ def test_a_tie_in_the_arithmetic_of_a_tpu():
 
 
 @pytest.mark.costly("splitting")
-@on_methods("splitting", but="clarabel")
+@on_methods(IN_JAX, "splitting", but="clarabel")
 def test_statuses(method):
     """Minimizes c x with b₁ >= x >= -b₂."""
     cases = [

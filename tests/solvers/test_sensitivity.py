@@ -122,7 +122,7 @@ def wedges(dtype):
 _UNCERTAIN = 5  # one rounding of this wedge's data moves its exact dx past the bound
 _SHORTFALLS = {
     as_on_a_tpu: "float32 throughout rounds the uncertain wedge's data once more",
-    splitting: "a wedge thinner than the tolerance gets the wrong active set",
+    (splitting, "float32"): "a wedge thinner than the tolerance gets the wrong active set",
     complementarity: "a wedge thinner than the tolerance gets the wrong active set",
     (sparse, "float64"): "factors without pivots do not resolve every thin wedge",
     (clarabel, "float64"): "Clarabel stops short of the thinnest wedges",

@@ -8,7 +8,7 @@ import lineax as lx
 import numpy as np
 import pytest
 import scipy.sparse
-from every_method import METHODS, on_methods
+from every_method import IN_JAX, METHODS, on_methods
 from jax.experimental.sparse import BCOO, BCSR
 from problems.conic import as_operator
 from problems.traps import TRAP_CONE, trapped_complementarity, trapped_problem
@@ -93,7 +93,7 @@ def test_the_gradient_beside_a_loose_bound(bound, dtype, method):
         ),
     ],
 )
-@on_methods(but="splitting")  # which runs out of steps under the penalty in float32
+@on_methods(IN_JAX, but="splitting")  # which runs out of steps under the penalty in float32
 def test_small_traps(P, c, A, b, equations, dtype, expected, method):
     cone = Product(Zero(equations), Nonnegative(len(b) - equations))
     solution = solve_conic(P, *(np.array(a, dtype) for a in (c, A, b)), cone, method=method)
