@@ -19,6 +19,7 @@ import numpy as np
 import optax
 from _setup import best_times, cases, size
 from _table import Row, print_table
+from problems.conic import seeded_problem
 from problems.points import SIX_SHAPES, points
 from problems.products import MIXES, packed_points, step_of
 
@@ -26,6 +27,7 @@ import esoc_jax as esoc
 from esoc_jax import cones
 from esoc_jax._selfcheck.timing import copy, device_name
 from esoc_jax.optax import projected_adam
+from esoc_jax.solvers import solve_conic
 
 WIDTHS = (*(shape[1:] for shape in SIX_SHAPES), (21, 11), (70, 30), (1797, 64))
 NAMES = "pallas", "xla"
@@ -125,7 +127,23 @@ def adam(numbers: int) -> Iterator[tuple[Row, list[Race]]]:
         yield {"cone": name}, [{"": (None, partial(step_of, plain), arguments)} | rivals]
 
 
-SECTIONS = {each.__name__: each for each in (project, scales, products, adam)}
+def solver(numbers: int) -> Iterator[tuple[Row, list[Race]]]:
+    """The default method on a batch of planted problems."""
+    copies = max(numbers >> 20, 1)
+    problems = [seeded_problem(seed)[0].arguments() for seed in (0, 20, 40, 60)]
+    data = [np.float32([a[i] for a in problems] * copies) for i in range(4)]
+    rivals = {
+        name: (
+            None,
+            jax.vmap(partial(solve_conic, cone=problems[0][4], method=method)),
+            data,
+        )
+        for name, method in {"": "newton", "default ÷ Newton": None}.items()
+    }
+    yield {"batch": len(data[0])}, [rivals]
+
+
+SECTIONS = {each.__name__: each for each in (project, scales, products, adam, solver)}
 
 
 def main() -> None:
