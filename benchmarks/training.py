@@ -125,7 +125,8 @@ def ratio(race: Race) -> float:
 
 
 def rows(widths: list[tuple[int, ...]], only: list[str] | None) -> Iterator[Row]:
-    table = {(p, q): races(*points(NUMBERS // (p + q), p, q)) for p, q in widths}
+    # XLA's own copy is slower for some odd counts of narrow rows.
+    table = {(p, q): races(*points(NUMBERS // (p + q) // 8 * 8, p, q)) for p, q in widths}
     for work in next(iter(table.values())):
         if only is None or work.startswith(tuple(only)):
             yield {"work": work} | {
