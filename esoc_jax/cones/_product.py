@@ -123,8 +123,11 @@ def _stack(*leaves: Any) -> Any:
 class Product(Cone):
     """The Cartesian product of cones, whose vectors lie end to end.
 
-    On a CPU one call projects all the factors but monotone ones and your own. The slopes of
-    factors of one kind and shape are stacked into one leaf of the pytree.
+    With the CPU's or the GPU's kernel, one call projects all the factors, and one more
+    gives the derivative in the point. Otherwise the factors are padded to powers of two,
+    and each size takes a call. Monotone and elliptic factors and your own take a call for
+    each shape, as do `contains` and smoothing. The slopes of factors of one kind and shape
+    are stacked into one leaf of the pytree.
 
     Examples:
         >>> K = cones.Product(cones.Zero(1), cones.SecondOrder(2))

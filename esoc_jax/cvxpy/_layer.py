@@ -23,7 +23,20 @@ class CvxpyLayer:
     """Solves a CVXPY problem for given values of its parameters, differentiably.
 
     It takes the arguments of `cvxpylayers.jax.CvxpyLayer`, and gives the same results. It
-    also works under `jit` and `vmap`, in forward mode, and to any order.
+    also works under `jit` and `vmap`, in forward mode, and to any order. A problem that is
+    not solved gives NaN, where cvxpylayers raises.
+
+    - Variables may be `nonneg`, `nonpos`, `symmetric` or `diag`, and have `bounds` or
+      `sparsity`. Exponential, power and semidefinite cones raise a `ValueError`, as do
+      integer and complex variables.
+    - Values that you have set on parameters never reach the layer. So it refuses a model in
+      which CVXPY would read one: a parameter within `perspective`, or as the matrix of a
+      `quad_form` that is not itself a term of the objective.
+    - A sparse or diagonal parameter also takes a SciPy or BCOO matrix.
+    - Where a nonnegative weight is zero, its derivative is the one from above. That costs a
+      second solve.
+    - `smoothing` also applies to the rows that CVXPY adds, so it rounds off `abs` and
+      `maximum`. A `penalty` does not.
 
     Args:
         problem: It must be DPP, with a linear or quadratic objective once CVXPY has reduced
@@ -108,6 +121,7 @@ class CvxpyLayer:
         Returns:
             The variables are zero for a problem that is not solved, and so are their
             derivatives. The solution has its `status`, and the model's own `objective`.
+            Its `x`, `y` and `s` are those of the reduced problem.
         """
         return self._solve(params, known(solver_args, options), marks_failures=False)
 

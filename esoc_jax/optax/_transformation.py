@@ -29,7 +29,12 @@ def keep_params_in(cone: Any, *, axis: int = -1) -> optax.GradientTransformation
     After `apply_updates`, `cone.contains` accepts the parameters, whatever their dtype and
     the updates'. The updates come back in the wider of the two. A leaf that
     `optax.partition` or `optax.selective_transform` hides from it is left alone.
-    Schedule-free optimizers need the recipe in the manual's page on cones.
+    Masks stay masks. The manual's optimizer reference says which optimizers it suits.
+
+    The step ends within a few roundings of the projection, measured at the largest update
+    or parameter in the vector. In the monotone cone, entries that start below zero cannot
+    always reach equal values. A pool of them that projects to less than their own rounding
+    may sink, at most to zero.
 
     Args:
         cone: One cone for every array, or a pytree of cones that is a prefix of the

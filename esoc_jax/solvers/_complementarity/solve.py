@@ -50,7 +50,17 @@ def solve_complementarity(
 
     For a mixed problem, put `Zero(n).dual` in a product: those variables are free, and
     their entries of `fn` are equations. Use `jax.vmap` for a batch. A problem that fails
-    gets a status and zero derivatives, and leaves the others alone.
+    gets a status and zero derivatives, and leaves the others alone. One with no solution
+    runs out of steps.
+
+    `SOLVED` means that $x$ is in $K$, and that $F(x)$ is near some $y$ in $K^*$ orthogonal
+    to $x$. Each entry is held to `tolerance` times its terms in $F$'s linear model, plus 8
+    eps of the mean size in its cone. A huge $x$ would pass easily, so the terms count only
+    up to `1 / sqrt(tolerance)` times the size that the constants suggest.
+
+    Up to dimension 2,048 the Jacobian of $F$ is factorized. Beyond, it is only applied,
+    and a derivative is NaN if LSMR does not converge. If `fn` has no derivative, as with
+    `pure_callback`, only Picard's method works.
 
     Args:
         fn: `fn(x, args)` is $F(x)$, with the shape of `x`. It is traced on each call,

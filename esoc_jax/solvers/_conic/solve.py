@@ -57,8 +57,8 @@ def solve_conic(
             operator. On a CPU, the zeros of an array are put to use too.
         b: Shape `(m,)`. `+inf` means no constraint, where the cone takes it as a mask.
         cone: A cone with `dim == m`.
-        method: `"interior_point"`, `"clarabel"`, `"newton"` or `"splitting"`. A name
-            insists or raises. `None` chooses by structure, cone and platform.
+        method: Leave it unset, to choose by structure, cone and platform. One of
+            `"interior_point"`, `"clarabel"`, `"newton"` and `"splitting"` insists.
         tolerance: The bound on the residual of each row and each column, relative to the
             size of its own terms, and on the gap. The default is 1e-6 in float64 and 1e-4
             in float32.
@@ -84,6 +84,16 @@ def solve_conic(
         >>> solution = solve_conic(jnp.eye(4), -target, -jnp.eye(4), jnp.zeros(4), K)
         >>> print(solution.success, solution.x.round(2))
         True [2.5 7.  1.5 2. ]
+
+        With these operators the matrix of each step is diagonal:
+
+        >>> import jax, lineax as lx
+        >>> eye = lx.IdentityLinearOperator(jax.eval_shape(lambda: target))
+        >>> def factorize(weights, shift):
+        ...     return lambda rhs: rhs / (1 + shift + weights)
+        >>> solution = solve_conic(eye, -target, -eye, 0 * target, K, factorize=factorize)
+        >>> print(solution.x.round(2))
+        [2.5 7.  1.5 2. ]
     """
     problem = as_problem(P, c, A, b, cone)
     checks_convexity = is_left_to_check(problem.P)

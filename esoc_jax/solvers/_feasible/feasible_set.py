@@ -116,6 +116,24 @@ class FeasibleSet:
     It factorizes `A` once. A whole batch is then projected with matrix products and
     `K.project` alone. It is a pytree. Made from concrete numbers it has no leaves, so it
     can be an attribute of a Flax or Equinox module, and no optimizer changes it.
+    Each such set compiles its own programs. Its factors are computed in float64, and take
+    about four times the memory of a dense `A`. Rows count as dependent if rounding could
+    make them so.
+
+    The method is Douglas-Rachford splitting, with a step size for each member. `success`
+    means that each row's violation and the miss of optimality are within `tolerance` of the
+    length of `x`. That length counts as at least 0.1 of that of `y`, or 1e-3 in float64.
+    The error of `x` may be a few times larger. Without success:
+
+    - If the steps ran out, `x` is the last iterate, with the derivative of its active rows.
+    - If the set is empty, or over 1,000 times farther from `y` than `x` is long (10⁶ in
+      float64), `x` meets only the equations. A barely empty set takes all of `max_steps`.
+    - Equations that contradict each other are met in the sense of least squares.
+    - With a NaN, or an infinity that is no mask, `x` and its derivatives are zero.
+
+    Derivatives in `y` and `b` take the same steps on the linearized problem, under the same
+    budget. One in `A` or the cone raises. On a sharded batch the devices agree on when to
+    stop, unless you pass `steps` or use `shard_map`.
 
     Args:
         A: An `(m, n)` array, or a SciPy or BCOO matrix, with up to 2²⁵ entries when dense.
