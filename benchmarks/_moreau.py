@@ -6,6 +6,7 @@ That is one more variable t, with x_i >= a_i t and t >= ‖u‖.
 from collections.abc import Callable
 from typing import Any
 
+import _setup  # noqa: F401
 import jax.numpy as jnp
 import moreau
 import numpy as np

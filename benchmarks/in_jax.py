@@ -16,7 +16,7 @@ import jax
 import numpy as np
 from _compiling import compiled
 from _public_sets import ranged_problems
-from _setup import best_times, size
+from _setup import best_times, cases, size
 from _table import Row, print_table
 from problems.algebras import in_jax
 from problems.conic import KINDS, seeded_problem
@@ -153,6 +153,6 @@ if __name__ == "__main__":
     parser.add_argument("--only", nargs="+", choices=sections, default=list(sections))
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
-    for name in options.only:
+    for name in cases(options.only):
         print(f"\n{name}\n")
         print_table(sections[name](options.folders))
