@@ -7,18 +7,22 @@ theme:
   font: false
   features: [content.code.copy]
 nav:
-  - Getting started: index.md
-  - Recognizing the cone: modelling.md
-  - Layers: layers.md
-  - Cones and optimizers: cones.md
-  - Solvers: solvers.md
-  - Solver reference: solver-reference.md
-  - Mathematics: mathematics.md
-  - Numerical contract: contract.md
-  - Platforms: platforms.md
-  - Performance: performance.md
-  - API: api.md
-  - Contributing: contributing.md
+  - Guides:
+      - Getting started: index.md
+      - Recognizing the cone: modelling.md
+      - Layers: layers.md
+      - Cones and optimizers: cones.md
+      - Solvers: solvers.md
+      - CVXPY models: cvxpy.md
+  - Reference:
+      - API: api.md
+      - Numerical contract: contract.md
+      - Solver reference: solver-reference.md
+      - Optimizer reference: optimizer-reference.md
+      - Mathematics: mathematics.md
+      - Platforms: platforms.md
+      - Performance: performance.md
+      - Contributing: contributing.md
 validation:
   anchors: warn
 markdown_extensions:

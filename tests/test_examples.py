@@ -3,6 +3,7 @@
 import doctest
 import importlib
 import pkgutil
+from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +23,7 @@ def default_settings(standard_promotion):
         yield
 
 
+@pytest.mark.costly(ROOT / "docs" / "cvxpy.md")
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_page(page):
     exec(compile(code_of(page, without="nnx"), page.name, "exec"), {})
@@ -32,6 +34,22 @@ def test_page(page):
 )
 def test_page_with_flax(page, nnx):
     exec(compile(code_of(page), page.name, "exec"), {})
+
+
+@pytest.mark.needs("cvxpy")
+def test_the_standing_robot_against_cvxpy():
+    import cvxpy as cp
+
+    exec(code_of(ROOT / "docs" / "modelling.md"), names := {})
+    page = SimpleNamespace(**names)
+    for wanted, forces in zip(page.wanted[:10], page.forces, strict=False):
+        f = cp.Variable((4, 3))
+        miss = page.to_body @ f.flatten("C") - wanted
+        friction = cp.norm(f[:, :2], axis=1) <= page.FRICTION * f[:, 2]
+        limits = [friction, f[:, 2] >= page.LEAST, f[:, 2] <= page.MOST]
+        goal = cp.Minimize(cp.sum_squares(miss) + page.EFFORT * cp.sum_squares(f))
+        cp.Problem(goal, limits).solve(cp.CLARABEL, tol_gap_rel=1e-10)
+        assert abs(forces - f.value).max() < 0.01
 
 
 def test_docstrings():

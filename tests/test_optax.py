@@ -284,7 +284,10 @@ OPTIMUM = [2.5, 7, 1.5, 2]
 @pytest.mark.loops
 def test_the_manuals_recipe_for_schedule_free():
     keep = manual_function(
-        "cones.md", "keep_iterate_in", optax=optax, keep_params_in=keep_params_in
+        "optimizer-reference.md",
+        "keep_iterate_in",
+        optax=optax,
+        keep_params_in=keep_params_in,
     )
     optimizer = optax.contrib.schedule_free(optax.chain(optax.sgd(0.1), keep(PLAIN)), 0.1)
     params, state = settle(optimizer, START)
