@@ -126,22 +126,27 @@ class InteriorPoint(InJax):
     def iterate(self, posed: Posed, start: Progress, options: Options) -> Progress:
         """Iterates that run away may lose their digits before they show a certificate.
 
-        Newton's method, whose iterates stay small, then gives a second opinion.
+        Newton's method, whose iterates stay small, then gives a second opinion. In float32
+        it also takes the tighter run, as a barrier lacks the digits to show the active set.
         """
-        last = _follow(posed, start, options.max_steps)
+        hands_over = posed.rule.is_tighter & (posed.problem.c.dtype == jnp.float32)
+        hands_over &= start.status == RUNNING
+        first = start._replace(status=jnp.where(hands_over, STALLED, start.status))
+        last = _follow(posed, first, options.max_steps)
         has_given_up, size = (
             last.status < RUNNING,
             largest(last.point.x / posed.scaling.units.x),
         )
         is_far = (last.status == int(Status.SOLVED)) & (last.steps > start.steps)
         is_far &= size > by_bits(_FAR_BY_BITS, posed.rule.dtype)
-        # A tighter run has its point already, and leaves the rest to the polish.
+        # Any other tighter run has its point already, and leaves the rest to the polish.
         is_due = (has_given_up | is_far) & jnp.logical_not(posed.rule.is_tighter)
-        status = jnp.where(is_due, RUNNING, STALLED).astype(jnp.int32)
+        status = jnp.where(is_due | hands_over, RUNNING, STALLED).astype(jnp.int32)
         last_step = jnp.minimum(last.steps + _NEWTON_STEPS, options.max_steps)
         other = newton.iterate(posed, Progress(start.point, status, last.steps), last_step)
         is_news = jnp.where(
             is_far, other.status == int(Status.UNBOUNDED), other.status > RUNNING
         )
         is_cut_short = is_due & has_given_up & (other.steps == options.max_steps)
-        return select(is_news | is_cut_short, other, last._replace(steps=other.steps))
+        takes_other = is_news | is_cut_short | hands_over
+        return select(takes_other, other, last._replace(steps=other.steps))
