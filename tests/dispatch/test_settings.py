@@ -73,6 +73,7 @@ assert "all-gather" not in program.as_text()
     assert status == 0, output
 
 
+@pytest.mark.usefixtures("however_tiny")  # it is the kernel that must be found
 def test_a_stored_executable_runs_in_a_new_process(tmp_path):
     from jax.experimental.serialize_executable import serialize
 
