@@ -36,7 +36,6 @@ class Steps {
 
   // 1 for each entry of an x, and -1 for the others.
   void Mark(const Section& section) {
-    const int64_t count = block_.rows * block_.width;
     for (int64_t i = 0; i < block_.width; i += L) Store(Splat<T>(-1), rises_ + i);
     for (int i = 0; i < section.families; ++i) {
       const Family& family = block_.task.families[section.first_family + i];
@@ -45,8 +44,7 @@ class Steps {
         for (int j = 0; j < factor.p; ++j) rises_[factor.start + j] = 1;
       }
     }
-    for (int64_t done = block_.width; done < count; done *= 2)
-      std::memcpy(rises_ + done, rises_, Min(done, count - done) * sizeof(T));
+    Repeat(rises_, block_.width, block_.rows * block_.width);
     marked_ = &section;
     marked_rows_ = block_.rows;
   }

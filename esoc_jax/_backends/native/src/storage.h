@@ -146,6 +146,13 @@ void Encode(Storage storage, const T* from, int64_t count, char* to) {
   if (count) std::memcpy(to, from, count * sizeof(T));
 }
 
+// Fills `count` numbers with copies of the first `period`.
+template <class T>
+void Repeat(T* numbers, int64_t period, int64_t count) {
+  for (int64_t done = period; done < count; done *= 2)
+    std::memcpy(numbers + done, numbers, Min(done, count - done) * sizeof(T));
+}
+
 // An ordinary store first reads the line that it overwrites. A streaming one does not, but
 // leaves nothing in the cache, and is slow unless it fills the line.
 #if defined(ESOC_X86)

@@ -175,9 +175,7 @@ class Strip : public Tiles<T> {
       const int64_t count = p < L ? Capacity(task) * p : p;
       field = {staging_, p < L ? p : 0, p, 0};
       Decode(kPlain<T>, static_cast<const char*>(given.data), p, staging_);
-      for (int64_t done = p; done < count; done *= 2) {
-        std::memcpy(staging_ + done, staging_, Min(done, count - done) * sizeof(T));
-      }
+      Repeat(staging_, p, count);
       Store(V{}, staging_ + count);
       staging_ += count + L;
     });
