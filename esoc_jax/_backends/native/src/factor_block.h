@@ -110,6 +110,15 @@ class Block {
     return {point, tangent, (V*)Scratch(kSlopeColumns), tiles, step, step_of_slopes};
   }
 
+  // Fills the columns from tiles of rows that adjoin, and begin at the block's number
+  // `first`. The slopes are skipped if `own_slopes` is null.
+  ESOC_INLINE void Transpose(int64_t first, const T* own_slopes, int tiles,
+                             const FactorColumns<T>& to) const {
+    ToColumns(input + first, to.step, tiles, to.point);
+    if (to.tangent) ToColumns(change + first, to.step, tiles, to.tangent);
+    if (own_slopes) ToColumns(own_slopes, to.step, tiles, to.slopes);
+  }
+
   void Solve(const Family& family, int p, int q, const FactorColumns<T>& columns) {
     in_lanes_.p = p;
     in_lanes_.q = q;

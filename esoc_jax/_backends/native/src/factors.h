@@ -93,7 +93,8 @@ class Factors {
 
   void DoTiles(const Section& section) {
     const int width = int(block_.width);
-    if (task_.slopes.data && !block_.slope_step && spread_ != &section) {
+    const bool slopes_vary = task_.slopes.data && block_.slope_step;  // from row to row
+    if (task_.slopes.data && !slopes_vary && spread_ != &section) {
       V* const spread = block_.ColumnsOf(0, 0, 0).slopes;
       for (int i = 0; i < width; ++i) spread[i] = Splat(block_.slopes[i]);
       spread_ = &section;
@@ -103,10 +104,8 @@ class Factors {
       const FactorColumns<T> all = block_.ColumnsOf(tiles, width, block_.slope_step);
       InTurns(tiles, [&](int at, int count) ESOC_LAMBDA {
         const int from = first + at * L;
-        ToColumns(block_.input + from, width, count, all.point + at);
-        if (all.tangent) ToColumns(block_.change + from, width, count, all.tangent + at);
-        if (task_.slopes.data && block_.slope_step)
-          ToColumns(block_.slopes + from, width, count, all.slopes + at);
+        block_.Transpose(from, slopes_vary ? block_.slopes + from : nullptr, count,
+                         all.From(at));
       });
       for (int i = 0; i < section.families; ++i) {
         const Family& family = task_.families[section.first_family + i];

@@ -69,11 +69,8 @@ class SideBySide {
     for (int64_t row = 0; row < block_.rows; ++row) {
       const int64_t first = row * block_.width + start;
       block_.Prefetch(tiles * L * width_);
-      ToColumns(block_.input + first, width_, tiles, all.point);
-      if (all.tangent) ToColumns(block_.change + first, width_, tiles, all.tangent);
-      if (family_.is_sloped)
-        ToColumns(block_.slopes + row * block_.slope_step + start, width_, tiles,
-                  all.slopes);
+      const T* const slopes = block_.slopes + row * block_.slope_step + start;
+      block_.Transpose(first, family_.is_sloped ? slopes : nullptr, tiles, all);
       block_.Solve(family_, family_.p, family_.q, all);
       ToRows(all.result(), width_, tiles, rows);
       std::memcpy(block_.output + first, rows, tiles * width_ * sizeof(V));
