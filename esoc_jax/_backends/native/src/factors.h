@@ -36,6 +36,9 @@ class Factors {
   using V = Vector<T>;
   static constexpr int L = kLanes<T>, kMaxTiles = Lanes<T>::kMaxTiles;
   static constexpr int kNumbersInTurn = 192;  // more requests at once would stall
+  // The shares of the next block that are asked for while this one is transposed, in each
+  // direction, and while it is solved. The surplus reaches into the block after that.
+  static constexpr int kEighthsInTransposing = 3, kEighthsInSolving = 4;
 
   Factors(const FactorsTask& task, T* scratch) : task_(task), block_(task, scratch) {}
 
@@ -43,6 +46,7 @@ class Factors {
     const Family* const families = task_.families + section.first_family;
     bool in_tiles = false;
     for (int i = 0; i < section.families; ++i) in_tiles |= IsShort(families[i]);
+    // Even where the layout is for tiles, the last block may have too few rows.
     in_tiles &=
         2 * rows >= L && (rows + L - 1) / L * L * section.width <= task_.largest_block;
 
@@ -86,7 +90,7 @@ class Factors {
     const int width = int(block_.width), most = Max(2 * kNumbersInTurn / (L * width), 1);
     for (int tile = 0; tile < tiles; tile += most) {
       const int count = Min(most, tiles - tile);
-      block_.Prefetch(count * L * width * 3 / 8);
+      block_.Prefetch(count * L * width * kEighthsInTransposing / 8);
       move(tile * width, count);
     }
   }
@@ -112,7 +116,8 @@ class Factors {
         for (int k = 0; k < family.factors; ++k) {
           const Factor factor = task_.factors[family.first_factor + k];
           const FactorColumns<T> own = all.From(factor.start);
-          block_.Prefetch(Min(tiles * L * (factor.p + factor.q) / 2, kNumbersInTurn));
+          const int numbers = tiles * L * (factor.p + factor.q);
+          block_.Prefetch(Min(numbers * kEighthsInSolving / 8, kNumbersInTurn));
           if (IsShort(family)) block_.Solve(family, factor.p, factor.q, own);
           if (!IsEntrywise(family)) continue;
           WithEntry(family, [&](auto entry) ESOC_LAMBDA {
