@@ -32,6 +32,8 @@ def is_tiny(operation: Operation, types: Operands) -> bool:
     cones = table.rows[table.is_extended]
     if len(np.unique(cones, axis=0)) > 1:  # XLA would have to gather them
         return False
-    entries = itemsize * int(table.widths[~table.is_extended].sum())
-    cost = sum(len(cones) * _cost(p, q, itemsize) for _, p, q, _ in cones[:1].tolist())
-    return rows * (cost + entries) <= _BREAK_EVEN
+    cost = itemsize * int(table.widths[~table.is_extended].sum())
+    if len(cones):
+        _, p, q, _ = cones[0].tolist()
+        cost += len(cones) * _cost(p, q, itemsize)
+    return rows * cost <= _BREAK_EVEN
