@@ -131,7 +131,9 @@ def solver(numbers: int) -> Iterator[tuple[Row, list[Race]]]:
     """The default method on a batch of planted problems."""
     copies = max(numbers >> 20, 1)
     problems = [seeded_problem(seed)[0].arguments() for seed in (0, 20, 40, 60)]
-    data = [np.float32([a[i] for a in problems] * copies) for i in range(4)]
+    data = jax.device_put(
+        tuple(np.float32([a[i] for a in problems] * copies) for i in range(4))
+    )
     rivals = {
         name: (
             None,
