@@ -59,8 +59,8 @@ template <bool kSloped, class T>
 struct FewColumns {
   using V = Vector<T>;
   static constexpr int G = kGroup<T>, kMaxWidth = kSloped ? 6 : kMaxColumnsSorted;
-  static constexpr int kMaxExact =
-      12;  // wider rows are padded, so that few need be compiled
+  // Wider rows are padded, so that few need be compiled.
+  static constexpr int kMaxExact = 12;
 
   template <int kP, bool kPads>
   static ESOC_INLINE void Read(const typename Tiles<T>::Field& field, int tile, V factor,
@@ -86,28 +86,25 @@ struct FewColumns {
   }
 
   template <int kP>
-  static ESOC_INLINE Piece<T> OfTile(const Tiles<T>& strip, int tile, const Norm<T>& norm) {
-    V b[kP + G];
-    const V scale = strip.task.negate ? -norm.scale : norm.scale;
-    Read<kP, (kP > kMaxExact)>(strip.input.z, tile, scale, b);
-    if constexpr (kSloped) {
-      V a[kP + G];
-      Read<kP, false>(strip.slopes, tile, Splat<T>(1), a);
-      for (int i = 0; i < kP; ++i) {
-        b[i] /= CheckedSlope<T>(a[i]);
-        a[i] *= a[i];
-      }
-      return TryEveryBreakpoint<T, kP>(b, a, norm.value);
-    } else {
-      return SortAndWalk<T, kP>(b, norm.value);
-    }
-  }
-
-  template <int kP>
   static void AtWidth(const Tiles<T>& __restrict strip, const Norm<T>* __restrict norms,
                       Piece<T>* __restrict pieces) {
-    for (int tile = 0, tiles = strip.tiles; tile < tiles; ++tile)
-      pieces[tile] = OfTile<kP>(strip, tile, norms[tile]);
+    for (int tile = 0, tiles = strip.tiles; tile < tiles; ++tile) {
+      V b[kP + G];
+      const Norm<T>& norm = norms[tile];
+      const V scale = strip.task.negate ? -norm.scale : norm.scale;
+      Read<kP, (kP > kMaxExact)>(strip.input.z, tile, scale, b);
+      if constexpr (kSloped) {
+        V a[kP + G];
+        Read<kP, false>(strip.slopes, tile, Splat<T>(1), a);
+        for (int i = 0; i < kP; ++i) {
+          b[i] /= CheckedSlope<T>(a[i]);
+          a[i] *= a[i];
+        }
+        pieces[tile] = TryEveryBreakpoint<T, kP>(b, a, norm.value);
+      } else {
+        pieces[tile] = SortAndWalk<T, kP>(b, norm.value);
+      }
+    }
   }
 
   template <int... kIndex>
@@ -119,8 +116,7 @@ struct FewColumns {
 };
 
 template <bool kSloped, class T>
-__attribute__((noinline)) void FindPieces(const Tiles<T>& strip, const Norm<T>* norms,
-                                          Piece<T>* pieces) {
+void FindPieces(const Tiles<T>& strip, const Norm<T>* norms, Piece<T>* pieces) {
   using V = Vector<T>;
   using Few = FewColumns<kSloped, T>;
   const int64_t p = strip.task.p;
