@@ -32,6 +32,8 @@
 namespace esoc {
 namespace {
 
+constexpr auto kItself = [](auto v) ESOC_LAMBDA { return v; };
+
 template <class T>
 struct Number;
 

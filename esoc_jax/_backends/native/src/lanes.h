@@ -54,9 +54,8 @@ class Lanes : public Tiles<T> {
         Unroll<kCount>([&](auto k) ESOC_LAMBDA { numbers[k] = per_row[k][tile]; });
 #pragma GCC unroll 3
         for (int64_t i = 0; i < out.width; ++i) {
-          const auto at = [=](const Field& field) ESOC_LAMBDA {
-            return field.data + (tile * field.stride + i) * L;
-          };
+          const auto at = [=](const Field& field)
+                              ESOC_LAMBDA { return Base::ColumnAt(field, tile, i, L); };
           Store(entry(numbers, Load(at(fields))...), at(out));
         }
       }

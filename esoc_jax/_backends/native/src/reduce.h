@@ -161,8 +161,6 @@ ESOC_INLINE Vector<T> SumOfSquares(const Rows& rows, int tile, Entry entry,
   return rows.Fold(tile, square, fields...).of[0];
 }
 
-constexpr auto kItself = [](auto v) ESOC_LAMBDA { return v; };
-
 template <class T, class Rows, class Entry, class... Fields>
 Norm<T> RescaledNorm(const Rows& rows, int tile, Mask<T> extreme, Vector<T> extra,
                      Entry entry, const Fields&... fields) {

@@ -58,9 +58,13 @@ class Tiles {
     return LaneNumbers<T>() >= static_cast<typename Number<T>::Bits>(count_ - tile * L);
   }
 
-  // A column of a slab's tile.
+  // A column of a slab's tile. A caller that knows the pitch saves a register.
+  static ESOC_INLINE T* ColumnAt(const Field& field, int tile, int64_t column,
+                                 int64_t pitch) {
+    return field.data + tile * L * field.stride + column * pitch;
+  }
   static ESOC_INLINE V Column(const Field& field, int tile, int64_t column) {
-    return Load(field.data + tile * L * field.stride + column * field.pitch);
+    return Load(ColumnAt(field, tile, column, field.pitch));
   }
 
   // The total of term(entries...) along each row of such a tile. A strip has its own.
@@ -103,10 +107,8 @@ class Tiles {
       for (int64_t i = 0; i < field.width; ++i) to[i] = change(Splat(field.data[i]));
       return;
     }
-    for (int64_t i = 0; i < field.width; i += G) {
-      const Columns<T> group = Group(field, tile, i);
-      Unroll<G>([&](auto k) ESOC_LAMBDA { to[i + k] = change(group.of[k]); });
-    }
+    const auto group_at = [=](int64_t i) ESOC_LAMBDA { return Group(field, tile, i); };
+    ByGroups<T>(field.width, to, group_at, change);
   }
 
   V* columns() const { return columns_; }  // room for 3 (p + G)

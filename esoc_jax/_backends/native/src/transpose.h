@@ -100,14 +100,23 @@ ESOC_INLINE void StoreColumns(const Vector<T>* columns, T* to, int64_t stride) {
   });
 }
 
-// Lane i takes `width` numbers from row(i). It may fill whole groups.
+// to[i] = change(column i), from group_at(first column). It may fill whole groups.
+template <class T, class GroupAt, class Change>
+ESOC_INLINE void ByGroups(int64_t width, Vector<T>* to, GroupAt group_at, Change change) {
+  for (int64_t i = 0; i < width; i += kGroup<T>) {
+    const Columns<T> group = group_at(i);
+    Unroll<kGroup<T>>([&](auto k)
+                          ESOC_LAMBDA { Store(change(group.of[k]), (T*)(to + i + k)); });
+  }
+}
+
+// Lane i takes `width` numbers from row(i).
 template <class T, class Row>
 ESOC_INLINE void GatherColumns(Row row, int64_t width, Vector<T>* to) {
-  for (int64_t i = 0; i < width; i += kGroup<T>) {
-    const Columns<T> group =
-        LoadColumnsOf<T>([=](int k) ESOC_LAMBDA { return row(k) + i; });
-    Unroll<kGroup<T>>([&](auto k) ESOC_LAMBDA { Store(group.of[k], (T*)(to + i + k)); });
-  }
+  const auto group_at = [=](int64_t i) ESOC_LAMBDA {
+    return LoadColumnsOf<T>([=](int k) ESOC_LAMBDA { return row(k) + i; });
+  };
+  ByGroups<T>(width, to, group_at, kItself);
 }
 
 // These two move whole tiles of rows that adjoin. Inlined, they would run out of registers.

@@ -119,8 +119,7 @@ struct Matrix {
   }
 };
 
-// What a product makes of each entry of the matrix.
-constexpr auto kItself = [](auto v) ESOC_LAMBDA { return v; };
+// What a product may make of each entry of the matrix, in place of `kItself`.
 constexpr auto kMagnitude = [](auto v) ESOC_LAMBDA { return Abs(v); };
 constexpr auto kSquare = [](auto v) ESOC_LAMBDA { return v * v; };
 
