@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from every_method import IN_JAX, on_methods
 from reference import assert_close
 
@@ -71,12 +72,10 @@ def nearly_degenerate(rng, count, n=6, m=18):
 _WRONG_ACTIVE_SETS = {
     IN_JAX: (5, "a slack and a multiplier of 1e-7 are at the end of the barrier's digits"),
     "clarabel": (5, "Clarabel stops before it tells a slack of 1e-7 from a multiplier"),
-    "splitting": (200, "splitting does not reach the tighter tolerance"),
 }
 
 
-@on_methods()
-def test_the_active_set_of_nearly_degenerate_programs(method, rng, in_full, request):
+def successes_and_right_derivatives(method, rng):
     def change(c, A, b, db):
         def solve(b):
             solution = solve_conic(None, c, A, b, Nonnegative(len(b)), method=method)
@@ -87,9 +86,25 @@ def test_the_active_set_of_nearly_degenerate_programs(method, rng, in_full, requ
     c, A, b = nearly_degenerate(rng, 2400)
     db, n = rng.standard_normal(b.shape), c.shape[1]
     dx, success = jax.jit(jax.vmap(change))(c, A, b, db)
-    assert success.all() or method == "splitting"  # whose failures count as wrong below
     exact = np.linalg.solve(A[:, :n], db[:, :n, None])[..., 0]
-    is_right = np.isclose(dx, exact, 1e-5, 1e-5).all(axis=1)
+    return success, np.isclose(dx, exact, 1e-5, 1e-5).all(axis=1)
+
+
+@on_methods(but="splitting")
+def test_the_active_set_of_nearly_degenerate_programs(method, rng, in_full, request):
+    success, is_right = successes_and_right_derivatives(method, rng)
+    assert success.all()
     wrong, cause = _WRONG_ACTIVE_SETS.get(request.node.callspec.params["method"], (0, None))
     assert np.sum(~is_right) <= wrong
     in_full(is_right, cause)
+
+
+@pytest.mark.only_for_a_gpu
+@pytest.mark.parametrize("claim", ["solves", "differentiates"])
+def test_splitting_on_nearly_degenerate_programs(claim, rng, in_full):
+    success, is_right = successes_and_right_derivatives("splitting", rng)
+    assert np.sum(~(success & is_right)) <= 200
+    if claim == "solves":
+        in_full(success, "splitting runs out of steps on a few")
+    else:
+        in_full(is_right[success], "splitting does not reach the tighter tolerance")
