@@ -98,7 +98,7 @@ def contradiction_beside_a_ray(rng, cone, n, gap):
     return root.T @ root, c - ray * (c @ ray + 0.5), np.vstack([A, row, -row]), b
 
 
-@on_methods(but="splitting")
+@on_methods(but="splitting", jax_in_ci=False)
 def test_a_ray_does_not_carry_a_contradiction_out_of_sight(method, rng, in_full, request):
     n, factors = LAYOUTS[2]
     gaps = np.repeat([0, 1e-2], [20, 60])

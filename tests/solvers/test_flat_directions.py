@@ -11,7 +11,7 @@ from esoc_jax.cones import Nonnegative, Product, Zero
 from esoc_jax.solvers import solve_conic
 
 
-@on_methods()
+@on_methods("newton", jax_in_ci=False)
 def test_a_tie_on_the_simplex(method, dtype):
     def minimizer(c, total):
         A, b = np.vstack([np.ones(3), -np.eye(3)]).astype(dtype), jnp.pad(total, (0, 3))

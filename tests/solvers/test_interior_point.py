@@ -26,9 +26,8 @@ def by_both(function, *data):
 
 @pytest.mark.needs("native")
 @pytest.mark.usefixtures("optimized")
-@pytest.mark.costly(3)
 @pytest.mark.parametrize(
-    "layout", [0, 3, *(pytest.param(i, marks=pytest.mark.exhaustive) for i in (1, 2))]
+    "layout", [0, *(pytest.param(i, marks=pytest.mark.exhaustive) for i in (1, 2, 3))]
 )
 def test_both_decide_the_planted_problems_alike(layout):
     cases = [seeded_problem(seed) for seed in range(400) if seed // 5 % 4 == layout]

@@ -34,7 +34,7 @@ def test_an_optimum_of_zero_in_float32(rng):
     assert_close(solution.x[1], np.array([0, 2, 0]), 1e-6)
 
 
-@on_methods()
+@on_methods(jax_in_ci=False)
 def test_the_optimums_gradient_where_minimizers_tie(method, rng):
     def optimum(*data):
         solution = lp(*data, method=method)

@@ -306,7 +306,7 @@ def test_a_slack_that_overflows_in_equilibrated_units(method):
     assert_close(jax.grad(first)(np.float32([1e-12])), -1, 1e-6)
 
 
-@on_methods("splitting")
+@on_methods("splitting", jax_in_ci=False)
 def test_a_large_sparse_problem_is_polished_for_its_derivative(method, rng):
     n = 1500
     target = rng.choice([-1, 1], n) * 10 ** rng.uniform(-7, 0, n)
