@@ -13,7 +13,7 @@ from problems.layers import Rows, curved_problems
 from reference import JACOBIAN_AT_B, PROJECTED_B, B, assert_close, finite_jacobian
 
 from esoc_jax import cones
-from esoc_jax.solvers import ConicSolution, Status, solve_conic
+from esoc_jax.solvers import ConicSolution, Reason, Status, solve_conic
 
 # Five kinds, as linear and as quadratic problems, on two cones.
 SEEDS = [*range(5), *range(20, 25), 43, 44, *range(15, 20)]
@@ -80,6 +80,7 @@ def test_warm_start_and_max_steps(method):
     assert solve(P, c, A, b * (1 + 1e-7), warm_start=cold).success
     short = solve(P, c, A, b, warm_start=jax.tree.map(jnp.zeros_like, cold))
     assert int(short.status) == Status.OUT_OF_STEPS and short.steps == few
+    assert short.reason == Reason.STEP_LIMIT
 
 
 @on_methods()

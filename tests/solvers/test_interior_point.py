@@ -102,13 +102,6 @@ def test_a_solution_says_why_it_is_out_of_steps(way):
     assert (stored.reason == found.reason).all() and (stored.steps == found.steps).all()
 
 
-@on_methods(IN_JAX)
-def test_the_limit_of_steps_is_a_reason(method):
-    found = solve_conic(*seeded_problem(5)[0].arguments(), method=method, max_steps=2)
-    assert (found.status, found.reason) == (Status.OUT_OF_STEPS, Reason.STEP_LIMIT)
-    assert found.steps <= 2
-
-
 def test_a_complementarity_problem_has_a_reason_too():
     found = solve_complementarity(
         lambda x, _: x - 1,
