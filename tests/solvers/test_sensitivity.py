@@ -282,12 +282,15 @@ def test_the_memory_of_a_tall_problem_and_its_gradient(solver, dtype):
 
 
 @pytest.mark.costly
-@pytest.mark.parametrize("active", [2, 5000])
-def test_a_tall_problems_gradient_in_the_arithmetic_of_a_tpu(active, rng):
+@pytest.mark.parametrize(
+    ("active", "idle"),
+    [(2, 5000), (1200, 3000), pytest.param(5000, 5000, marks=pytest.mark.exhaustive)],
+)
+def test_a_tall_problems_gradient_in_the_arithmetic_of_a_tpu(active, idle, rng):
     """x is the nearest point to -c on two planes, which may each be stated many times."""
     planes, c = rng.standard_normal((2, 4)), rng.standard_normal(4)
-    A = np.vstack([np.tile(planes, (active // 2, 1)), rng.standard_normal((5000, 4))])
-    b, cone = np.repeat([0, 100], [active, 5000]), Product(Zero(active), Nonnegative(5000))
+    A = np.vstack([np.tile(planes, (active // 2, 1)), rng.standard_normal((idle, 4))])
+    b, cone = np.repeat([0, 100], [active, idle]), Product(Zero(active), Nonnegative(idle))
     data = [np.float32(a) for a in (np.eye(4), A, b)]
     jacobian = jax.jacrev(lambda c, P, A, b: as_on_a_tpu(P, c, A, b, cone)[0])
     with without_float64():
