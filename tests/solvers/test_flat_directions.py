@@ -11,6 +11,7 @@ from esoc_jax.cones import Nonnegative, Product, Zero
 from esoc_jax.solvers import solve_conic
 
 
+@pytest.mark.costly("float32")
 @on_methods("newton", jax_in_ci=False)
 def test_a_tie_on_the_simplex(method, dtype):
     def minimizer(c, total):
@@ -35,7 +36,8 @@ def flat_problems(rng, count, rank, n=8, active=3):
     return P, -(P @ x + A.mT @ y)[..., 0], np.concatenate([A, box], axis=1), b, root
 
 
-@on_methods()
+@pytest.mark.costly("newton")
+@on_methods("newton")
 @pytest.mark.parametrize("rank", [0, 3])
 def test_the_stiff_directions_keep_their_derivatives(method, rank, dtype, rng):
     P, c, A, b, root = flat_problems(rng, 200, rank)
