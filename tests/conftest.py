@@ -370,7 +370,7 @@ def standard_promotion():
 
 @pytest.fixture
 def optimized():
-    """For a test of rounding or of GPU code, or one that runs longer than it compiles."""
+    """For a test of rounding, or one that runs longer than it compiles."""
     jax.config.update("jax_disable_most_optimizations", False)
     with _compiling_apart("optimized"):
         yield

@@ -129,7 +129,7 @@ def test_derivatives_at_zero_w(make):
 
 
 @pytest.mark.sweep
-@pytest.mark.usefixtures("emulated_gpu", "optimized")
+@pytest.mark.usefixtures("emulated_gpu")
 @pytest.mark.parametrize(("p", "q"), [(5, 3), (32, 40)])
 def test_on_a_gpu(p, q, rng):
     make = partial(MonotoneExtendedSecondOrder, implementation="pallas")

@@ -40,6 +40,11 @@ CHIPS = {
 # JAX 0.10 cannot compile the kernels for an A100.
 CHIP = os.environ.get("ESOC_CHIP", "A100" if jax.__version_info__ >= (0, 11) else "H100")
 _serial_numbers = itertools.count()
+# The tests turn LLVM's optimizations off, but a GPU's code must be what users get.
+_OPTIMIZED = {
+    "xla_backend_optimization_level": 3,
+    "xla_llvm_disable_expensive_passes": False,
+}
 
 
 def _obstacle():
@@ -178,7 +183,7 @@ def compile_traced(traced):
         _never_stored(),
     ):
         lowered = traced.lower()
-        program = lowered.compile()
+        program = lowered.compile(_OPTIMIZED)
         kernels = []
         paths = sorted(Path(folder).glob("*.ptx"), key=os.path.getmtime)
         for path, sizes in zip(paths, launches, strict=True):

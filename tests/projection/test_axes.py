@@ -107,7 +107,7 @@ def test_the_smoothed_jacobian_moves_with_the_point(rng):
 
 
 @pytest.mark.sweep
-@pytest.mark.usefixtures("emulated_gpu", "optimized")
+@pytest.mark.usefixtures("emulated_gpu")
 @pytest.mark.parametrize(("p", "q", "inner"), [(3, 2, 7), (70, 9, 35)])
 def test_on_a_gpu(p, q, inner, rng):
     test_hard_numbers(p, q, inner, np.dtype("f4"), "pallas", rng)

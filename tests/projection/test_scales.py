@@ -96,7 +96,7 @@ def test_on_accelerators(setting, request, rng):
 
 
 @pytest.mark.sweep
-@pytest.mark.usefixtures("emulated_gpu", "optimized")
+@pytest.mark.usefixtures("emulated_gpu")
 @pytest.mark.parametrize(("p", "q"), [(1, 2), (11, 33), (170, 5)])
 def test_on_a_gpu(p, q, rng):
     with esoc.default_implementation("pallas"):

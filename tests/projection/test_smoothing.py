@@ -210,7 +210,7 @@ def test_the_derivative_in_high_precision(p, q, scale, dtype, implementation, rn
 
 
 @pytest.mark.sweep
-@pytest.mark.usefixtures("emulated_gpu", "optimized")
+@pytest.mark.usefixtures("emulated_gpu")
 @pytest.mark.parametrize(("p", "q", "sloped"), [(3, 2, False), (50, 5, True)])
 def test_on_a_gpu(p, q, sloped, rng):
     with esoc.default_implementation("pallas"):

@@ -115,7 +115,6 @@ def test_a_complementarity_problem_has_a_reason_too():
 
 
 @pytest.mark.needs("emulator")
-@pytest.mark.usefixtures("optimized")
 @pytest.mark.costly
 def test_on_a_gpu_a_step_holds_no_loop():
     (kernels, loops), _ = step_and_verdict(SOLVERS_CONES["800 contacts"])

@@ -33,7 +33,7 @@ from esoc_jax import cones
 
 pytestmark = [
     pytest.mark.needs("emulator"),
-    pytest.mark.usefixtures("optimized", "on_cpu"),
+    pytest.mark.usefixtures("on_cpu"),
 ]
 PALLAS = {"implementation": "pallas"}
 # A thread, a part of a warp, a warp and a block for each row.

@@ -13,8 +13,6 @@ from reference import assert_close, mixed_points, worst_error
 import esoc_jax as esoc
 from esoc_jax import cones
 
-pytestmark = pytest.mark.usefixtures("optimized")
-
 
 def _gradient_through_a_join(s):
     weights = jnp.arange(2.0 * 1025 * 5, dtype=s.dtype).reshape(-1, 5)

@@ -12,7 +12,7 @@ import esoc_jax as esoc
 from esoc_jax.cones import ExtendedSecondOrder, Nonnegative, Product, SecondOrder, Zero
 from esoc_jax.optax import projected_adam
 
-pytestmark = pytest.mark.usefixtures("optimized", "emulated_gpu", "fused")
+pytestmark = pytest.mark.usefixtures("emulated_gpu", "fused")
 
 
 @pytest.fixture

@@ -12,7 +12,7 @@ from esoc_jax._selfcheck import trial
 
 pytestmark = [
     pytest.mark.only_for_a_gpu,
-    pytest.mark.usefixtures("emulated_gpu", "optimized"),
+    pytest.mark.usefixtures("emulated_gpu"),
 ]
 
 

@@ -22,7 +22,7 @@ from esoc_jax._functions.factors import FACTORS, WEIGHTED_FACTORS
 
 pytestmark = [
     pytest.mark.needs("emulator"),
-    pytest.mark.usefixtures("optimized", "on_cpu"),
+    pytest.mark.usefixtures("on_cpu"),
 ]
 
 

@@ -18,7 +18,7 @@ import esoc_jax as esoc
 
 pytestmark = [
     pytest.mark.needs("emulator"),
-    pytest.mark.usefixtures("optimized", "on_cpu", "passing_probe"),
+    pytest.mark.usefixtures("on_cpu", "passing_probe"),
 ]
 P, Q, ROWS = 10, 6, 1796
 

@@ -98,7 +98,6 @@ def test_ordinary_rows_need_no_loop(p, sloped, rng):
 
 
 @pytest.mark.needs("emulator")
-@pytest.mark.usefixtures("optimized")
 @pytest.mark.parametrize(
     ("chip", "p", "q", "most"),
     [("T4", 13, 5, 2.25), ("A100", 100, 50, 2.5), ("T4", 100, 50, 4.5)],
