@@ -24,7 +24,7 @@ import jax.numpy as jnp
 import moreau
 import numpy as np
 from _moreau import METHODS
-from _setup import best_times, size
+from _setup import best_times, cases, size
 from _table import Row, print_table
 from problems import models
 
@@ -94,5 +94,5 @@ def compare(model: Callable[..., Any], n: int) -> Row:
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore")
-    rows = print_table(compare(*case) for case in CASES)
+    rows = print_table(compare(*case) for case in cases(CASES))
     sys.exit(not all(float(row["error"]) < 1e-4 for row in rows))

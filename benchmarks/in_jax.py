@@ -59,7 +59,7 @@ def _models(folders: list[Path]) -> Iterator[tuple[str, tuple[Any, ...]]]:
 
 
 def steps(folders: list[Path]) -> Iterator[Row]:
-    for name, data in _models(folders):
+    for name, data in cases(_models(folders)):
         in_cpp = solve_conic(*data)
         with in_jax():
             found = solve_conic(*data)
