@@ -14,7 +14,7 @@ SECONDS_SHOWN = 4  # of each start's velocity
 
 if __name__ == "__main__":
     found: dict[str, Any] = {}
-    exec(code_of(ROOT / "docs" / "cvxpy.md"), found)
+    exec(code_of(ROOT / "docs" / "cvxpy.md", without="jax.export"), found)
     figure, axes = plt.subplots(figsize=(7, 3.8), layout="constrained")
     axes.fill_between([-2000, 0, 2000], [1000, 0, 1000], color="0.9", label="too low")
     for start, path, fuel, status in zip(
