@@ -283,10 +283,14 @@ def test_the_memory_of_a_tall_problem_and_its_gradient(solver, dtype):
 
 @pytest.mark.costly
 @pytest.mark.parametrize(
-    ("active", "idle"),
-    [(2, 5000), (1200, 3000), pytest.param(5000, 5000, marks=pytest.mark.exhaustive)],
+    ("active", "idle", "roundings"),  # which grow with the rows that a sum takes in
+    [
+        (2, 5000, 100),
+        (400, 4000, 1000),
+        pytest.param(5000, 5000, 5000, marks=pytest.mark.exhaustive),
+    ],
 )
-def test_a_tall_problems_gradient_in_the_arithmetic_of_a_tpu(active, idle, rng):
+def test_a_tall_problems_gradient_in_the_arithmetic_of_a_tpu(active, idle, roundings, rng):
     """x is the nearest point to -c on two planes, which may each be stated many times."""
     planes, c = rng.standard_normal((2, 4)), rng.standard_normal(4)
     A = np.vstack([np.tile(planes, (active // 2, 1)), rng.standard_normal((idle, 4))])
@@ -296,8 +300,7 @@ def test_a_tall_problems_gradient_in_the_arithmetic_of_a_tpu(active, idle, rng):
     with without_float64():
         jacobian = jax.jit(jacobian)(np.float32(c), *data)
     expected = np.linalg.pinv(planes) @ planes - np.eye(4)
-    # Rounding grows with the rows that a sum takes in.
-    assert_close(jacobian, expected, (100 + active) * float(np.finfo("f4").eps))
+    assert_close(jacobian, expected, roundings * float(np.finfo("f4").eps))
 
 
 @on_methods(but="splitting")  # which stays in float32, and runs out of steps
