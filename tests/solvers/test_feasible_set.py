@@ -83,6 +83,58 @@ def test_a_batch_and_both_derivatives(family, rng):
     assert_close(found, jax.jit(lambda: both(judge))(), 1e-4)
 
 
+@pytest.mark.costly("float32")
+def test_the_derivative_where_active_rows_meet_at_a_small_angle(dtype, rng):
+    """Half are thin wedges, and half nearly parallel. In a tenth the rows are the same."""
+    count, n, m = 200, 6, 10
+    A, (x, cotangents) = (
+        rng.standard_normal((count, m, n)),
+        rng.standard_normal((2, count, n)),
+    )
+    angles = 10 ** rng.uniform(-4 if dtype == "float64" else -2, -1, (count, 1))
+    angles[::10] = 0
+    A[:, 1] = np.resize([1, -1], (count, 1)) * A[:, 0] + angles * A[:, 1]
+    y = x + np.einsum("km,kmn->kn", rng.uniform(0.5, 2, (count, 3)), A[:, :3])
+    b = np.einsum("kmn,kn->km", A, x) + (np.arange(m) >= 3)
+
+    def derivatives(A, y, b, cotangent):
+        def project(y, b):
+            found = FeasibleSet(A, Nonnegative(m)).project(y, b)
+            return found.x, found.success
+
+        _, push, success = jax.linearize(project, y, b, has_aux=True)
+        gradient, _ = jax.linear_transpose(push, y, b)(cotangent)
+        return success, gradient, push(0 * y, jnp.eye(m, dtype=dtype)[0])
+
+    data = [a.astype(dtype) for a in (A, y, b, cotangents)]
+    success, gradients, changes = jax.device_get(jax.jit(jax.vmap(derivatives))(*data))
+    inverses = np.linalg.pinv(A[:, :3], 1e-9)
+    expected = cotangents - np.einsum("knm,kmj,kj->kn", inverses, A[:, :3], cotangents)
+    assert success.mean() > 0.9
+    tolerance = 1e-7 if dtype == "float64" else 1e-4
+    allowed = 20 * tolerance / np.where(angles, angles, 0.1)[:, 0]
+    assert (errors(gradients, expected) < allowed)[success].all()
+    assert (errors(changes, inverses[..., 0]) < allowed)[success].all()
+
+
+@pytest.mark.costly
+def test_a_warm_start_does_not_cut_the_derivative_short(rng, monkeypatch):
+    A, cone, y, b = trajectory(rng, 45, 8)
+    safe = FeasibleSet(A, cone)
+
+    def pulled(project):
+        x, pull = jax.vjp(project, y)
+        return x, pull(y)
+
+    start = safe.project(y, b)
+    found = pulled(lambda y: safe.project(y, b, max_steps=16, warm_start=start).x)
+    judge = jax.vmap(lambda y, b: exactly(A, cone, y, b))
+    assert_close(found, pulled(lambda y: judge(y, b)), 1e-5)
+    monkeypatch.setattr("esoc_jax.solvers._feasible.derivative._LEAST_ALLOWED", 0)
+    x, (gradient,) = pulled(lambda y: safe.project(y, b, max_steps=8, warm_start=start).x)
+    assert np.isfinite(x).all() and np.isnan(gradient).all()  # and never just wrong
+
+
 @pytest.mark.costly
 def test_second_derivatives_on_a_curved_cone():
     cone, y = cones.ExtendedSecondOrder(2, 2), np.array([0, 7, 3, 4.0])

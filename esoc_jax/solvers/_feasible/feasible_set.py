@@ -123,17 +123,20 @@ class FeasibleSet:
     The method is Douglas-Rachford splitting, with a step size for each member. `success`
     means that each row's violation and the miss of optimality are within `tolerance` of the
     length of `x`. That length counts as at least 0.1 of that of `y`, or 1e-3 in float64.
-    The error of `x` may be a few times larger. Without success:
+    The error of `x` may be a few times larger, or 1 / θ times where active rows meet at a
+    small angle θ. The rows that count as active are those of such a nearby point. So use
+    float64 if θ may be below 0.01. Without success:
 
-    - If the steps ran out, `x` is the last iterate, with the derivative of its active rows.
+    - If the steps ran out, `x` is the last iterate, and its derivative is as rough.
     - If the set is empty, or over 1,000 times farther from `y` than `x` is long (10⁶ in
       float64), `x` meets only the equations. A barely empty set takes all of `max_steps`.
     - Equations that contradict each other are met in the sense of least squares.
     - With a NaN, or an infinity that is no mask, `x` and its derivatives are zero.
 
-    Derivatives in `y` and `b` take the same steps on the linearized problem, under the same
-    budget. One in `A` or the cone raises. On a sharded batch the devices agree on when to
-    stop, unless you pass `steps` or use `shard_map`.
+    With success, derivatives in `y` and `b` meet the same tolerance, however few steps `x`
+    took. One that thousands of steps cannot settle is NaN. One in `A` or the cone raises.
+    On a sharded batch the devices agree on when to stop, unless you pass `steps` or use
+    `shard_map`.
 
     Args:
         A: An `(m, n)` array, or a SciPy or BCOO matrix, with up to 2²⁵ entries when dense.
@@ -193,10 +196,11 @@ class FeasibleSet:
             b: Shape `(..., m)`. Its leading axes broadcast against those of `y`. `+inf`
                 means no constraint, where the cone takes it as a mask.
             steps: Take exactly so many, in a program with no open loop. So does the
-                derivative. `None` stops each member once it meets the tolerance.
+                derivative, which has no warm start: `success` then speaks of `x` alone.
+                `None` stops each member once it meets the tolerance.
             tolerance: The bound on the residuals, as a share of the length of `x`. The
                 default is 1e-7 in float64 and 1e-4 in float32.
-            max_steps: The most to take when `steps` is `None`.
+            max_steps: The most to take for `x` when `steps` is `None`.
             warm_start: An earlier result for similar points, to start from. One that is
                 all zeros means no start.
         """
