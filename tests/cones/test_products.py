@@ -196,3 +196,11 @@ def test_one_call_and_no_temporary():
     program = jax.jit(both).lower(s, s).compile()
     assert program.as_text().count("custom-call(") == 2
     assert program.memory_analysis().temp_size_in_bytes < s.nbytes / 10
+
+
+def test_xla_logs_no_error_on_a_forward_jacobian(capfd):
+    """Its simplifier gives up, and says so, after moving a broadcast for 50 passes."""
+    cone = Product(Zero(2), Nonnegative(8), ExtendedSecondOrder(6, 4, np.linspace(1, 2, 6)))
+    with esoc.default_implementation("xla"):
+        jax.jit(jax.jacfwd(cone.project)).lower(np.ones(cone.dim, "f4")).compile()
+    assert "simplifier" not in capfd.readouterr().err
