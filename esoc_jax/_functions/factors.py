@@ -55,7 +55,8 @@ def _entrywise(table: FactorTable, s: Packed, weights: Packed | None) -> Packed:
 def by_sizes(operation: OnFactors, at: Operands) -> Packed:
     """The projection, from operations that JAX can differentiate."""
     table, (extended,) = operation.table, np.nonzero(operation.table.is_extended)
-    octaves = np.ceil(np.log2(np.maximum([table.p[extended], table.q[extended]], 1)))
+    sizes = np.stack([table.p, table.q])[:, extended]
+    octaves = np.ceil(np.log2(sizes.clip(min=1)))
     (s,), sources = at.point, np.arange(table.dim)  # of each entry, among the parts
     parts = [] if table.is_extended.all() else [_entrywise(table, s, at.weights)]
     for members in alike(table.kinds[extended], table.is_sloped[extended], *octaves):

@@ -39,7 +39,9 @@ class FactorTable:
     """
 
     def __init__(self, rows: Int[np.ndarray, "factors 4"]) -> None:
-        self.rows = np.array(rows[rows[:, 1] > 0], np.int64)
+        # Nested in one expression, NumPy's overloads would take mypy three minutes.
+        is_kept = rows[:, 1] > 0
+        self.rows: np.ndarray = rows[is_kept].astype(np.int64)
         self.kinds, self.p, self.q, self.is_sloped = self.rows.T
         self.widths = self.p + self.q
         self.starts, self.dim = np.cumsum(self.widths) - self.widths, int(self.widths.sum())
