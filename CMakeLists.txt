@@ -125,9 +125,11 @@ if(avx512 IN_LIST wanted)
 endif()
 
 if(ESOC_TEST)
+  add_library(tested STATIC ${sources})
   foreach(test kernel_test conic_test)
-    add_executable(${test} tests/backends/native/${test}.cc ${sources})
-    target_link_libraries(${test} PRIVATE Threads::Threads)
+    add_executable(${test} tests/backends/native/${test}.cc)
+    target_compile_options(${test} PRIVATE -O2) # the expected values take most of the time
+    target_link_libraries(${test} PRIVATE tested Threads::Threads)
   endforeach()
   return()
 endif()

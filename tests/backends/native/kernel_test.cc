@@ -427,8 +427,8 @@ bool CheckScales(const esoc::Variant& variant, Storage storage, int64_t rows, in
         esoc::RunInParallel(variant.For(storage), task, rows, threads) && output.Intact();
     for (int64_t row = 0; row < rows; ++row) {
       const Row s = input.Get(row), x = Project(s, Row(p, 1)), got = output.Get(row);
-      for (size_t i = 0; i < s.size(); ++i)
-        good &= std::abs(got[i] - x[i]) <= Tolerance(storage, 64) * (4 + NormFrom(s, p));
+      const long double allowed = Tolerance(storage, 64) * (4 + NormFrom(s, p));
+      for (size_t i = 0; i < s.size(); ++i) good &= std::abs(got[i] - x[i]) <= allowed;
     }
   }
   if (!good) {
@@ -495,9 +495,10 @@ bool CheckFactors(const esoc::Variant& variant, Storage storage, int64_t rows, i
         for (int i = 0; i < factors[k].p; ++i)
           a.push_back(is_sloped ? slopes.Get(start + i) : 1);
         const Row x = Project(Scaled(s, is_dual ? -1 : 1), a);
+        const long double allowed = Tolerance(storage, 16) * (4 + NormFrom(s, a.size()));
         for (size_t i = 0; i < s.size(); ++i) {
           const long double error = output.Get(first + start + i) - (x[i] + is_dual * s[i]);
-          good &= std::abs(error) <= Tolerance(storage, 16) * (4 + NormFrom(s, a.size()));
+          good &= std::abs(error) <= allowed;
         }
       }
     }
