@@ -118,12 +118,16 @@ def test_no_constraints(method):
 @on_methods()
 def test_derivatives_of_a_projection_to_second_order(method):
     def solve(target):
-        return nearest_point(target, tolerance=1e-11, method=method).x
+        return (nearest_point(target, tolerance=1e-11, method=method).x,) * 2
+
+    def first_order(target):
+        jacobian, x = jax.jacrev(solve, has_aux=True)(target)
+        return jacobian[0], (x, jacobian)
 
     target = np.concatenate(B)
-    assert_close(solve(target), np.concatenate(PROJECTED_B), 1e-9)
-    assert_close(jax.jacrev(solve)(target), JACOBIAN_AT_B, 1e-8)
-    hessian = jax.jit(jax.hessian(lambda target: solve(target)[0]))(target)
+    hessian, (x, jacobian) = jax.jit(jax.jacfwd(first_order, has_aux=True))(target)
+    assert_close(x, np.concatenate(PROJECTED_B), 1e-9)
+    assert_close(jacobian, JACOBIAN_AT_B, 1e-8)
     assert_close(hessian[2:, 2:], np.array([[0.064, -0.048], [-0.048, 0.036]]), 1e-7)
 
 

@@ -73,7 +73,9 @@ def test_an_operators_rule_is_read_again():
 
 
 @pytest.mark.costly
-@pytest.mark.parametrize("method", ["newton", "picard"])
+@pytest.mark.parametrize(
+    "method", ["newton", pytest.param("picard", marks=pytest.mark.exhaustive)]
+)
 @pytest.mark.usefixtures("standard_promotion")
 def test_odeint(method):
     """The flow takes x to x exp(-rate), so the solution is target exp(rate)."""

@@ -227,8 +227,15 @@ def test_nearly_active_rows_at_a_loose_tolerance(solver, rng):
 
 
 @pytest.mark.costly("newton")
-@pytest.mark.parametrize("tau", [None, 1e-3])
-@pytest.mark.parametrize("method", ["interior_point", "newton"])
+@pytest.mark.parametrize(
+    ("method", "tau"),
+    [
+        ("interior_point", None),
+        ("interior_point", 1e-3),
+        ("newton", 1e-3),
+        pytest.param("newton", None, marks=pytest.mark.exhaustive),
+    ],
+)
 def test_a_corner_that_one_more_row_nearly_touches(method, tau, rng):
     """Within the tolerance that row looks active, and the polish must drop it alone."""
     count, n, m = 100, 16, 48

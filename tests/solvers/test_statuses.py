@@ -218,7 +218,7 @@ def test_new_closures_for_factorize_and_operators_compile_once(compilations):
     assert compilations() == before
 
 
-@on_methods()
+@on_methods(jax_in_ci=False)
 def test_sparse_matrices(method):
     P, c, b = np.array([[1, 1], [-1, 1.0]]), [1.0, -2], [0, 0, 9, 9, 1.0]
     of_jax = BCOO.fromdense, BCSR.fromdense, partial(BCOO.fromdense, n_batch=1)
