@@ -33,7 +33,10 @@ IN_A_BOX = [
     (0 * I2, [-1, -1], [0, np.inf, -1, np.inf, np.inf], Status.INFEASIBLE),
     (0 * I2, [-1, -1], [0, np.inf, 1, np.inf, np.inf], Status.UNBOUNDED),
     (0 * I2, [-1, -2], [0, 0, 1e10, 1e10, 1e30], [1e10, 1e10]),
-    (0 * I2, [1, 2], [-1e-12, -1e-12, 1e20, 1e20, 1e20], [1e-12, 1e-12]),
+    *(  # at some of these, splitting's iterates come to rest in the rounding of y
+        (0 * I2, [1, 2], [-least, -least, 1e20, 1e20, 1e20], [least, least])
+        for least in np.linspace(1e-12, 2e-12, 8)
+    ),
     (I2, [1, 1], [0, 0, 1, 1, -np.inf], Status.NON_FINITE_INPUT),
 ]
 

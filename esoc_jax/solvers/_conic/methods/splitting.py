@@ -63,8 +63,11 @@ def _retune(
         imbalance = jnp.where(a == b, 1, a / jnp.where(a == b, 1, b))
         return jnp.clip(imbalance, 1 / _MOST_IMBALANCE, _MOST_IMBALANCE)
 
+    # Moves within the rounding of y say nothing, and could cancel the first rule for ever.
+    noise = float(jnp.finfo(dy.dtype).eps) * largest(jnp.where(flexible, new.y, 0) / rows)
+    by_moves = jnp.where(dy + ds * step_size > noise, ratio(dy, ds * step_size), 1)
     # The root of the rules' geometric mean, so that the size moves half of the way.
-    step_size *= (ratio(primal, dual) * ratio(dy, ds * step_size)) ** 0.25
+    step_size *= (ratio(primal, dual) * by_moves) ** 0.25
     natural = scaling.dual / scaling.primal
     most = natural * _MOST_TUNING * (scaling.primal / floor)
     return jnp.clip(step_size, natural / _MOST_TUNING, most)
